@@ -1,0 +1,57 @@
+"""Named errors, and the input checks that both packages share."""
+
+import warnings
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+
+class ModelError(ValueError):
+    """No faithful finite MDP can be made from what was given."""
+
+
+class ModelWarning(UserWarning):
+    """The model was built, but differs from the environment in a way that may matter."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The work was refused because it would not fit in memory."""
+
+
+def warn_of_model(message: str) -> None:
+    warnings.warn(message, ModelWarning, stacklevel=2)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int. A whole float passes, since scripts write 1e6."""
+    whole = is_integer(value) or (isinstance(value, float) and value.is_integer())
+    if not whole or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def available_memory() -> int:
+    available = int(psutil.virtual_memory().available)
+    try:  # inside a container, psutil reports the host's memory
+        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return available
+
+
+def require_memory(n_bytes: int, what: str, fix: str) -> None:
+    available = available_memory()
+    if n_bytes > available:
+        raise TooLargeError(
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, "
+            f"and {available / 1e9:,.1f} GB is available. {fix}"
+        )

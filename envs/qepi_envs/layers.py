@@ -1,0 +1,72 @@
+"""What each wrapper around an environment does to its dynamics."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+
+from qepi_envs.errors import ModelError
+
+# By package and name, so that Stable-Baselines3 need not be imported. A subclass may do anything,
+# so only these exact classes count as leaving observations, actions and rewards alone.
+_BOOKKEEPING = {
+    "gymnasium": {
+        "Autoreset",
+        "DictInfoToList",
+        "HumanRendering",
+        "OrderEnforcing",
+        "PassiveEnvChecker",
+        "RecordEpisodeStatistics",
+        "RecordVideo",
+        "RenderCollection",
+        "TimeLimit",
+    },
+    "stable_baselines3": {"Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder"},
+}
+_WITH_MEMORY = (
+    gym.wrappers.DelayObservation,
+    gym.wrappers.FrameStackObservation,
+    gym.wrappers.NormalizeObservation,
+    gym.wrappers.NormalizeReward,
+    gym.wrappers.StickyAction,
+    gym.wrappers.TimeAwareObservation,
+)
+
+
+def layers(env: gym.Env) -> Iterator[gym.Wrapper]:
+    """The wrappers around an environment, outermost first."""
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def is_bookkeeping(layer: Any) -> bool:
+    package = type(layer).__module__.partition(".")[0]
+    return type(layer).__name__ in _BOOKKEEPING.get(package, ())
+
+
+def active_layers(env: gym.Env) -> list[gym.Wrapper]:
+    """The wrappers that could change observations, actions or rewards, outermost first."""
+    return [
+        layer
+        for layer in layers(env)
+        if not is_bookkeeping(layer) and type(layer).__module__ != "qepi_envs.wrapper"
+    ]
+
+
+def has_own_step(env: gym.Env) -> bool:
+    """Whether the bare environment may step otherwise than the class that Gymnasium ships."""
+    bare = env.unwrapped
+    methods = [member for member in vars(type(bare)).values() if callable(member)]
+    origins = [getattr(code, "__module__", "") for code in (type(bare), *methods)]
+    foreign = not all(origin.startswith("gymnasium.") for origin in origins)
+    return foreign or any(map(callable, vars(bare).values()))
+
+
+def refuse_layers_with_memory(env: gym.Env) -> None:
+    for layer in layers(env):
+        if isinstance(layer, _WITH_MEMORY) and getattr(layer, "update_running_mean", True):
+            raise ModelError(
+                f"{type(layer).__name__} depends on earlier steps, so no model of the state can "
+                "describe it. Remove it: planning needs neither normalisation nor history."
+            )
