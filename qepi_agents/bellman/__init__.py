@@ -1,0 +1,1 @@
+"""Compiled kernels on plain arrays. All of the package's fast code is here."""

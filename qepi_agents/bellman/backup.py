@@ -1,0 +1,237 @@
+"""The Bellman backup, Q(s, a) = r(s, a) + gamma E[V(s')], for both kinds of model.
+
+Each kernel is written once. Numba compiles it for a table, or for a grid with a given number of
+axes, whose interpolation it then unrolls. Indices are unsigned, which spares the test for negative
+ones. Numba's cache looks at one file only, so kernels that call each other stay together here.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import uint64
+from numba.extending import overload
+
+from qepi_agents.bellman.compiling import OPTIONS, in_parts, inline, kernel
+from qepi_envs.grid_mdp import ENDED, GridMDP
+from qepi_envs.mdp import FiniteMDP, TableMDP
+
+STRIP = 32  # consecutive states that in-place sweeps visit or skip together
+
+
+class GridModel(NamedTuple):
+    """Flat arrays, ordered by state, action, sample and then axis."""
+
+    rewards: np.ndarray  # states x actions
+    targets: np.ndarray  # the lowest vertex of the cell, or ENDED
+    fractions: np.ndarray
+    strides: tuple[np.uint64, ...]
+    samples: int | None  # None for 1, which compiles to code without the loop
+
+
+class TableModel(NamedTuple):
+    """A CSR matrix with one row per state and action."""
+
+    rewards: np.ndarray
+    targets: np.ndarray
+    chances: np.ndarray
+    row_starts: np.ndarray
+
+
+Model = GridModel | TableModel
+
+
+def arrays_of(mdp: FiniteMDP) -> Model:
+    if isinstance(mdp, GridMDP):
+        strides, samples = tuple(map(np.uint64, mdp.grid.strides)), mdp._corners.shape[2]
+        flat = mdp._corners.ravel(), mdp._fractions.ravel()
+        return GridModel(mdp.rewards, *flat, strides, samples if samples > 1 else None)
+    assert isinstance(mdp, TableMDP)
+    table = mdp._continuing
+    return TableModel(
+        mdp.rewards, table.indices.astype(np.uint32), table.data, table.indptr.astype(np.uint64)
+    )
+
+
+def lower_bound(model: Model, gamma: float) -> float:
+    """A constant V with TV >= V, from which values can only rise to the optimum."""
+    return min(0.0, _worst_best_reward(model.rewards)) / (1 - gamma)
+
+
+def reads(model: Model) -> int:
+    """How many values one backup of every state reads."""
+    return len(model.targets) << len(getattr(model, "strides", ()))
+
+
+def action_values(model: Model, gamma: float, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Fill `out`, which is states x actions in either memory order."""
+    in_parts(lambda *span: _action_values(model, gamma, values, out, *span), len(out), reads(model))
+    return out
+
+
+def residual(model: Model, gamma: float, values: np.ndarray) -> float:
+    """max |TV - V|, without storing any action value."""
+    parts = in_parts(
+        lambda *span: _residual(model, gamma, values, *span), len(values), reads(model)
+    )
+    return max(parts)
+
+
+def improve(
+    model: Model, gamma: float, values: np.ndarray, policy: np.ndarray, margin: float
+) -> tuple[int, np.ndarray]:
+    """Switch `policy`, in place, wherever another action is better by more than `margin`.
+
+    Returns the number of switches and the new policy's residuals, Q(s, policy(s)) - V(s).
+    """
+    residuals = np.empty_like(values)
+    switches = in_parts(
+        lambda *span: _improve(model, gamma, values, policy, margin, residuals, *span),
+        len(values),
+        reads(model),
+    )
+    return sum(switches), residuals
+
+
+def _interpolate(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
+    """The values over one cell, weighted by the hopping probabilities in `fractions[at:]`."""
+
+
+@overload(_interpolate, jit_options={**OPTIONS, "forceinline": True})
+def _interpolate_by_axis(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
+    def vertex(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
+        return values[corner]
+
+    def between_faces(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
+        near = _interpolate(values, corner, fractions, at + uint64(1), strides[1:])
+        far = _interpolate(values, corner + strides[0], fractions, at + uint64(1), strides[1:])
+        return near + fractions[at] * (far - near)
+
+    return between_faces if len(strides) else vertex
+
+
+def _expected(model: Any, values: Any, row: Any) -> Any:
+    """E[V(s')] for row `state * n_actions + action`. An ended episode is worth 0."""
+
+
+@overload(_expected, jit_options={**OPTIONS, "forceinline": True})
+def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
+    def in_table(model: Any, values: Any, row: Any) -> Any:
+        total = 0.0
+        for entry in range(model.row_starts[row], model.row_starts[row + uint64(1)]):
+            total += model.chances[entry] * values[model.targets[entry]]
+        return total
+
+    def on_grid(model: Any, values: Any, row: Any) -> Any:
+        corner, at = uint64(model.targets[row]), row * uint64(len(model.strides))
+        if corner == ENDED:
+            return 0.0
+        return _interpolate(values, corner, model.fractions, at, model.strides)
+
+    def on_noisy_grid(model: Any, values: Any, row: Any) -> Any:
+        single = GridModel(model.rewards, model.targets, model.fractions, model.strides, None)
+        total = 0.0
+        for sample in range(model.samples):
+            total += _expected(single, values, uint64(row * uint64(model.samples) + uint64(sample)))
+        return total / model.samples
+
+    if model.instance_class is TableModel:
+        return in_table
+    return on_grid if str(model.types[-1]) == "none" else on_noisy_grid
+
+
+@inline
+def _q(model: Any, gamma: float, values: Any, state: Any, action: Any) -> float:
+    row = uint64(state) * uint64(model.rewards.shape[1]) + uint64(action)
+    return model.rewards[uint64(state), uint64(action)] + gamma * _expected(model, values, row)
+
+
+@inline
+def _best(model: Any, gamma: float, values: Any, state: Any) -> float:
+    best = _q(model, gamma, values, state, 0)
+    for action in range(1, model.rewards.shape[1]):
+        best = max(best, _q(model, gamma, values, state, action))
+    return best
+
+
+@kernel
+def _worst_best_reward(rewards: Any) -> float:
+    worst = np.inf
+    for state in range(len(rewards)):
+        best = rewards[state, 0]
+        for action in range(1, rewards.shape[1]):
+            best = max(best, rewards[state, action])
+        worst = min(worst, best)
+    return worst
+
+
+@kernel
+def _action_values(model: Any, gamma: float, values: Any, out: Any, start: int, stop: int) -> None:
+    for state in range(uint64(start), uint64(stop)):
+        for action in range(model.rewards.shape[1]):
+            out[state, action] = _q(model, gamma, values, state, action)
+
+
+@kernel
+def _residual(model: Any, gamma: float, values: Any, start: int, stop: int) -> float:
+    largest = 0.0
+    for state in range(uint64(start), uint64(stop)):
+        largest = max(largest, abs(_best(model, gamma, values, state) - values[state]))
+    return largest
+
+
+@kernel
+def _improve(
+    model: Any,
+    gamma: float,
+    values: Any,
+    policy: Any,
+    margin: float,
+    residuals: Any,
+    start: int,
+    stop: int,
+) -> int:
+    switches = 0
+    for state in range(uint64(start), uint64(stop)):
+        kept = best = _q(model, gamma, values, state, policy[state])
+        choice = policy[state]
+        for action in range(model.rewards.shape[1]):
+            q = _q(model, gamma, values, state, action)
+            if q > best:
+                best, choice = q, action
+        if best > kept + margin:
+            kept, policy[state] = best, choice
+            switches += 1
+        residuals[state] = kept - values[state]
+    return switches
+
+
+@kernel
+def sweep_strips(
+    model: Any, gamma: float, values: Any, schedule: Any, direction: int, threshold: float
+) -> tuple[int, float]:
+    """Update the stale strips of a `sweeps.Schedule`. Returns visits and the largest change."""
+    stale, flow, unreported, reader_starts, readers, offsets = schedule
+    visits, largest = 0, 0.0
+    for position in range(len(stale)):
+        strip = position if direction > 0 else len(stale) - 1 - position
+        if not stale[strip] or flow[strip] == -direction:
+            continue
+        stale[strip] = False
+        first, last = strip * STRIP, min((strip + 1) * STRIP, len(values)) - 1
+        change = 0.0
+        for step in range(last - first + 1):
+            state = uint64(first + step if direction > 0 else last - step)
+            value = _best(model, gamma, values, state)
+            change = max(change, abs(value - values[state]))
+            values[state] = value
+        visits += last - first + 1
+        largest = max(largest, change)
+        unreported[strip] += change
+        if unreported[strip] > threshold:
+            unreported[strip] = 0
+            for below, above in offsets:
+                if last >= below:
+                    lowest, highest = max(first - above, 0) // STRIP, (last - below) // STRIP
+                    for entry in range(reader_starts[lowest], reader_starts[highest + 1]):
+                        stale[readers[entry]] = True
+    return visits, largest

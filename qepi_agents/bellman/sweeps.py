@@ -1,0 +1,66 @@
+"""Which states an in-place sweep needs to visit.
+
+Most values settle within a few sweeps, and the rest of the time goes on a few slow cells. So states
+are cut into strips, and a strip is visited only when a strip that it reads has changed.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qepi_agents.bellman.backup import STRIP, GridModel, Model
+from qepi_agents.bellman.compiling import kernel
+from qepi_envs.grid_mdp import ENDED
+
+
+class Schedule(NamedTuple):
+    stale: np.ndarray  # per strip: something that it reads has changed
+    flow: np.ndarray  # per strip: the only direction worth sweeping it in, or 0 for both
+    unreported: np.ndarray  # per strip: small changes, summed, that its readers have not heard of
+    reader_starts: np.ndarray  # CSR: for each strip, the strips that have a target in it
+    readers: np.ndarray
+    offsets: np.ndarray  # a target t reads the states from t + below to t + above, for each row
+
+
+def schedule(model: Model) -> Schedule:
+    """A schedule with every strip stale."""
+    n_states, n_actions = model.rewards.shape
+    firsts = np.append(np.arange(0, n_states, STRIP), n_states)
+    if isinstance(model, GridModel):
+        starts = firsts * n_actions * (model.samples or 1)
+        sides = itertools.product(*((0, int(stride)) for stride in model.strides[:-1]))
+        offsets = np.array([(below, below + 1) for below in map(sum, sides)])
+    else:
+        starts = model.row_starts[firsts * n_actions].astype(np.int64)
+        offsets = np.zeros((1, 2), np.int64)
+    n_strips = len(firsts) - 1
+    flow = np.zeros(n_strips, np.int8)
+    sources = np.empty(len(model.targets), np.int32)  # mostly unused, so never given memory
+    source_starts = np.zeros(n_strips + 1, np.int64)
+    _find_sources(model.targets, starts, flow, sources, source_starts)
+    count = source_starts[-1]
+    reads = (np.ones(count, bool), sources[:count], source_starts)
+    read_by = sparse.csr_array(reads, shape=(n_strips, n_strips)).tocsc()
+    readers = read_by.indptr.astype(np.int64), read_by.indices.astype(np.uint32)
+    return Schedule(np.ones(n_strips, bool), flow, np.zeros(n_strips), *readers, offsets)
+
+
+@kernel
+def _find_sources(targets: Any, starts: Any, flow: Any, sources: Any, source_starts: Any) -> None:
+    """List, as CSR, the strips in which each strip has a target."""
+    last_reader = np.full(len(flow), -1, np.int32)
+    count = 0
+    for strip in range(len(flow)):
+        behind = ahead = False
+        for target in targets[starts[strip] : starts[strip + 1]]:
+            source = target // STRIP
+            if target != ENDED and last_reader[source] != strip:
+                last_reader[source] = strip
+                sources[count] = source
+                count += 1
+                behind, ahead = behind or source <= strip, ahead or source >= strip
+        source_starts[strip + 1] = count
+        # A strip that reads only earlier strips gains most in a forward sweep, and vice versa.
+        flow[strip] = int(behind) - int(ahead)
