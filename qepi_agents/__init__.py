@@ -1,0 +1,25 @@
+"""Planning agents for Gymnasium, with Stable-Baselines3's `learn` and `predict`.
+
+SoftVI and QEPI follow Nuzhin and Yudin, "Quantum-enhanced policy iteration on the example of a
+mountain car", arXiv:2308.08348. The names below are the public interface. Submodules are internal.
+"""
+
+from qepi_agents.agents.pi import PI
+from qepi_agents.agents.qepi import QEPI
+from qepi_agents.agents.soft_vi import SoftVI
+from qepi_agents.agents.vi import VI
+from qepi_agents.annealing.qubo import linear_system_to_qubo
+from qepi_agents.errors import ConvergenceWarning, LoadError, SamplerError
+from qepi_agents.rollouts import evaluate
+
+__all__ = [
+    "PI",
+    "QEPI",
+    "VI",
+    "ConvergenceWarning",
+    "LoadError",
+    "SamplerError",
+    "SoftVI",
+    "evaluate",
+    "linear_system_to_qubo",
+]

@@ -1,0 +1,102 @@
+"""Soft value iteration."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qepi_agents.agents.agent import Agent
+from qepi_agents.agents.solver import Steps
+from qepi_agents.bellman.blur import gaussian_taps
+from qepi_agents.bellman.soft import SoftBackup, maximise
+from qepi_envs.errors import is_number
+
+_COSTLY_BLUR = 2**22  # states x taps
+_EXACT_EVERY = 64
+
+
+class SoftVI(Agent):
+    """Soft value iteration: V = max_a [N(0, sigma^2) * Q(., a)], a blur over the grid.
+
+    It plans for a state that is known only roughly, which gives a simpler policy. `q_values` are
+    the blurred ones, and `tol` bounds the distance to this equation's own fixed point.
+
+    Args:
+        sigma: The blur's standard deviation in grid cells, one or per axis. At 0 this is VI.
+        truncate: The blur reaches this many standard deviations.
+        options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+    """
+
+    _fineness = "medium"
+
+    def __init__(
+        self,
+        env: Any,
+        *misplaced: Any,
+        sigma: float | Sequence[float] = 1.0,
+        truncate: float = 4.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(env, *misplaced, **options)
+        grid = self._task.interface.grid
+        if grid is None:
+            raise ValueError("SoftVI blurs over a grid, and this MDP has none. Use VI, PI or QEPI.")
+        sigmas: Any = [sigma] * grid.ndim if np.ndim(sigma) == 0 else sigma
+        if len(sigmas) != grid.ndim or not all(_within(0, each, 1e4) for each in sigmas):
+            raise ValueError(
+                "sigma is in grid cells: one number from 0 to 10,000, or one for each of the "
+                f"{grid.ndim} axes. Got {sigma!r}."
+            )
+        if not _within(0, truncate, 100) or truncate == 0:
+            raise ValueError(f"truncate must be above 0 and at most 100, got {truncate!r}.")
+        self._grid, self._sigmas, self._truncate = grid, list(map(float, sigmas)), float(truncate)
+
+    def _steps(self) -> Steps:
+        backup, values = self._backup(), self._values
+        q = np.empty((self.mdp.n_actions, len(values)))
+        change = np.empty(len(values), np.float32)
+        # float32 blurs twice as fast. It is too coarse for values, but not for their changes. An
+        # exact sweep now and then clears the rounding, and only an exact sweep can be the last.
+        costly = len(values) * sum(map(len, backup.taps)) >= _COSTLY_BLUR
+        q_change = np.empty(q.shape, np.float32) if costly else None
+        largest = math.inf
+        for sweep in itertools.count():
+            exact = sweep % _EXACT_EVERY == 0 or largest <= self._threshold
+            if exact or q_change is None:
+                largest = maximise(backup.blurred(values, q), None, values, change)
+            else:
+                largest = maximise(q, backup.blurred_change(change, q_change), values, change)
+            yield {"largest_change": largest}
+            if largest <= self._threshold and (exact or q_change is None):
+                return
+
+    def _backup(self) -> SoftBackup:
+        taps = [gaussian_taps(sigma, self._truncate) for sigma in self._sigmas]
+        return SoftBackup(self._model, self.gamma, self._grid.shape, taps, self._grid.periodic)
+
+    def _blurred_q(self) -> np.ndarray:
+        values = self._values
+        return self._backup().blurred(values, np.empty((self.mdp.n_actions, len(values))))
+
+    @cached_property
+    def _q(self) -> np.ndarray:
+        return self._blurred_q().T
+
+    def _residual(self) -> float:
+        # Not from `_q`, which after `set_env` still belongs to the earlier model.
+        gaps = self._blurred_q().max(axis=0)
+        gaps -= self._values
+        return float(max(gaps.max(), -gaps.min()))
+
+    def _bytes_per_state(self, n_actions: int) -> int:
+        return 20 + 12 * n_actions
+
+    def _options(self) -> dict[str, Any]:
+        return {**super()._options(), "sigma": self._sigmas, "truncate": self._truncate}
+
+
+def _within(low: float, value: Any, high: float) -> bool:
+    return is_number(value) and low <= value <= high

@@ -1,0 +1,35 @@
+"""Value iteration."""
+
+import itertools
+
+from qepi_agents.agents.agent import Agent
+from qepi_agents.agents.solver import Steps
+from qepi_agents.bellman.backup import sweep_strips
+from qepi_agents.bellman.sweeps import schedule
+
+
+class VI(Agent):
+    """Value iteration: V(s) <- max_a [r(s, a) + gamma E V(s')], the paper's equation 1.
+
+    Values start at a lower bound and are swept in place, forwards and backwards in turn, skipping
+    states whose inputs have not changed. A last pass over all states certifies `error_bound`.
+
+    Options, all by keyword: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+
+    >>> agent = VI("MountainCar-v0", grid=64).learn()
+    >>> agent.converged, agent.predict([-0.5, 0.03])
+    (True, (np.int64(2), None))
+    """
+
+    _fineness = "fine"
+
+    def _steps(self) -> Steps:
+        strips = schedule(self._model)
+        for sweep in itertools.count(len(self.history)):
+            direction = -1 if sweep % 2 else 1
+            updated, change = sweep_strips(
+                self._model, self.gamma, self._values, strips, direction, self._threshold
+            )
+            yield {"largest_change": change, "states_updated": updated}
+            if not strips.stale.any():
+                return

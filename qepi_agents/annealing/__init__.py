@@ -1,0 +1,1 @@
+"""Policy evaluation on an annealer: QUBOs, the two methods, and the samplers."""

@@ -1,0 +1,81 @@
+"""The paper's policy evaluation: all bits of all values in one QUBO."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qepi_agents.annealing.annealer import Annealer
+from qepi_agents.annealing.qubo import BinaryEncoding, least_squares_qubo, require_qubo_memory
+from qepi_agents.annealing.resources import sparsity
+from qepi_agents.errors import SamplerError
+from qepi_envs import FiniteMDP
+from qepi_envs.grid import Grid
+
+UPDATES = 10
+SAMPLER_DEFAULTS = {"num_reads": 100, "num_sweeps": 1280}
+_WAY_OUT = 'Use method="refine", which has no such limit, or a smaller grid or fewer bits.'
+
+
+def anneal_system(
+    encoding: BinaryEncoding,
+    annealer: Annealer,
+    rng: np.random.Generator,
+    matrix: sparse.csr_array,
+    rewards: np.ndarray,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Lines 3 to 5 of Algorithm 1."""
+    qubo = least_squares_qubo(matrix, rewards, encoding)
+    bits, costs = annealer.sample(qubo, rng)
+    candidates = encoding.decode(bits)
+    best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
+    variables = qubo.num_variables
+    size = {"variables": variables, "sparsity": sparsity(variables, qubo.num_interactions)}
+    return candidates[best], {**size, "sampler_calls": 1, **costs}
+
+
+def encoding_for(
+    mdp: FiniteMDP, gamma: float, n_bits: int, value_range: tuple[float, float] | None
+) -> BinaryEncoding:
+    low, high = value_range or _possible_values(mdp, gamma)
+    return BinaryEncoding.over((low if low < high else -1.0, high), n_bits)
+
+
+def require_room(n_states: int, grid: Grid | None, n_bits: int) -> None:
+    """Refuse before the model is built. On a grid, a state meets about 3^n + 2^(n+1) others."""
+    neighbours = 3**grid.ndim + 2 ** (grid.ndim + 1) if grid else 16
+    couplers = n_states * min(neighbours, n_states) * n_bits**2 // 2
+    require_qubo_memory(n_states * n_bits, couplers, _WAY_OUT)
+
+
+def reserve(annealer: Annealer, variables: int) -> None:
+    if not annealer.blocks_per_call(variables, wanted=1):
+        raise SamplerError(
+            f"The paper's QUBO has {variables:,} variables, and does not fit "
+            f"{annealer.describe_limit()}. {_WAY_OUT}"
+        )
+
+
+def warn_if_clipped(
+    values: np.ndarray, encoding: BinaryEncoding, mdp: FiniteMDP, gamma: float
+) -> bool:
+    """Warn of values at an edge of the range, unless no value could lie beyond that edge."""
+    least, most = _possible_values(mdp, gamma)
+    high, low = encoding.origin, encoding.origin + encoding.weights.sum()
+    near = -encoding.step / 2
+    at_low = (values < low + near) & (low > least + near)
+    at_high = (values > high - near) & (high < most - near)
+    count = int((at_low | at_high).sum())
+    if count:
+        warnings.warn(
+            f"{count} of {len(values)} decoded values sit at the edge of value_range "
+            f"({low:g}, {high:g}), and may be clipped. Widen it: ({least:g}, {most:g}) holds all.",
+            stacklevel=5,
+        )
+    return count > 0
+
+
+def _possible_values(mdp: FiniteMDP, gamma: float) -> tuple[float, float]:
+    least, most = min(0.0, float(mdp.rewards.min())), max(0.0, float(mdp.rewards.max()))
+    return least / (1 - gamma), most / (1 - gamma)

@@ -1,0 +1,247 @@
+"""The `qepi` command."""
+
+import json
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import gymnasium as gym
+import numpy as np
+
+from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, plotting, rollouts, storage
+from qepi_agents.agents.agent import Agent
+from qepi_agents.annealing.samplers import CLOUD, LOCAL
+from qepi_agents.demo import report
+from qepi_agents.errors import import_extra
+from qepi_agents.task import find_task, make_env
+
+AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
+_USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
+
+
+def parse_grid(text: str) -> int | tuple[int, ...]:
+    """
+    >>> parse_grid("64"), parse_grid("64x48"), parse_grid("64, 48")
+    (64, (64, 48), (64, 48))
+    """
+    if not re.fullmatch(r"\s*\d+(\s*[xX,]\s*\d+)*\s*", text):
+        raise ValueError(f"{text!r} is no grid. Write 64, 64x48 or 64,48.")
+    sizes = tuple(map(int, re.findall(r"\d+", text)))
+    return sizes[0] if len(sizes) == 1 else sizes
+
+
+def _parse_held(text: str) -> tuple[int, float]:
+    axis, _, value = text.partition("=")
+    try:
+        return int(axis), float(value)
+    except ValueError:
+        raise ValueError(f"write AXIS=VALUE, such as 2=0.5, not {text!r}.") from None
+
+
+def _choice(names: Any) -> click.Choice:
+    return click.Choice(list(names), case_sensitive=False)
+
+
+_grid = click.option("--grid", type=parse_grid, metavar="N|NxM", help="Vertices per axis.")
+_method = click.option("--method", type=_choice(["refine", "paper"]), help="QEPI's method.")
+_bits = click.option("--bits", "n_bits", type=int, help="QEPI's bits per state.")
+_max_variables = click.option("--max-variables", type=int, help="QEPI's largest QUBO.")
+_episodes = click.option("--episodes", default=100, type=click.IntRange(1), show_default=True)
+_seed = click.option("--seed", default=0, type=click.IntRange(0), show_default=True)
+_env = click.option("--env", "env_id", help="An environment id; by default, the saved one.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="qepi-agents")
+def qepi() -> None:
+    """Solve Gymnasium environments by value iteration and quantum-enhanced policy iteration."""
+
+
+@qepi.command()
+@_episodes
+@_seed
+def demo(episodes: int, seed: int) -> None:
+    """Train and roll out VI, SoftVI and QEPI on MountainCar."""
+    for line in report(episodes, seed):
+        click.echo(line)
+
+
+@qepi.command()
+@click.argument("env")
+@click.option("--algo", default="vi", type=_choice(AGENTS), show_default=True)
+@_grid
+@click.option("--out", type=Path, help="The file to write.  [default: ALGO-ENV.zip]")
+@click.option("--gamma", type=float, help="The discount.")
+@click.option("--tol", type=float, help="The largest error allowed in any value.")
+@_seed
+@click.option("--sigma", type=float, help="SoftVI's blur, in grid cells.")
+@_method
+@click.option("--sampler", type=_choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
+@_bits
+@_max_variables
+@click.option("--max-sampler-calls", type=int, help="QEPI's budget.")
+def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
+    """Train an agent on ENV and save it."""
+    options = _given(options)
+    for name in options.keys() - {"grid", "gamma", "tol", "seed"}:
+        owner = "softvi" if name == "sigma" else "qepi"
+        if algo != owner:
+            flag = name.removeprefix("n_").replace("_", "-")
+            raise click.UsageError(f"--{flag} needs --algo {owner}.")
+    agent = AGENTS[algo](env, **options)
+    stem = re.sub(r"[^\w-]", "-", agent._task.origin.env_id or env)
+    path = storage.prepare_path(out or f"{algo}-{stem}")
+    try:
+        agent.learn(progress_bar=True)
+    except (KeyboardInterrupt, SamplerError):
+        if agent.num_timesteps:  # paid samples are not thrown away, nor a finished agent replaced
+            unfinished = path.with_stem(f"{path.stem}-unfinished")
+            agent.save(unfinished)
+            click.echo(f"Saved what was learned so far to {unfinished}", err=True)
+        raise
+    agent.save(path)
+    click.echo(f"Saved {path}: {agent.num_timesteps} steps, error bound {agent.error_bound:.2g}")
+
+
+@qepi.command()
+@click.argument("file")
+@_env
+@_episodes
+@_seed
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@click.option("--render", is_flag=True, help="Show the episodes in a window.")
+def evaluate(
+    file: str, env_id: str | None, episodes: int, seed: int, as_json: bool, render: bool
+) -> None:
+    """Roll out the agent saved in FILE."""
+    agent = _load(file)
+    if render:
+        import_extra("pygame", "render")
+    with _make_env(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
+        result = rollouts.evaluate(agent, env, episodes, seed)
+    summary = {
+        "algorithm": agent._algorithm(),
+        "env": env.spec.id if env.spec else env_id,
+        "episodes": episodes,
+        "seed": seed,
+        "mean": result.mean,
+        "std": result.std,
+        "mean_length": float(result.lengths.mean()),
+        "terminated": result.terminated,
+    }
+    if as_json:
+        each = {"returns": result.returns.tolist(), "lengths": result.lengths.tolist()}
+        click.echo(json.dumps(summary | each))
+        return
+    summary["terminated"] = f"{result.terminated:.0%}"
+    for name, value in summary.items():
+        label = {"mean": "mean return", "std": "std of return"}.get(name, name.replace("_", " "))
+        click.echo(f"{label:<15}{value:{'.2f' if isinstance(value, float) else ''}}")
+
+
+@qepi.command()
+@click.argument("file")
+@click.option("--out", type=Path, help="The picture to write.  [default: FILE.png]")
+@click.option("--axes", default="0,1", type=parse_grid, metavar="X,Y", help="The two axes to draw.")
+@click.option(
+    "--at",
+    multiple=True,
+    type=_parse_held,
+    metavar="AXIS=VALUE",
+    help="Where to hold another axis.  [default: its middle]",
+)
+@_env
+@_seed
+def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
+    """Draw the policy and values of the agent in FILE, with a rollout."""
+    agent = _load(file)
+    plane = plotting.Plane.of(agent, axes if isinstance(axes, tuple) else (axes, axes), dict(at))
+    title, path = f"{agent._algorithm()}, {plane.grid} grid", None
+    if env_id or agent._task.origin.env_id:
+        with _make_env(agent, env_id) as env:
+            steps = list(rollouts.play(agent, env, seed, rollouts.default_cap(env)))
+        seen = np.array([step.observation for step in steps])
+        path = agent._task.interface.states(seen) if seen.ndim > 1 else plane.grid.vertices()[seen]
+        total = sum(step.reward for step in steps)
+        title += f", on {env.spec.id if env.spec else env_id}: return {total:.1f}"
+    else:
+        warnings.warn(
+            "The file names no environment, so no rollout is drawn. Use --env.", stacklevel=1
+        )
+    out = storage.prepare_path(out or Path(file).with_suffix(".png"), suffix=".png")
+    plotting.plot_agent(plane, title, path).savefig(out)
+    click.echo(f"Saved {out}")
+
+
+@qepi.command()
+@click.argument("env", default="MountainCar-v0")
+@_grid
+@_method
+@_bits
+@_max_variables
+def resources(env: str, grid: Any, **options: Any) -> None:
+    """Report what QEPI on ENV asks of an annealer. Nothing is sampled."""
+
+    class Surveyor(QEPI):
+        def _require_memory(self) -> None:
+            Agent._require_memory(self)  # a QUBO that is only counted need not fit
+
+    click.echo(Surveyor(find_task(env, grid, "coarse", 0), **_given(options)).resources())
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _load(file: str) -> Agent:
+    saved = storage.read(file)
+    if not saved.arrays:
+        raise ValueError(f"{file} holds an agent that has not learned anything yet.")
+    if "to_state" in saved.task.origin.hooks:
+        raise ValueError(f"{file} needs your to_state function. Load it from Python.")
+    return AGENTS[saved.algorithm.lower()]._restore(saved, None, {})
+
+
+def _make_env(agent: Agent, env_id: str | None, **kwargs: Any) -> gym.Env:
+    origin = agent._task.origin
+    if env_id is None:
+        # Only ids that are registered: one written as module:Name would have a file import code.
+        if origin.env_id not in gym.registry:
+            raise ValueError("The file names no registered environment. Pass one with --env.")
+        if origin.changed_by:
+            raise ValueError(
+                f"The agent learned {origin.env_id} with {', '.join(origin.changed_by)}, which a "
+                f"file cannot hold. Evaluate it from Python, or pass --env {origin.env_id}."
+            )
+        env_id = origin.env_id
+        kwargs |= {"max_episode_steps": origin.max_episode_steps, **origin.env_kwargs}
+    env = make_env(env_id, **kwargs)
+    if (env.observation_space, env.action_space) != (agent.observation_space, agent.action_space):
+        raise ValueError(f"{env_id} has other observations or actions than the agent learned with.")
+    return env
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the command. A user's error is one line, with no traceback."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: _complain("warning", message)
+        try:
+            sys.exit(qepi.main(args, "qepi", standalone_mode=False) or 0)
+        except click.exceptions.NoArgsIsHelpError as error:
+            click.echo(error.format_message())
+        except click.ClickException as error:
+            _complain("error", error.format_message())
+            sys.exit(error.exit_code)
+        except click.Abort:
+            sys.exit(130)
+        except _USER_ERRORS as error:
+            _complain("error", error)
+            sys.exit(1)
+
+
+def _complain(kind: str, message: Any) -> None:
+    click.echo(f"{kind}: {' '.join(str(message).split())}", err=True)

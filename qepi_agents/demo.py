@@ -1,0 +1,39 @@
+"""`qepi demo`: every agent on MountainCar, rolled out in the real environment."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from qepi_agents import QEPI, VI, SoftVI, evaluate
+from qepi_agents.agents.agent import Agent
+
+ENV_ID = "MountainCar-v0"
+_AGENTS: dict[str, Callable[..., Agent]] = {
+    "VI": VI,
+    "SoftVI": SoftVI,
+    "QEPI (refine)": QEPI,
+    "QEPI (paper)": partial(QEPI, method="paper", grid=4),
+}
+_ROW = "{:<15}{:>11}{:>10}{:>14}{:>15}"
+
+
+def report(n_episodes: int, seed: int) -> Iterator[str]:
+    """The lines of the table, each as soon as its agent has been trained and rolled out."""
+    yield f"{ENV_ID}, {n_episodes} episodes from seed {seed}\n"
+    yield _ROW.format("agent", "grid", "return", "reached flag", "training time")
+    failures = []
+    for name, make in _AGENTS.items():
+        start = time.perf_counter()
+        agent = make(ENV_ID, seed=seed).learn(progress_bar=True)
+        seconds = time.perf_counter() - start
+        result = evaluate(agent, ENV_ID, n_episodes, seed)
+        grid = str(agent.mdp.grid)
+        yield _ROW.format(
+            name, grid, f"{result.mean:.2f}", f"{result.terminated:.0%}", f"{seconds:.1f} s"
+        )
+        if not result.terminated:
+            failures.append(f"{name} does not reach the flag: its {grid} grid is too coarse.")
+    yield ""
+    yield from failures
+    yield "QEPI ran on simulated annealing, on this CPU. No quantum hardware was used."
+    yield "Times include building the model and, on a first run, compiling the kernels."

@@ -1,0 +1,128 @@
+"""Pictures of a policy and its values over the phase space."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qepi_agents.agents.agent import Agent
+from qepi_agents.agents.predictor import greedy
+from qepi_agents.errors import import_extra
+from qepi_envs.grid import Grid
+
+BLUE, GREY, ORANGE = "#0072B2", "#E8E8E8", "#E69F00"  # from Okabe and Ito's colour-blind-safe set
+_MOST_PIXELS = 1500  # per axis; a finer grid is thinned
+
+
+@dataclass(frozen=True)
+class Plane:
+    """An agent's tables on two axes of its grid. Rows follow `axes[0]`."""
+
+    grid: Grid
+    axes: tuple[int, int]
+    names: tuple[str, ...]
+    note: str  # where the other axes are held
+    values: np.ndarray
+    choices: np.ndarray  # action numbers
+    actions: np.ndarray
+    action_names: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, agent: Agent, axes: tuple[int, int] = (0, 1), at: Mapping[int, float] | None = None
+    ) -> "Plane":
+        """Other axes are held at the vertex nearest to `at[axis]`, or to their middle."""
+        interface, at = agent._task.interface, at or {}
+        grid, builtin = interface.grid, agent._task.origin.find_builtin()
+        if grid is None or grid.ndim < 2:
+            raise ValueError(
+                "Only an agent on a grid of two or more axes has a phase space to plot."
+            )
+        others = [axis for axis in range(grid.ndim) if axis not in axes]
+        if len(axes) != 2 or len(others) != grid.ndim - 2 or not set(at) <= set(others):
+            raise ValueError(
+                f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others."
+            )
+        names = tuple(f"axis {axis}" for axis in range(grid.ndim))
+        names = builtin.axis_names if builtin and len(builtin.axis_names) == grid.ndim else names
+        index: list[Any] = [slice(None, None, 1 + n // _MOST_PIXELS) for n in grid.shape]
+        notes = []
+        for axis in others:
+            ticks = grid.ticks(axis)
+            wanted = at.get(axis, (ticks[0] + ticks[-1]) / 2)
+            if not ticks[0] <= wanted <= ticks[-1]:
+                raise ValueError(
+                    f"Axis {axis} runs from {ticks[0]:g} to {ticks[-1]:g}, not {wanted}."
+                )
+            index[axis] = np.abs(ticks - wanted).argmin()
+            notes.append(f"{names[axis]} = {round(ticks[index[axis]], 6):.3g}")
+        values, q = agent._values.reshape(grid.shape)[*index], agent.q_values[*index]
+        choices = greedy(q.reshape(values.size, -1), interface.idle_action).reshape(values.shape)
+        if axes[0] > axes[1]:
+            values, choices = values.T, choices.T
+        labels = builtin.action_names if builtin else ()
+        if len(labels) != len(interface.actions):
+            labels = tuple(map(str, interface.actions.tolist()))
+        return cls(
+            grid, axes, names, ", ".join(notes), values.copy(), choices, interface.actions, labels
+        )
+
+    def draw_policy(self, panel: Any) -> None:
+        colours = import_extra("matplotlib.colors", "plot")
+        count = len(self.actions)
+        scale = colours.LinearSegmentedColormap.from_list("push", [BLUE, GREY, ORANGE], N=count)
+        if self.actions.ndim > 1 and self.actions.size == count:  # one continuous action
+            pushes = self.actions.ravel()
+            limits = {"vmin": pushes.min(), "vmax": pushes.max()}
+            self._draw(panel, pushes[self.choices], cmap=scale, **limits).set_label("action")
+            return
+        bar = self._draw(panel, self.choices, cmap=scale, vmin=-0.5, vmax=count - 0.5)
+        bar.set_ticks(range(count), labels=self.action_names)
+
+    def draw_values(self, panel: Any, **limits: float) -> None:
+        self._draw(panel, self.values, cmap="viridis", **limits).set_label("value")
+
+    def draw_path(self, panel: Any, states: np.ndarray) -> None:
+        path = states[:, list(self.axes)]
+        jumps = (np.abs(np.diff(path, axis=0)) > self.grid.span[list(self.axes)] / 2).any(axis=1)
+        x, y = np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0).T  # no line over a seam
+        panel.autoscale(False)
+        panel.plot(x, y, color="white", linewidth=2.6)
+        panel.plot(x, y, color="black", linewidth=1.1, label="rollout")
+        panel.plot(x[0], y[0], "o", color="black", markeredgecolor="white", label="start")
+
+    def _draw(self, panel: Any, table: np.ndarray, **style: Any) -> Any:
+        extent = []
+        for axis in self.axes:  # a pixel is centred on its vertex
+            half = self.grid.span[axis] / (self.grid.shape[axis] - 1) / 2
+            extent += [self.grid.low[axis] - half, self.grid.high[axis] + half]
+        image = panel.imshow(
+            table.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
+        )
+        panel.set(xlabel=self.names[self.axes[0]], ylabel=self.names[self.axes[1]])
+        return panel.figure.colorbar(image, ax=panel)
+
+
+def new_figure(columns: int = 1, rows: int = 1, height: float = 3.8) -> tuple[Any, Any]:
+    """A figure and its panels, made without pyplot, so that no window or backend is involved."""
+    figure = import_extra("matplotlib.figure", "plot").Figure(
+        figsize=(min(10, 2.5 + 4 * columns), height * rows), dpi=100, layout="constrained"
+    )
+    return figure, figure.subplots(rows, columns)
+
+
+def plot_agent(plane: Plane, title: str, path: np.ndarray | None) -> Any:
+    """The policy beside the values, with a rollout's states drawn over both."""
+    figure, panels = new_figure(columns=2, height=4.2)
+    plane.draw_policy(panels[0])
+    plane.draw_values(panels[1])
+    for panel, name in zip(panels, ("Policy", "Value"), strict=True):
+        panel.set_title(name)
+        if path is not None:
+            plane.draw_path(panel, path)
+    if path is not None:
+        panels[0].legend(loc="lower right", framealpha=0.9)
+    projected = " (the rollout is projected onto this slice)" if path is not None else ""
+    figure.suptitle(f"{title}\n{plane.note}{projected}" if plane.note else title)
+    return figure

@@ -1,0 +1,113 @@
+"""Plays any agent that has `predict` in the real environment."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from tqdm import trange
+
+from qepi_agents.task import make_env
+from qepi_envs import FiniteMDP, MDPEnv
+from qepi_envs.errors import whole_number
+from qepi_envs.layers import layers
+from qepi_envs.vector import first_env, is_vector
+
+_STEPS_WITHOUT_LIMIT = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One entry per episode, and their summary. `terminated` is a share of the episodes."""
+
+    returns: np.ndarray
+    lengths: np.ndarray
+    terminated: float
+
+    @property
+    def mean(self) -> float:
+        return float(self.returns.mean())
+
+    @property
+    def std(self) -> float:
+        return float(self.returns.std())
+
+    def __repr__(self) -> str:
+        return (
+            f"return {self.mean:.2f} +- {self.std:.2f} over {len(self.returns)} episodes, "
+            f"mean length {self.lengths.mean():.1f}, {self.terminated:.0%} terminated"
+        )
+
+
+class Step(NamedTuple):
+    observation: Any  # the one that the action was chosen for
+    reward: float
+    terminated: bool
+    truncated: bool
+
+
+def evaluate(
+    agent: Any, env: Any, n_episodes: int = 100, seed: int = 0, *, max_steps: int | None = None
+) -> Evaluation:
+    """Play `n_episodes` deterministically, resetting episode i with `seed + i`.
+
+    `env` is an id, an environment, an MDP, or a vector environment, of which the first is used.
+    Episodes end after `max_steps`; where the environment has no time limit either, after 10,000.
+    """
+    n_episodes, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, least=0)
+    if not hasattr(agent, "predict"):
+        raise TypeError(f"evaluate takes an agent with predict, and then env; got {agent!r}.")
+    single = _single_env(env)
+    cap = default_cap(single) if max_steps is None else whole_number("max_steps", max_steps)
+    returns, lengths, terminated, cut = [], [], 0, 0
+    for episode in trange(n_episodes, desc="Evaluating", leave=False, disable=None, delay=2):
+        steps = list(play(agent, single, seed + episode, cap))
+        returns.append(sum(step.reward for step in steps))
+        lengths.append(len(steps))
+        terminated += steps[-1].terminated
+        cut += not (steps[-1].terminated or steps[-1].truncated)
+    if isinstance(env, str):
+        single.close()
+    if cut and max_steps is None:
+        warnings.warn(
+            f"{cut} episodes had not ended after {cap:,} steps, and were cut there. "
+            "Set the limit with max_steps.",
+            stacklevel=2,
+        )
+    return Evaluation(np.array(returns), np.array(lengths), terminated / n_episodes)
+
+
+def default_cap(env: gym.Env) -> int | None:
+    limited = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers(env))
+    return None if limited else _STEPS_WITHOUT_LIMIT
+
+
+def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]:
+    observation, _ = env.reset(seed=seed)
+    memory: dict[str, Any] = {}
+    count, done = 0, False
+    while not done and count != cap:
+        action, state = agent.predict(observation, deterministic=True, **memory)
+        memory = {} if state is None else {"state": state}
+        if isinstance(action, np.ndarray) and action.ndim == 0:
+            action = action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
+        seen = np.array(observation)
+        observation, reward, terminated, truncated, _ = env.step(action)
+        yield Step(seen, float(reward), bool(terminated), bool(truncated))
+        count, done = count + 1, terminated or truncated
+
+
+def _single_env(env: Any) -> gym.Env:
+    if isinstance(env, str):
+        return make_env(env)
+    if isinstance(env, FiniteMDP):
+        if env.grid is not None:
+            raise TypeError("evaluate needs an environment, not its grid MDP. Pass the wrapper.")
+        return MDPEnv(env)
+    if is_vector(env):
+        return first_env(env)
+    if not isinstance(env, gym.Env):
+        raise TypeError(f"env must be an environment or its id, got {env!r}.")
+    return env

@@ -1,0 +1,141 @@
+"""The zip file: atomic writes, and reads that check every size before they allocate."""
+
+import io
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from qepi_agents.errors import LoadError
+from qepi_agents.storage.manifest import Saved, describe, parse
+from qepi_envs.errors import require_memory
+
+Target = str | os.PathLike[str] | IO[bytes]
+
+_MANIFEST = "agent.json"
+_LARGEST_MANIFEST = 2**28  # bytes; a million steps of history
+
+
+def prepare_path(target: str | os.PathLike[str], suffix: str = ".zip") -> Path:
+    """Add `suffix` where there is none, make the parent folders, and check that one may write."""
+    path = Path(target).expanduser()
+    path = path if path.suffix else Path(f"{path}{suffix}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise OSError(
+            f"Cannot write {path}: it is a folder, or in a read-only one. Choose another."
+        )
+    return path
+
+
+def write(target: Target, saved: Saved) -> None:
+    if not isinstance(target, str | os.PathLike):
+        _write_zip(target, saved)
+        return
+    path = prepare_path(target).resolve()
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            _write_zip(file, saved)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(source: Target) -> Saved:
+    if not isinstance(source, str | os.PathLike):
+        return _read_zip(source, "the buffer")
+    given = Path(source).expanduser()
+    for path in (given, Path(f"{given}.zip")):
+        if path.is_file():
+            with path.open("rb") as file:
+                return _read_zip(file, str(path))
+    raise FileNotFoundError(f"There is no saved agent at {given} or {given}.zip.")
+
+
+def _write_zip(file: IO[bytes], saved: Saved) -> None:
+    text = json.dumps(describe(saved), allow_nan=False)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_MANIFEST, text, zipfile.ZIP_DEFLATED)
+        for name, array in saved.arrays.items():  # stored as they are: floats barely compress
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def _read_zip(file: IO[bytes], label: str) -> Saved:
+    file.seek(0, io.SEEK_SET)
+    start = file.read(2)
+    try:
+        if not b"PK".startswith(start):
+            raise LoadError("it is not a saved agent, which is a zip file.")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read_members(archive)
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise LoadError(
+                f"it is truncated or damaged ({error}). Copy or save it again."
+            ) from error
+    except LoadError as error:
+        raise LoadError(f"Cannot load {label}: {error}") from error.__cause__
+
+
+def _read_members(archive: zipfile.ZipFile) -> Saved:
+    members = archive.namelist()
+    if _MANIFEST not in members:
+        maker = " It looks like a Stable-Baselines3 model." if "policy.pth" in members else ""
+        raise LoadError(f"it is not a saved agent of qepi-agents: it has no {_MANIFEST}.{maker}")
+    if archive.getinfo(_MANIFEST).file_size > _LARGEST_MANIFEST:
+        raise LoadError(f"it is inconsistent: {_MANIFEST} is larger than any agent's.")
+    try:
+        manifest = json.loads(archive.read(_MANIFEST))
+    except ValueError as error:
+        raise LoadError(f"it is damaged: {_MANIFEST} is not JSON ({error}).") from error
+    saved, names = parse(manifest)
+
+    interface = saved.task.interface
+    n_states, n_actions = math.prod(interface.shape), len(interface.actions)
+    layouts: dict[str, tuple[tuple[int, ...], Any]] = {
+        "values": ((n_states,), np.float64),
+        "q_values": ((n_states, n_actions), np.float64),
+        "policy": ((n_states,), np.int32),
+    }
+    size = sum(_check_header(archive, f"{name}.npy", *layouts[name]) for name in names)
+    require_memory(size, "The saved agent", "Load it on a larger machine.")
+    for name in names:
+        with archive.open(f"{name}.npy") as member:
+            array = npy.read_array(member, allow_pickle=False).astype(layouts[name][1], copy=False)
+        low, high = (0, n_actions - 1) if name == "policy" else (-1e300, 1e300)
+        if not low <= array.min() <= array.max() <= high:
+            raise LoadError(f"it is inconsistent: {name} holds numbers that no agent could have.")
+        saved.arrays[name] = array
+    return saved
+
+
+def _check_header(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], dtype: Any) -> int:
+    """Return the array's size in bytes, if it is what the manifest implies."""
+    try:
+        with archive.open(name) as member:
+            npy.read_magic(member)
+            found_shape, _, found_dtype = npy.read_array_header_1_0(member)
+            stored = archive.getinfo(name).file_size - member.tell()
+    except (KeyError, ValueError) as error:
+        raise LoadError(f"it is inconsistent: {name} is missing, or is no array.") from error
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if (found_shape, found_dtype.type, stored) != (shape, dtype, size):
+        raise LoadError(
+            f"it is inconsistent: {name} should be {np.dtype(dtype)} of shape {shape}, but is "
+            f"{found_dtype} of shape {found_shape}, in {stored:,} bytes."
+        )
+    return size
