@@ -1,5 +1,7 @@
 """From batched dynamics to a grid MDP, a chunk of vertices at a time."""
 
+import math
+from collections.abc import Generator
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ from qepi_envs.parallel import map_on, threads_for
 from qepi_envs.probing import Dynamics, Prober, call_dynamics
 
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
-_BATCHED_STATES = 2**15
+_BATCHED_STATES = 2**16
 _PROBES = 2**12
 _MANY_OUTSIDE = 0.1
 
@@ -27,6 +29,9 @@ class _Chunk(NamedTuple):
     corners: np.ndarray
     fractions: np.ndarray
     rewards: np.ndarray
+
+    def part(self, span: slice) -> "_Chunk":
+        return _Chunk(*(array[span] for array in self))
 
 
 @dataclass(frozen=True)
@@ -38,32 +43,13 @@ class Extraction:
     samples: int
     seed: int
     check_bounds: bool
+    builtin: bool  # such dynamics are pure, and already checked
 
-    def run(self, interface: Interface, executor: Executor | None, threads: bool) -> GridMDP:
-        """Build the model: on `threads` if the dynamics allow it, else on `executor` or here."""
-        size = self.grid.size
-        probed = isinstance(self.dynamics, Prober)
-        length = (
-            max(1, _PROBES // (len(self.actions) * self.samples)) if probed else _BATCHED_STATES
-        )
-        spans = [slice(start, min(start + length, size)) for start in range(0, size, length)]
-        model = self._allocate(size)
-
-        def fill_in_place(span: slice) -> int:
-            return self._fill(span, _Chunk(*(array[span] for array in model)))
-
-        def fill_from(span: slice, result: tuple[_Chunk, int]) -> int:
-            for array, part in zip(model, result[0], strict=True):
-                array[span] = part
-            return result[1]
-
-        if threads:
-            work = counts = map_on(threads_for(len(spans)), fill_in_place, spans)
-        else:
-            work = results = map_on(executor, partial(_build_chunk, Portable(self)), spans)  # type: ignore[assignment]
-            counts = (fill_from(*pair) for pair in zip(spans, results, strict=True))
-        label = f"{'Probing' if probed else 'Building'} {self.grid}"
-        with closing(work):
+    def run(self, interface: Interface, executor: Executor | None) -> GridMDP:
+        model = self._allocate(self.grid.size)
+        spans = self._spans()
+        label = f"{'Probing' if isinstance(self.dynamics, Prober) else 'Building'} {self.grid}"
+        with closing(self._fill_all(model, spans, executor)) as counts:
             outside = sum(tqdm(counts, label, len(spans), leave=False, disable=None, delay=1))
         if outside > _MANY_OUTSIDE * model.corners.size:
             warn_of_model(
@@ -71,6 +57,27 @@ class Extraction:
                 "clipped to them. Widen bounds, or list an axis that wraps in periodic."
             )
         return GridMDP(*model, interface)
+
+    def _spans(self) -> list[slice]:
+        size, length = self.grid.size, _BATCHED_STATES
+        if isinstance(self.dynamics, Prober):
+            length = max(1, _PROBES // (len(self.actions) * self.samples))
+        count = math.ceil(size / length)
+        count += count % 2 if 1 < count < size else 0  # so that no core is left with the odd one
+        return [slice(size * part // count, size * (part + 1) // count) for part in range(count)]
+
+    def _fill_all(
+        self, model: _Chunk, spans: list[slice], executor: Executor | None
+    ) -> Generator[int, None, None]:
+        if self.builtin:
+            threads = threads_for(len(spans))
+            yield from map_on(threads, lambda span: self._fill(span, model.part(span)), spans)
+            return
+        with closing(map_on(executor, partial(_build_chunk, Portable(self)), spans)) as built:
+            for span, (chunk, outside) in zip(spans, built, strict=True):
+                for target, source in zip(model.part(span), chunk, strict=True):
+                    target[...] = source
+                yield outside
 
     def _allocate(self, n_states: int) -> _Chunk:
         shape = (n_states, len(self.actions), self.samples)
@@ -86,21 +93,22 @@ class Extraction:
         if isinstance(dynamics, Prober):
             dynamics = Prober(private_copy(dynamics.env), dynamics.interface, dynamics.set_state)
             dynamics.env.reset(seed=self.seed * self.grid.size + span.start)
+        advance = dynamics if self.builtin else partial(call_dynamics, dynamics)
         states = self.grid.vertices(span.start, span.stop)
         outside = 0
         for number, action in enumerate(self.actions):
-            total = np.zeros(len(states))
+            paid = []
             for sample in range(self.samples):
-                successors, rewards, terminated = call_dynamics(dynamics, states, action)
+                successors, rewards, terminated = advance(states, action)
                 corners, fractions = self.grid.locate(successors, self.hopping)
                 corners[terminated] = ENDED
                 chunk.corners[:, number, sample] = corners
                 for axis in range(self.grid.ndim):  # far quicker than one transposing copy
                     chunk.fractions[:, number, sample, axis] = fractions[:, axis]
-                total += rewards
+                paid.append(rewards)
                 if self.check_bounds:
                     outside += int((self.grid.outside(successors) & ~terminated).sum())
-            chunk.rewards[:, number] = total / self.samples
+            chunk.rewards[:, number] = np.mean(paid, axis=0) if len(paid) > 1 else paid[0]
         return outside
 
 

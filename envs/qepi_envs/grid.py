@@ -94,19 +94,21 @@ class Grid:
         Points wrap on periodic axes and are clipped on the others.
         """
         steps = STEPS_PER_CELL[hopping]
-        corners = np.zeros(len(points))
+        corners = np.zeros(len(points), np.uint32)
         fractions = np.empty((self.ndim, len(points)), np.float32)
         for axis, (n, stride) in enumerate(zip(self.shape, self.strides, strict=True)):
-            position = (points[:, axis] - self.low[axis]) * (steps * (n - 1) / self.span[axis])
+            position = points[:, axis] - self.low[axis]  # from here on in place, for speed
+            position *= steps * (n - 1) / self.span[axis]
             position = np.rint(position, out=position)
             position *= 1 / steps
             if axis in self.periodic:
                 position -= (n - 1) * np.floor(position / (n - 1))
             position = np.clip(position, 0, n - 1, out=position)
-            cell = np.minimum(np.floor(position), n - 2)
-            fractions[axis] = position - cell
-            corners += cell * stride
-        return corners.astype(np.uint32), fractions.T
+            cell = np.minimum(position, n - 2).astype(np.uint32)
+            fractions[axis] = np.subtract(position, cell, out=position)
+            cell *= np.uint32(stride)
+            corners += cell
+        return corners, fractions.T
 
     def hop(self, corners: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The 2^ndim vertices of each cell and their probabilities: the paper's Table 1.

@@ -217,9 +217,16 @@ class GridMDPWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         usual = self._builtin and tuple(map(tuple, self._builtin.bounds(self.unwrapped)))
         own_bounds = (grid.low, grid.high) != usual
         job = Extraction(
-            dynamics, grid, actions, options["hopping"], samples, options["seed"], own_bounds
+            dynamics,
+            grid,
+            actions,
+            options["hopping"],
+            samples,
+            options["seed"],
+            own_bounds,
+            builtin,
         )
-        return job.run(self._interface, self._probe_executor, threads=builtin)
+        return job.run(self._interface, self._probe_executor)
 
     def _choose_dynamics(self) -> tuple[Dynamics, bool]:
         """The quickest dynamics that are faithful, and whether they are the built-in physics."""

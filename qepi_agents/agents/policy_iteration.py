@@ -57,4 +57,4 @@ class PolicyIteration(Agent):
     def _margin(self, values: np.ndarray) -> float:
         """Ties are everywhere, and without a margin rounding error makes the policy cycle."""
         scale = float(max(values.max(), -values.min()))
-        return max(1e-14 * scale, min(1e-10 * scale, self._threshold / 4))
+        return max(1e-14 * scale, min(1e-10 * scale, self._threshold / 50))

@@ -104,7 +104,7 @@ class Solver(ABC):
     @property
     def _threshold(self) -> float:
         """A residual small enough to ignore, with room to spare for rounding."""
-        return self.tol * (1 - self.gamma) / 2
+        return 0.95 * self.tol * (1 - self.gamma)
 
     @cached_property
     def _model(self) -> backup.Model:

@@ -7,7 +7,8 @@ import numpy as np
 
 from qepi_agents.errors import import_extra
 
-_SEARCH_SECONDS = 10  # per clique, on a graph of no known family
+_SMALL_CLIQUE = 8
+_SEARCH_SECONDS = 10  # per clique, for the heuristic search
 
 
 class Chip:
@@ -73,9 +74,13 @@ class Chip:
         return graph
 
     def _find_clique(self, size: int, free: Any) -> dict[Any, Any]:
-        if self._topology:
+        # busclique is quick and finds short chains. But in minorminer 0.2.22, a search for a small
+        # clique can abort the process or allocate without end.
+        if self._topology and size > _SMALL_CLIQUE:
             busclique = import_extra("minorminer.busclique", "dwave")
             return busclique.find_clique_embedding(size, free, seed=0, use_cache=False)
+        if size == 1:
+            return {0: [next(iter(free))]}
         if free.number_of_edges() < size * (size - 1) // 2:
             return {}
         clique = import_extra("networkx", "dwave").complete_graph(size)

@@ -15,7 +15,8 @@ from qepi_agents.bellman.compiling import OPTIONS, in_parts, inline, kernel
 from qepi_envs.grid_mdp import ENDED, GridMDP
 from qepi_envs.mdp import FiniteMDP, TableMDP
 
-STRIP = 32  # consecutive states that in-place sweeps visit or skip together
+STRIP_BITS = 4
+STRIP = 1 << STRIP_BITS  # consecutive states that in-place sweeps visit or skip together
 
 
 class GridModel(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.bellman.backup import STRIP, GridModel, Model
+from qepi_agents.bellman.backup import STRIP, STRIP_BITS, GridModel, Model
 from qepi_agents.bellman.compiling import kernel
 from qepi_envs.grid_mdp import ENDED
 
@@ -39,7 +39,7 @@ def schedule(model: Model) -> Schedule:
     flow = np.zeros(n_strips, np.int8)
     sources = np.empty(len(model.targets), np.int32)  # mostly unused, so never given memory
     source_starts = np.zeros(n_strips + 1, np.int64)
-    _find_sources(model.targets, starts, flow, sources, source_starts)
+    _find_sources(model.targets, starts, STRIP_BITS, flow, sources, source_starts)
     count = source_starts[-1]
     reads = (np.ones(count, bool), sources[:count], source_starts)
     read_by = sparse.csr_array(reads, shape=(n_strips, n_strips)).tocsc()
@@ -48,14 +48,16 @@ def schedule(model: Model) -> Schedule:
 
 
 @kernel
-def _find_sources(targets: Any, starts: Any, flow: Any, sources: Any, source_starts: Any) -> None:
+def _find_sources(
+    targets: Any, starts: Any, strip_bits: int, flow: Any, sources: Any, source_starts: Any
+) -> None:
     """List, as CSR, the strips in which each strip has a target."""
     last_reader = np.full(len(flow), -1, np.int32)
     count = 0
     for strip in range(len(flow)):
         behind = ahead = False
         for target in targets[starts[strip] : starts[strip + 1]]:
-            source = target // STRIP
+            source = target >> strip_bits
             if target != ENDED and last_reader[source] != strip:
                 last_reader[source] = strip
                 sources[count] = source
