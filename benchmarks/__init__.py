@@ -1,0 +1,1 @@
+"""Benchmarks. Run one from a clone: `python -m benchmarks.NAME --help`."""

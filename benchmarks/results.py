@@ -1,0 +1,91 @@
+"""A benchmark's JSON file: written after every job, and resumed only under the same settings."""
+
+import importlib.metadata
+import json
+import platform
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import psutil
+
+Result = dict[str, Any]
+
+_PACKAGES = (
+    *("qepi-agents", "gymnasium", "numpy", "scipy", "numba", "dimod", "dwave-samplers"),
+    *("dwave-system", "stable-baselines3", "torch", "quantecon", "mdpsolver"),
+)
+
+
+def hardware() -> dict[str, Any]:
+    cpu = platform.processor()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        cpu = next(line for line in lines if line.startswith("model name")).split(":")[1].strip()
+    return {
+        "cpu": cpu,
+        "cores": psutil.cpu_count(),
+        "memory_gb": round(psutil.virtual_memory().total / 2**30),
+        "system": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            found[package] = importlib.metadata.version(package)
+    return found
+
+
+class Results:
+    """Results by job name. Arrays in a result go into a .npz file beside the JSON."""
+
+    def __init__(self, folder: Path, name: str, settings: dict[str, Any]) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path = folder / f"{name}.json"
+        header = {"settings": settings, "versions": versions(), "hardware": hardware()}
+        header = json.loads(json.dumps(header))
+        self._content: dict[str, Any] = {**header, "jobs": {}}
+        if not self.path.exists():
+            return
+        advice = "Choose another --out, or delete that file to start again."
+        try:
+            self._content = json.loads(self.path.read_text(encoding="utf-8-sig"))
+            changed = [part for part in header if self._content[part] != header[part]]
+        except (KeyError, TypeError, ValueError) as error:
+            raise click.ClickException(f"{self.path} holds no results. {advice}") from error
+        if changed:
+            raise click.ClickException(
+                f"{self.path} is from a run with other {' and '.join(changed)}. {advice}"
+            )
+
+    def __contains__(self, job: str) -> bool:
+        return job in self._content["jobs"]
+
+    def __getitem__(self, job: str) -> Result:
+        result = dict(self._content["jobs"][job])
+        if "arrays" in result:
+            with np.load(self.path.with_name(result.pop("arrays"))) as arrays:
+                result.update(arrays)
+        return result
+
+    def add(self, job: str, result: Result) -> None:
+        arrays: dict[str, Any] = {k: v for k, v in result.items() if isinstance(v, np.ndarray)}
+        plain = {key: value for key, value in result.items() if key not in arrays}
+        if arrays:
+            plain["arrays"] = f"{self.path.stem}-{job.replace(' ', '-')}.npz"
+            np.savez_compressed(self.path.with_name(plain["arrays"]), **arrays)
+        self._content["jobs"][job] = plain
+        self._write()
+
+    def conclude(self, summary: Any) -> None:
+        self._content["summary"] = summary
+        self._write()
+
+    def _write(self) -> None:
+        partial = self.path.with_suffix(".partial")
+        partial.write_text(json.dumps(self._content) + "\n")
+        partial.replace(self.path)

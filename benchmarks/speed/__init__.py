@@ -1,0 +1,1 @@
+"""Speed against peers and baselines, each ratio measured within one job."""

@@ -1,0 +1,55 @@
+"""Time and memory on large grids, and at start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+from benchmarks.measuring import PeakMemory, best_time, timed
+from benchmarks.results import Result
+from qepi_agents import QEPI, VI, SoftVI, evaluate
+
+CAR = "MountainCar-v0"
+_AGENTS = {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI}
+
+
+def train(name: str, grid: int, episodes: int) -> Result:
+    """From the id to an agent that is ready to predict."""
+
+    def run(size: int) -> VI:
+        agent = _AGENTS[name](CAR, grid=size, seed=0).learn()
+        agent.predict([-0.5, 0])
+        return agent
+
+    run(8)  # loads the kernels
+    with PeakMemory() as memory:
+        agent, seconds = timed(partial(run, grid))
+    if seconds < 5:
+        seconds = min(seconds, best_time(partial(run, grid), repeats=3))
+    return {
+        "grid": grid,
+        "steps": agent.num_timesteps,
+        "error_bound": agent.error_bound,
+        "seconds": seconds,
+        "peak_GB": memory.peak / 1e9,
+        "added_GB": (memory.peak - memory.before) / 1e9,
+        "return": evaluate(agent, CAR, episodes).mean,
+    }
+
+
+def start_up() -> Result:
+    """Whole processes, from an empty cache of compiled kernels."""
+    solve = f"import qepi_agents as q; q.VI({CAR!r}, grid=64).learn().predict([-0.5, 0])"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(code: str) -> float:
+            settings = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            command = [sys.executable, "-c", code]
+            return timed(lambda: subprocess.run(command, env=settings, check=True))[1]
+
+        return {
+            "import_seconds": seconds("import qepi_agents"),
+            "first_run_seconds": seconds(solve),
+            "second_run_seconds": seconds(solve),
+        }

@@ -1,0 +1,1 @@
+"""VI, SoftVI and QEPI against tuned PPO, on the same evaluation seeds."""

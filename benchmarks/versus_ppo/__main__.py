@@ -1,0 +1,100 @@
+"""`python -m benchmarks.versus_ppo`"""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+
+from benchmarks import running
+from benchmarks.measuring import mean_interval
+from benchmarks.reporting import print_table, save, style
+from benchmarks.results import Result
+from benchmarks.versus_ppo.contest import PLANNERS, run_planner, run_ppo
+from benchmarks.versus_ppo.ppo import TUNED
+from benchmarks.versus_ppo.search import best_returns
+from qepi_agents.plotting import new_figure
+
+CAR = "MountainCar-v0"
+
+
+@click.command()
+@click.option("--env", "env_id", default=CAR, type=click.Choice(list(TUNED), case_sensitive=False))
+@click.option("--seeds", type=click.IntRange(1), help="[default: 3 on MountainCar, else 1]")
+@running.options
+def main(env_id: str, seeds: int | None, **common: Any) -> None:
+    """Train VI, SoftVI, QEPI and tuned PPO, and evaluate them on the same episodes."""
+    run, tuning = running.Run(**common), TUNED[env_id]
+    seed_list = list(range(seeds or run.pick(1, 1, 3 if env_id == CAR else 1)))
+    episodes, switches = run.pick(2, 10, 100), run.pick(2, 2, 3)
+    steps = run.pick(256, tuning.steps // 20, tuning.steps)
+    small = {"Acrobot-v1": 9, "CartPole-v1": 7}.get(env_id, None if env_id == CAR else 33)
+    grid = run.pick(5, small, None)
+    jobs: dict[str, Any] = {
+        f"PPO {seed}": partial(run_ppo, env_id, steps, seed, episodes) for seed in seed_list
+    }
+    for name in PLANNERS:
+        for seed in seed_list:
+            jobs[f"{name} {seed}"] = partial(run_planner, env_id, name, grid, seed, episodes)
+    if env_id == CAR:
+        jobs["search"] = partial(best_returns, episodes, switches)
+    settings = {
+        "env": env_id,
+        "seeds": seed_list,
+        "evaluation_seeds": [0, episodes - 1],
+        "grid": grid,
+        "ppo": dataclasses.asdict(dataclasses.replace(tuning, steps=steps)),
+        "search_switches": switches,
+    }
+    results = run.execute(f"versus-ppo-{env_id}", settings, jobs, timing="one core")
+
+    runs = {name: [results[f"{name} {s}"] for s in seed_list] for name in (*PLANNERS, "PPO")}
+    rows = [_summarise(name, each, runs["PPO"]) for name, each in runs.items()]
+    best = float(np.mean(results["search"]["returns"])) if env_id == CAR else None
+    if best is not None:
+        rows.append({"agent": "best by search", "return": best})
+    results.conclude(rows)
+    title = f"{env_id}: {len(seed_list)} training seed(s), {episodes} episodes, one core each"
+    print_table(title, rows)
+    click.echo("\nThe planners need a settable state or a model, and few axes. PPO needs neither.")
+    save(_draw(title, runs, best), results.path.with_suffix(".png"))
+
+
+def _summarise(name: str, runs: list[Result], ppo_runs: list[Result]) -> dict[str, Any]:
+    def mean(key: str, of: list[Result] = runs) -> float:
+        return float(np.mean([run[key] for run in of]))
+
+    return {
+        "agent": name,
+        "grid": runs[0].get("grid"),
+        "return": mean("returns"),
+        "95%_interval": mean_interval([run["returns"] for run in runs]),
+        "terminated": mean("terminated"),
+        "seconds": mean("seconds"),
+        "times_quicker": mean("seconds", ppo_runs) / mean("seconds"),
+        "simulator_steps": runs[0]["simulator_steps"],
+        "peak_MB": round(mean("peak_bytes") / 1e6),
+        "predict_us": mean("predict_seconds") * 1e6,
+    }
+
+
+def _draw(title: str, runs: dict[str, list[Result]], best: float | None) -> Any:
+    figure, panel = new_figure(height=4)
+    figure.set_figwidth(8)
+    for series, (name, each) in enumerate(runs.items()):
+        for number, run in enumerate(each):
+            seconds, returns = np.transpose(run["curve"])
+            look = style(series, markevery=[-1], markersize=8, markeredgecolor="white")
+            panel.plot(seconds, returns, label=None if number else name, linewidth=1.3, **look)
+    if best is not None:
+        panel.axhline(best, color="black", linestyle=":", linewidth=1, label="best by search")
+    panel.set(xscale="log", ylabel="mean return", title=title)
+    panel.set_xlabel("wall time, with building the model (seconds)")
+    panel.grid(alpha=0.25)
+    figure.legend(loc="outside right center")
+    return figure
+
+
+if __name__ == "__main__":
+    main()
