@@ -96,7 +96,7 @@ def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
     stem = re.sub(r"[^\w-]", "-", agent._task.origin.env_id or env)
     path = storage.prepare_path(out or f"{algo}-{stem}")
     try:
-        agent.learn(progress_bar=True)
+        agent.learn(progress_bar=sys.stderr.isatty())
     except (KeyboardInterrupt, SamplerError):
         if agent.num_timesteps:  # paid samples are not thrown away, nor a finished agent replaced
             unfinished = path.with_stem(f"{path.stem}-unfinished")

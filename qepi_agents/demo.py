@@ -1,5 +1,6 @@
 """`qepi demo`: every agent on MountainCar, rolled out in the real environment."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -24,7 +25,7 @@ def report(n_episodes: int, seed: int) -> Iterator[str]:
     failures = []
     for name, make in _AGENTS.items():
         start = time.perf_counter()
-        agent = make(ENV_ID, seed=seed).learn(progress_bar=True)
+        agent = make(ENV_ID, seed=seed).learn(progress_bar=sys.stderr.isatty())
         seconds = time.perf_counter() - start
         result = evaluate(agent, ENV_ID, n_episodes, seed)
         grid = str(agent.mdp.grid)

@@ -10,9 +10,9 @@ import numpy as np
 from tqdm import trange
 
 from qepi_agents.task import make_env
-from qepi_envs import FiniteMDP, MDPEnv
+from qepi_envs import FiniteMDP, MDPEnv, ModelError
 from qepi_envs.errors import whole_number
-from qepi_envs.layers import layers
+from qepi_envs.layers import time_limit
 from qepi_envs.vector import first_env, is_vector
 
 _STEPS_WITHOUT_LIMIT = 10_000
@@ -80,8 +80,7 @@ def evaluate(
 
 
 def default_cap(env: gym.Env) -> int | None:
-    limited = any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers(env))
-    return None if limited else _STEPS_WITHOUT_LIMIT
+    return None if time_limit(env) else _STEPS_WITHOUT_LIMIT
 
 
 def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]:
@@ -107,7 +106,13 @@ def _single_env(env: Any) -> gym.Env:
             raise TypeError("evaluate needs an environment, not its grid MDP. Pass the wrapper.")
         return MDPEnv(env)
     if is_vector(env):
-        return first_env(env)
+        try:
+            return first_env(env)
+        except ModelError as error:
+            raise ValueError(
+                f"evaluate plays single episodes, which {type(env).__name__} does not offer. "
+                "Pass a single environment, or use Stable-Baselines3's evaluate_policy."
+            ) from error
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be an environment or its id, got {env!r}.")
     return env

@@ -15,7 +15,7 @@ from qepi_envs.builtin import BUILT_INS, BuiltIn
 from qepi_envs.grid import Grid
 from qepi_envs.grid_mdp import model_bytes
 from qepi_envs.interface import Interface, ToState
-from qepi_envs.layers import active_layers, layers
+from qepi_envs.layers import active_layers, layers, time_limit
 from qepi_envs.vector import first_env, is_vector
 
 HOOKS = ("set_state", "to_state", "dynamics")
@@ -42,7 +42,7 @@ class Task:
     interface: Interface
     origin: Origin
     env: Any = None  # as the user gave it, an id made into an environment
-    build: Callable[[], FiniteMDP] | None = None  # None for an agent loaded with no environment
+    source: FiniteMDP | GridMDPWrapper | None = None  # None for an agent loaded with no env
     bytes_to_build: int = 0
 
     def with_to_state(self, to_state: ToState | None) -> "Task":
@@ -116,8 +116,7 @@ Wrap = Callable[[gym.Env, GridMDPWrapper | None], GridMDPWrapper]
 
 def _task_from(env: Any, wrap: Wrap) -> Task:
     if isinstance(env, FiniteMDP):
-        mdp = env
-        return Task(mdp._interface, Origin(**_describe_to_state(mdp._interface)), None, lambda: mdp)
+        return Task(env._interface, Origin(**_describe_to_state(env._interface)), None, env)
     env = make_env(env) if isinstance(env, str) else env
     single = first_env(env) if is_vector(env) else env
     if not isinstance(single, gym.Env):
@@ -132,10 +131,10 @@ def _task_from(env: Any, wrap: Wrap) -> Task:
         counting = Interface.counting(
             mdp.n_states, mdp.n_actions, mdp._interface.idle_action, mdp.grid
         )
-        return Task(counting, origin, env, lambda: mdp)
+        return Task(counting, origin, env, mdp)
     if isinstance(single.observation_space, spaces.Discrete):
         mdp = FiniteMDP.from_env(single)
-        return Task(mdp._interface, origin, env, lambda: mdp)
+        return Task(mdp._interface, origin, env, mdp)
 
     wrappers = (layer for layer in layers(single) if isinstance(layer, GridMDPWrapper))
     wrapper = wrap(single, next(wrappers, None))
@@ -148,7 +147,7 @@ def _task_from(env: Any, wrap: Wrap) -> Task:
     )
     size = model_bytes(wrapper._grid, len(wrapper._interface.actions), options["samples"] or 1)
     pending = size if wrapper._cached_mdp is None else 0
-    return Task(wrapper._interface, origin, env, lambda: wrapper.mdp, pending)
+    return Task(wrapper._interface, origin, env, wrapper, pending)
 
 
 def _outermost(single: gym.Env, wrapper: GridMDPWrapper) -> GridMDPWrapper:
@@ -205,9 +204,7 @@ def _describe_env(env: gym.Env) -> Origin:
                 kwargs[name] = json.loads(json.dumps(value))
         except (TypeError, ValueError):
             changed_by.append(f"the argument {name}")
-    limits = (layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit))
-    limit = min((int(layer._max_episode_steps) for layer in limits), default=None)
-    return Origin(spec.id, kwargs, limit, changed_by)
+    return Origin(spec.id, kwargs, time_limit(env), changed_by)
 
 
 def looks_secret(name: str) -> bool:

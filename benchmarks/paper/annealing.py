@@ -11,6 +11,7 @@ from benchmarks.measuring import share
 from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
 from benchmarks.results import Result
+from qepi_agents.agents.policy_iteration import linear_system
 from qepi_agents.annealing.samplers import CLOUD
 from qepi_agents.plotting import new_figure
 
@@ -81,7 +82,8 @@ def residual(setup: Setup) -> None:
     for key in (*counts, "reference"):
         found = [results[f"{key} {seed}"]["residual"] for seed in range(runs)]
         rows.append({"samples": key, "mean": float(np.mean(found)), "std": float(np.std(found))})
-    results.conclude(rows)
+    rounded = _rounded_solution_residual()
+    results.conclude({"rows": rows, "exact_solution_rounded": rounded})
     print_table(f"|Ax - b| over {runs} runs on {_where(sampler)}; reference: {reference}", rows)
 
     figure, panel = new_figure()
@@ -94,10 +96,19 @@ def residual(setup: Setup) -> None:
         ", 100 reads" if reference == "tabu" else ""
     )
     panel.axhline(mean[-1], color=style(2)["color"], linestyle="--", label=label)
+    panel.axhline(rounded, color="black", linestyle=":", label="exact solution, rounded to 10 bits")
     panel.set(xscale="log", xlabel="samples", ylabel="residual |Ax - b|", ylim=(0, None))
     panel.set_title(f"First update at 4x4, {runs} runs\non {_where(sampler)}")
     panel.legend()
     save(figure, results.path.with_suffix(".png"))
+
+
+def _rounded_solution_residual() -> float:
+    """The first policy never pushes, since all actions tie on the starting values."""
+    matrix, rewards = linear_system(paper_agent(0).mdp, np.ones(16, int), 0.99)
+    level = 100 / 1023
+    values = level * np.round(np.linalg.solve(matrix.toarray(), rewards) / level)
+    return float(np.linalg.norm(matrix @ values - rewards))
 
 
 def _residual(sampler: str, reads: int | None, seed: int) -> Result:

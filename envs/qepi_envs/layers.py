@@ -22,6 +22,7 @@ _BOOKKEEPING = {
         "TimeLimit",
     },
     "stable_baselines3": {"Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder"},
+    "rl_zoo3": {"PatchedTimeLimit"},  # importing the Zoo puts it in TimeLimit's place
 }
 _WITH_MEMORY = (
     gym.wrappers.DelayObservation,
@@ -52,6 +53,11 @@ def active_layers(env: gym.Env) -> list[gym.Wrapper]:
         for layer in layers(env)
         if not is_bookkeeping(layer) and type(layer).__module__ != "qepi_envs.wrapper"
     ]
+
+
+def time_limit(env: gym.Env) -> int | None:
+    limits = (vars(layer).get("_max_episode_steps") for layer in layers(env))
+    return min((int(limit) for limit in limits if limit), default=None)
 
 
 def has_own_step(env: gym.Env) -> bool:

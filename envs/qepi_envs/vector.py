@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from qepi_envs.copying import pack
 from qepi_envs.errors import ModelError
-from qepi_envs.layers import is_bookkeeping
+from qepi_envs.layers import is_bookkeeping, time_limit
 
 _COURIER = "_qepi_pack_env"
 
@@ -38,7 +38,7 @@ def first_env(venv: Any) -> gym.Env:
     return _single_twin(venv)
 
 
-def _pack_callers_env() -> bytes | str:
+def _pack_callers_env() -> tuple[bytes, int | None] | str:
     """Runs in a worker process, where an exception would kill the worker.
 
     Workers can call an attribute but do not pass it the environment, and asking for the environment
@@ -48,18 +48,19 @@ def _pack_callers_env() -> bytes | str:
         worker = inspect.stack(0)[1].frame
         env = next(value for value in worker.f_locals.values() if isinstance(value, gym.Env))
         vars(env).pop(_COURIER, None)
-        return pack(env)
+        return pack(env), time_limit(env)
     except Exception as error:
         return repr(error)
 
 
-def _unpack(reply: bytes | str) -> gym.Env:
+def _unpack(reply: tuple[bytes, int | None] | str) -> gym.Env:
     if isinstance(reply, str):
         raise ModelError(
             f"The environment could not be fetched from its worker process: {reply}. "
             "Give the agent a single environment."
         )
-    return pickle.loads(reply)
+    env, limit = pickle.loads(reply[0]), reply[1]
+    return gym.wrappers.TimeLimit(env, limit) if limit else env
 
 
 def _single_twin(venv: Any) -> gym.Env:
@@ -74,7 +75,7 @@ def _single_twin(venv: Any) -> gym.Env:
             f"{type(venv).__name__} holds no single environment to build a model from. "
             "Give the agent a single environment."
         )
-    only_batched = ("num_envs", "vectorization_mode")
+    only_batched = ("num_envs", "vectorization_mode", "max_episode_steps")
     kwargs = {name: value for name, value in spec.kwargs.items() if name not in only_batched}
     env = gym.make(dataclasses.replace(spec, kwargs=kwargs))
     for name, value in vars(venv).items():

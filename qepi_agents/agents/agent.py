@@ -104,6 +104,7 @@ class Agent(Solver):
         finished = self._aims_at_tol and self.converged
         if self._learned_values is None:
             self._start()
+        self._forget("_q", "_predictor")  # after set_env or load they are the earlier model's
         if reset_num_timesteps:
             self.num_timesteps = 0
         planned = self._steps_expected() if total_timesteps is None else limit
@@ -141,7 +142,7 @@ class Agent(Solver):
                     self._log(record)
                 if not callbacks.step(self.history[-1]):
                     return
-                if count % _CHECK_EVERY == 0 and self.error_bound <= 4 * self._rounding_error():
+                if count % _CHECK_EVERY == 0 and self._at_float_limit():
                     break
             else:
                 reason = f"it reached the limit of {limit:,} steps. Call learn again to go on."

@@ -32,7 +32,7 @@ class Solver(ABC):
         self._task = task
         self._gamma, self._tol = float(gamma), float(tol)
         self._learned_values: np.ndarray | None = None
-        if task.build is not None:
+        if task.source is not None:
             self._require_memory()
 
     @abstractmethod
@@ -61,12 +61,13 @@ class Solver(ABC):
     @property
     def mdp(self) -> FiniteMDP:
         """The model that the agent solves, built on first use."""
-        if self._task.build is None:
+        if self._task.source is None:
             raise RuntimeError(
                 "This agent was loaded without an environment, so it has no model. "
                 "Pass env to load, or call set_env(env)."
             )
-        return self._task.build()
+        source = self._task.source
+        return source if isinstance(source, FiniteMDP) else source.mdp
 
     @property
     def values(self) -> np.ndarray:
@@ -118,7 +119,7 @@ class Solver(ABC):
 
     @cached_property
     def _bound(self) -> float:
-        if self._task.build is None:
+        if self._task.source is None:
             return math.inf
         return self._residual() / (1 - self.gamma) + self._rounding_error()
 
@@ -129,6 +130,10 @@ class Solver(ABC):
         """What float64 may hide from the residual: no smaller bound can be certified."""
         largest = max(self._values.max(), -self._values.min())
         return float(8 * np.finfo(float).eps * largest / (1 - self.gamma))
+
+    def _at_float_limit(self) -> bool:
+        limit = 4 * self._rounding_error()
+        return limit > self.tol / 10 and self.error_bound <= max(limit, self.tol)
 
     def _start(self) -> None:
         floor = backup.lower_bound(self._model, self.gamma)

@@ -3,7 +3,7 @@
 import gc
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -78,7 +78,7 @@ class Annealer:
         self._max_calls = max_calls
         self._chip: Chip | None = None
         if max_variables is None and isinstance(choice.instance, dimod.ExactSolver):
-            max_variables = 16  # it lists all 2^n states
+            max_variables = 24  # it lists all 2^n states
         self._max_variables = max_variables
 
     @staticmethod
@@ -122,6 +122,8 @@ class Annealer:
         sampler, usual = self.choice.instance, _VARIABLES_PER_CALL
         if isinstance(sampler, samplers.LOCAL["tabu"]):
             usual = 256  # it works on a dense matrix
+        elif isinstance(sampler, dimod.ExactSolver):
+            usual = 12
         elif samplers.category(sampler) == "qpu" and not samplers.is_structured(sampler):
             usual = 256  # the user's composite has to embed each one
         return min(usual, self._max_variables or usual)
@@ -159,7 +161,7 @@ class Annealer:
         items: Iterable[T],
         count: int,
         rng: np.random.Generator,
-    ) -> Iterator[R]:
+    ) -> Generator[R, None, None]:
         """Yield `job(item, caller, seed)` for `count` items, in order. Each job makes one call."""
         # Ocean takes seeds below 2^31, and its path-integral sampler reads 0 as no seed.
         seeds = rng.integers(1, 2**31, count).tolist()

@@ -8,7 +8,10 @@ from scipy import sparse
 
 from qepi_envs import FiniteMDP
 
-BLOCK_STATES = 16
+
+def block_states(n_bits: int, max_variables: int) -> int:
+    """16 states of 2 bits make a clique that a chip holds with chains of 4 or 5 qubits."""
+    return max(1, min(16, max_variables // n_bits))
 
 
 def tile_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ d >= 0 that keeps it so cannot carry x past the optimum, whatever the sampler an
 """
 
 import math
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.annealing.annealer import Annealer, Caller, Costs, total_costs
-from qepi_agents.annealing.blocks import BLOCK_STATES, Partition, System, tile_shape
+from qepi_agents.annealing.blocks import Partition, System, block_states, tile_shape
 from qepi_agents.annealing.qubo import BinaryEncoding, least_squares_qubo
 from qepi_agents.annealing.resources import sparsity
 from qepi_agents.errors import SamplerError
@@ -37,7 +38,8 @@ class Refinement:
         self._mdp, self._gamma, self._n_bits = mdp, gamma, n_bits
         self._annealer, self._rng = annealer, rng
         shape = mdp._interface.shape
-        for most in range(BLOCK_STATES, 0, -1):  # the largest block that the annealer can take
+        usual = block_states(n_bits, annealer.preferred_variables)
+        for most in range(usual, 0, -1):  # the largest block that the annealer can take
             tile = tile_shape(shape, most)
             if math.prod(tile) < most:
                 continue
@@ -75,11 +77,12 @@ class Refinement:
         batches = map(batch, range(0, len(blocks), self._per_call))
         job = partial(_anneal_blocks, self._n_bits)
         gain, largest, costs = 0.0, (0, 0), []
-        for answer in self._annealer.map(job, batches, calls, self._rng):
-            values[answer.states] += answer.correction
-            gain += float(answer.correction.sum())
-            largest = max(largest, answer.size)
-            costs.append(answer.costs)
+        with closing(self._annealer.map(job, batches, calls, self._rng)) as answers:
+            for answer in answers:
+                values[answer.states] += answer.correction
+                gain += float(answer.correction.sum())
+                largest = max(largest, answer.size)
+                costs.append(answer.costs)
         return {
             "gain": gain,
             "blocks": len(blocks),

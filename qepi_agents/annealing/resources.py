@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.annealing.blocks import BLOCK_STATES, Partition, tile_shape
+from qepi_agents.annealing.blocks import Partition, block_states, tile_shape
 from qepi_agents.annealing.qubo import gram
 from qepi_envs import FiniteMDP
 
@@ -57,9 +57,11 @@ def of_refinement(
 ) -> Resources:
     """For a round in which every block takes part, with QUBOs of at most `limit` variables."""
     shape = mdp._interface.shape
-    tile = tile_shape(shape, min(BLOCK_STATES, limit // n_bits))
+    tile = tile_shape(shape, block_states(n_bits, limit))
     partition, clique = Partition(shape, tile, shifted=False), math.prod(tile) * n_bits
-    batches = np.split(np.arange(len(partition)), range(0, len(partition), limit // clique)[1:])
+    batches = np.split(
+        np.arange(len(partition)), range(0, len(partition), max(1, limit // clique))[1:]
+    )
     counts = [_count(partition.system(each, mdp, policy, gamma).matrix, n_bits) for each in batches]
     variables, couplers, _ = max(counts)
     degree = max(count[2] for count in counts)
