@@ -1,0 +1,124 @@
+"""VI, SoftVI and PI find the right values, and the agents drive as promised."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from qepi_agents import PI, QEPI, VI, ConvergenceWarning, SoftVI, evaluate
+from qepi_agents.agents import soft_vi
+from qepi_envs import FiniteMDP, GridMDPWrapper
+from tests import oracles
+from tests.oracles import CAR, error, matrices, random_mdp
+
+
+@pytest.mark.parametrize("algorithm", [VI, PI])
+def test_reference_values(algorithm):
+    agent = algorithm(CAR, grid=4, tol=1e-6).learn()
+    np.testing.assert_allclose(agent.values, oracles.VALUES_4X4, atol=2e-5)
+    assert oracles.is_optimal_4x4(agent)
+    assert agent.greedy_actions[3, 2:].tolist() == [1, 1]  # exact ties go to no push
+
+
+@pytest.mark.parametrize("algorithm", [VI, PI])
+def test_reference_values_with_the_papers_terminal_vertices(algorithm):
+    endless = GridMDPWrapper(gym.make(CAR, goal_velocity=np.inf), grid=4).mdp
+    position, velocity = endless.grid.vertices().T
+    terminal = (position >= 0.5) & (velocity >= 0)
+    rewards = np.column_stack([matrix @ terminal - 1 for matrix in matrices(endless)])
+    agent = algorithm(FiniteMDP.from_arrays(matrices(endless), rewards, terminal), tol=1e-6).learn()
+    expected = np.ravel(oracles.VALUES_4X4_TERMINAL_VERTICES)
+    np.testing.assert_allclose(agent.values, expected, atol=2e-5)
+    assert oracles.is_optimal_4x4(agent)
+
+
+@given(
+    algorithm=st.sampled_from([VI, PI, QEPI]),
+    seed=st.integers(0, 10**6),
+    n_states=st.integers(1, 40),
+    kind=st.sampled_from(["cycles", "self-loops", "no terminal", "terminal"]),
+    gamma=st.sampled_from([0, 0.5, 0.9, 0.97]),
+)
+def test_random_mdps_against_a_linear_program(algorithm, seed, n_states, kind, gamma):
+    agent = algorithm(random_mdp(seed, n_states, kind), gamma=gamma, seed=seed).learn()
+    assert error(agent) - 1e-8 <= agent.error_bound <= 1e-3
+
+
+def test_pi_ends_despite_ties():
+    agent = PI(CAR, grid=64).learn()
+    assert agent.num_timesteps < 30
+    np.testing.assert_allclose(agent.values, VI(CAR, grid=64).learn().values, atol=1e-3)
+
+
+def test_pi_on_four_axes():
+    agent = PI("CartPole-v1").learn()
+    np.testing.assert_allclose(agent.values, VI(agent.mdp).learn().values, atol=1e-3)
+
+
+@pytest.mark.parametrize("costly", [0, np.inf], ids=["float32 changes", "float64"])
+def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
+    monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", costly)
+    agent = SoftVI(CAR, grid=(21, 17), sigma=(1.5, 0.6), truncate=3, tol=1e-7).learn()
+    values, hops = np.zeros(21 * 17), matrices(agent.mdp)
+    for _ in range(2500):
+        q = np.column_stack([-1 + 0.99 * matrix @ values for matrix in hops]).reshape(21, 17, 3)
+        q = ndimage.gaussian_filter(q, (1.5, 0.6, 0), mode="nearest", truncate=3)
+        values = q.max(axis=-1).ravel()
+    np.testing.assert_allclose(agent.values.ravel(), values, atol=1e-7, rtol=0)
+    np.testing.assert_allclose(agent.q_values, q, atol=1e-7, rtol=0)
+
+
+def test_soft_vi_without_blur_is_vi():
+    assert error(SoftVI(CAR, grid=8, sigma=0).learn()) <= 1e-3
+
+
+def test_soft_vi_drives_with_a_simpler_policy():
+    def regions(agent):
+        return sum(ndimage.label(agent.greedy_actions == action)[1] for action in range(3))
+
+    soft = SoftVI(CAR).learn()
+    assert evaluate(soft, CAR).mean >= -97.8
+    assert 4 * regions(soft) <= regions(VI(soft.mdp).learn())
+
+
+@pytest.mark.parametrize(
+    ("env_id", "least"),
+    [
+        (CAR, -97.07),
+        ("CartPole-v1", 500),
+        ("Pendulum-v1", -138),
+        ("MountainCarContinuous-v0", 99.3),
+        ("Acrobot-v1", -69.1),
+    ],
+)
+def test_vi_returns_with_defaults(env_id, least):
+    assert evaluate(VI(env_id).learn(), env_id).mean >= least - 1e-9
+
+
+@pytest.mark.parametrize("env_id", ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"])
+def test_every_agent_runs_on_every_grid(algorithm, env_id):
+    agent = algorithm(env_id, grid=4, gamma=0.8, seed=0).learn()
+    assert agent.converged
+    assert agent.action_space.contains(agent.predict(gym.make(env_id).reset(seed=0)[0])[0])
+
+
+@pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
+def test_the_error_bound_holds_at_every_stop(algorithm):
+    agent = algorithm(CAR, grid=12, seed=0)
+    for steps in (1, 2):
+        with pytest.warns(ConvergenceWarning, match="limit of"):
+            agent.learn(steps)
+        assert not agent.converged
+        assert error(agent) <= agent.error_bound
+    assert [record["step"] for record in agent.history] == [1, 2, 3]
+    assert error(agent.learn()) - 1e-8 <= agent.error_bound <= agent.tol
+    assert len(agent.history) == agent.learn().num_timesteps
+
+
+def test_a_tol_beyond_float64_ends_with_a_warning(algorithm):
+    with pytest.warns(ConvergenceWarning):
+        agent = algorithm(CAR, grid=5, tol=1e-16, seed=0).learn()
+    assert agent.num_timesteps < 3000
+    assert 1e-16 < agent.error_bound < 1e-8

@@ -1,0 +1,110 @@
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import dimod
+import numpy as np
+import pytest
+from dwave.samplers import SimulatedAnnealingSampler
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.mocks import NoisySampler
+from qepi_agents import QEPI, VI, ConvergenceWarning, evaluate
+from tests.oracles import CAR, error, lp_values, random_mdp
+
+
+class Constant(dimod.Sampler):
+    """Answers with one bit throughout, and lies about the energy."""
+
+    parameters = properties = None
+
+    def __init__(self, bit):
+        self.bit = bit
+
+    def sample(self, bqm):
+        return dimod.SampleSet.from_samples(dict.fromkeys(bqm.variables, self.bit), "BINARY", -1e9)
+
+
+def test_the_defaults_drive_the_car():
+    agent = QEPI(CAR, seed=0).learn()
+    assert agent.sampler_calls <= 300
+    assert np.abs(agent.values - VI(agent.mdp, tol=1e-7).learn().values).max() <= agent.tol
+    assert evaluate(agent, CAR).mean >= -98
+
+
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 40),
+    st.sampled_from(["cycles", "self-loops", "no terminal", "terminal"]),
+    st.integers(1, 3),
+)
+def test_random_mdps_against_a_linear_program(seed, n_states, kind, n_bits):
+    agent = QEPI(random_mdp(seed, n_states, kind), gamma=0.9, n_bits=n_bits, seed=seed).learn()
+    assert error(agent) - 1e-8 <= agent.error_bound <= 1e-3
+
+
+@pytest.mark.parametrize("cap", [160, 7])
+def test_max_variables_caps_every_qubo(cap):
+    sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
+    agent = QEPI(CAR, grid=16 if cap > 7 else 5, sampler=sampler, max_variables=cap, seed=0)
+    report = agent.resources()
+    assert error(agent.learn()) <= 1e-3
+    assert max(call["bqm"].num_variables for call in sampler.inputs) <= cap
+    assert report.variables <= cap
+    assert len(sampler.inputs) == agent.sampler_calls
+
+
+def test_coefficient_noise_does_not_matter():
+    assert error(QEPI(CAR, grid=16, sampler=NoisySampler(0.01), seed=0).learn()) <= 1e-3
+
+
+def test_annealing_beats_random_bits():
+    annealed = QEPI(CAR, grid=16, seed=0).learn()
+    options = {"sampler": dimod.RandomSampler(), "max_sampler_calls": annealed.sampler_calls}
+    with pytest.warns(ConvergenceWarning, match="budget"):
+        control = QEPI(CAR, grid=16, seed=0, **options).learn()
+    assert error(control) >= 20 * error(annealed)
+
+
+def test_values_move_only_by_samples():
+    with pytest.warns(ConvergenceWarning, match="stalled"):
+        agent = QEPI(CAR, grid=8, sampler=Constant(0)).learn()
+    assert not agent.converged
+    np.testing.assert_allclose(agent.values, -100)
+    assert error(agent) <= agent.error_bound
+
+
+@pytest.mark.parametrize("sampler", [Constant(1), dimod.RandomSampler()])
+@pytest.mark.parametrize("kind", ["cycles", "self-loops", "terminal"])
+def test_no_sampler_carries_values_past_the_optimum(sampler, kind):
+    mdp = random_mdp(1, 30, kind)
+    agent, optimum, trail = QEPI(mdp, gamma=0.9, sampler=sampler, seed=0), lp_values(mdp, 0.9), []
+
+    def watch(*_):
+        trail.append(agent.values)
+        assert np.abs(optimum - agent.values).max() <= agent.error_bound + 1e-8
+        return len(trail) < 40
+
+    agent.learn(callback=watch)
+    assert (np.diff(trail, axis=0) >= 0).all()
+    assert (trail[-1] <= optimum + 1e-8).all()
+
+
+def test_the_budget_holds_within_a_round_and_learning_goes_on():
+    agent = QEPI(CAR, grid=8, max_variables=32, max_sampler_calls=7, seed=0)
+    for spent in (7, 14):
+        with pytest.warns(ConvergenceWarning, match="budget of 7"):
+            assert agent.learn().sampler_calls == spent
+    with pytest.warns(ConvergenceWarning):
+        assert any(agent.learn().converged for _ in range(200))
+
+
+def test_a_seed_gives_one_result_on_any_executor():
+    options = {"grid": 8, "max_variables": 64, "gamma": 0.9}
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    here = QEPI(CAR, seed=3, **options).learn()
+    assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
+    with ProcessPoolExecutor(2, get_context("fork")) as pool:
+        there = QEPI(CAR, seed=3, executor=pool, **options).learn()
+    np.testing.assert_array_equal(there.values, here.values)
+    assert there.history == here.history != QEPI(CAR, seed=4, **options).learn().history

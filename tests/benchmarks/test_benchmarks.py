@@ -1,0 +1,88 @@
+import json
+from functools import partial
+
+import click
+import pytest
+from click.testing import CliRunner
+
+from benchmarks import measuring, samplers
+from benchmarks.paper import __main__ as paper
+from benchmarks.running import Run
+from benchmarks.speed import __main__ as speed
+from benchmarks.versus_ppo import __main__ as versus_ppo
+from benchmarks.versus_ppo.ppo import TUNED, Frozen, make_ppo
+from benchmarks.versus_ppo.search import best_returns
+
+
+def run_tiny(module, folder, *args):
+    options = ["--tiny", "--workers", "0", "--out", str(folder)]
+    result = CliRunner().invoke(module.main, [*args, *options], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    files = {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
+    assert all(file["versions"]["numpy"] and file["hardware"]["cores"] for file in files.values())
+    return files
+
+
+def test_versus_ppo(tmp_path):
+    (file,) = run_tiny(versus_ppo, tmp_path).values()
+    assert [row["agent"] for row in file["summary"]][:4] == ["VI", "SoftVI", "QEPI", "PPO"]
+    assert file["jobs"]["PPO 0"]["simulator_steps"] == 256
+    assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+@pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
+@pytest.mark.parametrize("env_id", TUNED)
+def test_ppo_is_evaluated_with_frozen_statistics(env_id):
+    model = make_ppo(env_id, seed=0)
+    normaliser = model.get_vec_normalize_env()
+    assert (normaliser is not None) == TUNED[env_id].normalise
+    before = normaliser and normaliser.obs_rms.count
+    action, _ = Frozen(model).predict(model.observation_space.sample())
+    assert model.action_space.contains(action)
+    assert before == (normaliser and normaliser.obs_rms.count)
+
+
+def test_the_search_finds_the_fewest_steps_known():
+    assert best_returns(6, switches=2)["returns"] == [-100, -102, -103, -103, -84, -88]
+
+
+def test_paper(tmp_path):
+    files = run_tiny(paper, tmp_path)
+    assert sorted(name[6] for name in files) == list("1234567")
+    assert [fit["variables"] for fit in files["paper-6-complexity"]["summary"]] == [1, 1]
+    assert len(list(tmp_path.glob("*.png"))) == 9
+
+
+def test_samplers(tmp_path):
+    jobs = run_tiny(samplers, tmp_path)["samplers"]["jobs"]
+    assert jobs["mock Zephyr"]["value_error"] <= 1e-3
+
+
+def test_speed(tmp_path):
+    files = run_tiny(speed, tmp_path, *(part for part in speed.PARTS if part != "start-up"))
+    assert all(row["value_error"] <= 1e-3 for row in files["speed-vi"]["jobs"]["VI"]["rows"])
+    assert files["speed-soft-vi"]["jobs"]["SoftVI"]["value_gap"] <= 2e-3
+
+
+def test_a_run_resumes_and_never_mixes_settings(tmp_path):
+    def interrupted():
+        raise KeyboardInterrupt
+
+    run = Run(out=tmp_path, workers=0)
+    with pytest.raises(KeyboardInterrupt):
+        run.execute("x", {"n": (1, 2)}, {"a": partial(dict, v=1), "b": interrupted})
+    results = Run(out=tmp_path).execute(
+        "x", {"n": (1, 2)}, {"a": interrupted, "b": partial(dict, v=2)}
+    )
+    assert (results["a"], results["b"]) == ({"v": 1}, {"v": 2})
+    with pytest.raises(click.ClickException, match="other settings"):
+        run.execute("x", {"n": (1, 3)}, {})
+
+
+def test_statistics():
+    assert measuring.share([True] * 9 + [False])["interval"] == pytest.approx(
+        [0.596, 0.982], abs=1e-3
+    )
+    assert measuring.mean_interval([[0, 2] * 200]) == pytest.approx([0.902, 1.098], abs=0.01)
+    assert measuring.mean_interval([[0] * 9, [2] * 9]) == pytest.approx([0, 2])
+    assert measuring.exponent([1, 2, 4], [3, 12, 48]) == pytest.approx(2)

@@ -1,0 +1,29 @@
+import gymnasium as gym
+import pytest
+from hypothesis import settings
+
+from qepi_agents import PI, QEPI, VI, SoftVI
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_dwave_cloud(monkeypatch):
+    """No test may build a real cloud client. One that needs a client patches in its own."""
+
+    def refuse(*args, **kwargs):
+        pytest.fail("A test reached for the D-Wave cloud.")
+
+    monkeypatch.setattr("dwave.cloud.client.base.Client.__init__", refuse)
+    monkeypatch.setattr("dwave.cloud.client.base.Client.from_config", refuse)
+
+
+@pytest.fixture(params=[VI, SoftVI, PI, QEPI])
+def algorithm(request):
+    return request.param
+
+
+@pytest.fixture
+def car():
+    return gym.make("MountainCar-v0")

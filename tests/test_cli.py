@@ -1,0 +1,119 @@
+import json
+import shlex
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from PIL import Image
+
+from qepi_agents import QEPI, VI, SoftVI, demo, evaluate
+from qepi_agents.cli import main
+from qepi_agents.plotting import Plane
+from tests.oracles import CAR
+
+
+@pytest.fixture
+def qepi(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, fails=False):
+        with pytest.raises(SystemExit) as ending:
+            main(shlex.split(command))
+        assert bool(ending.value.code) == fails
+        printed = capsys.readouterr()
+        return printed.err if fails else printed.out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("grid", "shape"), [("9", (9, 9)), ("9x8", (9, 8)), ("9X8", (9, 8)), ("9,8", (9, 8))]
+)
+def test_train_and_evaluate(qepi, grid, shape):
+    qepi(f"train mountaincar-V0 --algo SoftVI --sigma 0.2 --grid {grid} --out runs/car")
+    agent = SoftVI.load("runs/car")
+    assert agent.values.shape == shape
+    expected = evaluate(agent, CAR, 2, seed=5)
+    report = json.loads(qepi("evaluate runs/car --episodes 2 --seed 5 --json"))
+    assert report["returns"] == expected.returns.tolist()
+    assert f"{expected.mean:.2f}" in qepi("evaluate runs/car.zip --episodes 2 --seed 5")
+
+
+def test_evaluate_remakes_the_environment_as_it_was(qepi, monkeypatch):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    VI(gym.make("FrozenLake-v1", is_slippery=False)).learn().save("lake")
+    assert json.loads(qepi("evaluate lake --json"))["mean"] == 1
+    VI(gym.make(CAR, max_episode_steps=3), grid=4).learn().save("car")
+    assert json.loads(qepi("evaluate car --json --render --episodes 1"))["mean"] == -3
+    VI(gym.wrappers.ClipReward(gym.make(CAR), -0.5, 0), grid=4).learn().save("clipped")
+    assert "ClipReward" in qepi("evaluate clipped", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "options"),
+    [(CAR, ""), ("Pendulum-v1", ""), ("Acrobot-v1", "--axes 2,0 --at 1=0.5")],
+)
+def test_plot(qepi, env_id, options):
+    qepi(f"train {env_id} --grid 5 --gamma 0.8 --out agent")
+    qepi(f"plot agent {options}")
+    with Image.open("agent.png") as picture:
+        assert picture.width == 1000
+
+
+def test_a_plane_is_the_chosen_slice():
+    agent = VI("CartPole-v1", grid=(3, 5, 7, 4), gamma=0.8).learn()
+    plane = Plane.of(agent, (2, 1), {0: 2.0, 3: -3.5})
+    np.testing.assert_array_equal(plane.values, agent.values[2, :, :, 0].T)
+    np.testing.assert_array_equal(plane.choices, agent.greedy_actions[2, :, :, 0].T)
+
+
+def test_resources(qepi):
+    paper = " ".join(qepi("resources --grid 4 --method paper").split())
+    assert "variables 160" in paper
+    assert "fits Advantage yes fits Advantage2 no" in paper
+    assert "fits Advantage2 yes" in " ".join(qepi("resources").split())
+
+
+def test_the_demo_admits_that_4x4_fails(qepi, monkeypatch):
+    for name, make in demo._AGENTS.items():
+        smaller = {"n_updates": 1} if "paper" in name else {"grid": 16}
+        monkeypatch.setitem(demo._AGENTS, name, partial(make, **smaller))
+    printed = qepi("demo --episodes 2")
+    assert "QEPI (paper) does not reach the flag: its 4x4 grid" in printed
+    assert "100%" in next(line for line in printed.splitlines() if line.startswith("VI"))
+
+
+def test_an_interrupted_training_is_kept(qepi, monkeypatch):
+    def interrupted(self, learn=QEPI.learn, **options):
+        learn(self, callback=lambda *_: False)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(QEPI, "learn", interrupted)
+    qepi(f"train {CAR} --algo qepi --grid 4 --out car", fails=True)
+    assert QEPI.load("car-unfinished").sampler_calls == 1
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("train MountainKar-v0", "MountainCar"),
+        (f"train {CAR} --grid 64by48", "64x48"),
+        (f"train {CAR} --grid 1", "at least 2"),
+        (f"train {CAR} --grid 999999", "GB"),
+        (f"train {CAR} --algo ppo", "softvi"),
+        (f"train {CAR} --sigma 2", "--algo softvi"),
+        (f"train {CAR} --grid 4 --out car.zip/inside", "car.zip"),
+        ("train Blackjack-v1", "table `P`"),
+        ("evaluate nothing", "no saved agent"),
+        ("evaluate car --env Pendulum-v1", "other observations"),
+        ("plot car --axes 0,2", "two different axes"),
+        ("plot car --at 1", "AXIS=VALUE"),
+        ("plot car --out car.bad", "not supported"),
+    ],
+)
+def test_a_users_error_is_one_line(qepi, command, message):
+    VI(CAR, grid=4).learn().save("car")
+    (line,) = qepi(command, fails=True).splitlines()
+    assert line.startswith("error: ")
+    assert message in line
