@@ -59,9 +59,9 @@ def main(**common: Any) -> None:
             }
         )
     results.conclude(rows)
-    print_table(f"Largest value error at {grid}x{grid}: medians of {len(seeds)} seed(s)", rows)
+    print_table(f"Largest value error at {grid}x{grid}: medians over seeds", rows)
     panel.set(xlabel="sampler calls", ylabel="largest value error")
-    panel.set_title(f"Refinement at {grid}x{grid} on local samplers, {len(seeds)} seed(s) each")
+    panel.set_title(f"Refinement at {grid}x{grid} on local samplers, one line per seed")
     panel.legend()
     save(figure, results.path.with_suffix(".png"))
 

@@ -55,7 +55,7 @@ def main(env_id: str, seeds: int | None, **common: Any) -> None:
     if best is not None:
         rows.append({"agent": "best by search", "return": best})
     results.conclude(rows)
-    title = f"{env_id}: {len(seed_list)} training seed(s), {episodes} episodes, one core each"
+    title = f"{env_id}: {episodes} episodes, one core each, training seeds {seed_list}"
     print_table(title, rows)
     click.echo("\nThe planners need a settable state or a model, and few axes. PPO needs neither.")
     save(_draw(title, runs, best), results.path.with_suffix(".png"))

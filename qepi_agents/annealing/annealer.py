@@ -121,7 +121,7 @@ class Annealer:
         """How large a QUBO of independent blocks should be, where no chip decides it."""
         sampler, usual = self.choice.instance, _VARIABLES_PER_CALL
         if isinstance(sampler, samplers.LOCAL["tabu"]):
-            usual = 256  # it works on a dense matrix
+            usual = 1024  # it works on a dense matrix
         elif isinstance(sampler, dimod.ExactSolver):
             usual = 12
         elif samplers.category(sampler) == "qpu" and not samplers.is_structured(sampler):
