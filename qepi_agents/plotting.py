@@ -42,7 +42,8 @@ class Plane:
         others = [axis for axis in range(grid.ndim) if axis not in axes]
         if len(axes) != 2 or len(others) != grid.ndim - 2 or not set(at) <= set(others):
             raise ValueError(
-                f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others."
+                f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others. "
+                f"Those drawn are {axes}; --axes chooses them."
             )
         names = tuple(f"axis {axis}" for axis in range(grid.ndim))
         names = builtin.axis_names if builtin and len(builtin.axis_names) == grid.ndim else names

@@ -9,10 +9,12 @@ import gymnasium as gym
 import numpy as np
 from tqdm import trange
 
+from qepi_agents.agents.agent import Agent
 from qepi_agents.task import make_env
 from qepi_envs import FiniteMDP, MDPEnv, ModelError
 from qepi_envs.errors import whole_number
 from qepi_envs.layers import time_limit
+from qepi_envs.probing import as_float
 from qepi_envs.vector import first_env, is_vector
 
 _STEPS_WITHOUT_LIMIT = 10_000
@@ -60,6 +62,10 @@ def evaluate(
     if not hasattr(agent, "predict"):
         raise TypeError(f"evaluate takes an agent with predict, and then env; got {agent!r}.")
     single = _single_env(env)
+    for name in ("observation_space", "action_space") if isinstance(agent, Agent) else ():
+        learned, given = getattr(agent, name), getattr(single, name)
+        if learned.shape != given.shape:
+            raise ValueError(f"The agent's {name} is {learned}, but this environment's is {given}.")
     cap = default_cap(single) if max_steps is None else whole_number("max_steps", max_steps)
     returns, lengths, terminated, cut = [], [], 0, 0
     for episode in trange(n_episodes, desc="Evaluating", leave=False, disable=None, delay=2):
@@ -94,7 +100,7 @@ def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]
             action = action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
         seen = np.array(observation)
         observation, reward, terminated, truncated, _ = env.step(action)
-        yield Step(seen, float(reward), bool(terminated), bool(truncated))
+        yield Step(seen, as_float(reward), bool(terminated), bool(truncated))
         count, done = count + 1, terminated or truncated
 
 

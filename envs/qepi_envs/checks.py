@@ -1,5 +1,6 @@
 """Tests of what a model assumes, made on a copy of the environment before anything is built."""
 
+import inspect
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -7,8 +8,17 @@ import numpy as np
 
 from qepi_envs.errors import ModelError, warn_of_model
 from qepi_envs.grid import Grid
+from qepi_envs.grid_mdp import ENDED, GridMDP
 from qepi_envs.interface import Interface
-from qepi_envs.probing import Dynamics, Outcomes, Prober, call_dynamics, own_state, step
+from qepi_envs.probing import (
+    Dynamics,
+    Outcomes,
+    Prober,
+    call_dynamics,
+    own_state,
+    step,
+    step_in_full,
+)
 
 TOLERANCE = 1e-4  # as a share of an axis or of the rewards' scale; observations are float32
 _PLAYED_STEPS = 240
@@ -45,6 +55,17 @@ def same_dynamics(first: Dynamics, second: Dynamics, grid: Grid, actions: np.nda
 
 def is_noisy(dynamics: Dynamics, grid: Grid, actions: np.ndarray) -> bool:
     return not same_dynamics(dynamics, dynamics, grid, actions)
+
+
+def check_reset(env: gym.Env) -> None:
+    takes = inspect.signature(env.unwrapped.reset).parameters
+    seeded = "seed" in takes or any(each.kind is each.VAR_KEYWORD for each in takes.values())
+    result = env.reset(seed=0) if seeded else None
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+        raise ModelError(
+            "reset must be Gymnasium's: reset(self, *, seed=None, options=None), returning "
+            "(observation, info)."
+        )
 
 
 def check_observation(prober: Prober, grid: Grid) -> None:
@@ -110,7 +131,66 @@ def check_replay(prober: Prober, grid: Grid, played: Play) -> None:
         raise ModelError(
             f"Setting the state does not reproduce the environment: {fault} Either set_state and "
             "to_state do not match, or steps depend on something that the state leaves out, such "
-            "as time or earlier actions. Make that part of the state."
+            "as earlier actions or a goal drawn in reset. Make that part of the state. Return a "
+            "limit on steps as truncated, not as terminated."
+        )
+
+
+def check_everywhere(prober: Prober, grid: Grid) -> None:
+    """Look all over the grid, where ordinary play may never get, for what the state leaves out."""
+    env, actions = prober.env, prober.interface.actions
+    states = random_states(grid, _PLAYED_STEPS)
+
+    def probe(index: int, reset_seed: int | None) -> tuple[np.ndarray, float, bool, bool]:
+        if reset_seed is not None:
+            env.reset(seed=reset_seed)
+        prober.place(states[index])
+        env.np_random = np.random.default_rng(index)
+        return step_in_full(env, actions[index % len(actions)])
+
+    def outcomes(rows: list[Any]) -> Outcomes:
+        after, rewards, ends, _ = map(np.array, zip(*rows, strict=True))
+        return prober.interface.states(after), rewards, ends
+
+    first, same_episode, other_episode = [], [], []
+    for index in range(len(states)):
+        first.append(probe(index, index))
+        same_episode.append(first[-1] if any(first[-1][2:]) else probe(index, None))
+        other_episode.append(probe(index, index + len(states)))
+    if differ(grid, outcomes(first), outcomes(same_episode), TOLERANCE).any():
+        warn_of_model(
+            "The same step, with env.np_random seeded alike, gave two results. If the environment "
+            "remembers something, such as a bonus already taken, make that part of the state. If "
+            "its noise comes from another generator, use self.np_random: otherwise seeds may not "
+            "repeat, and hidden state cannot be told from noise."
+        )
+    elif differ(grid, outcomes(first), outcomes(other_episode), TOLERANCE).any():
+        warn_of_model(
+            "Steps depend on something that reset draws, such as a goal, and that the state leaves "
+            "out. The model can only average over it. Make it part of the state."
+        )
+    for state, (*_, terminated, truncated) in zip(states, first, strict=True):
+        if truncated and not terminated:
+            warn_of_model(
+                f"A first step from {state} is truncated. The model takes truncation for a time "
+                "limit and plans past it. Return a goal or a failure as terminated."
+            )
+            break
+
+
+def check_whole_numbers(grid: Grid) -> None:
+    if not np.array_equal(grid.span + 1, grid.shape):
+        warn_of_model(
+            f"Observations are whole numbers, and a {grid} grid does not have one vertex for each, "
+            f"so the model may miss a goal. Use grid={tuple(int(n) + 1 for n in grid.span)}."
+        )
+
+
+def check_purpose(mdp: GridMDP) -> None:
+    if mdp.rewards.min() == mdp.rewards.max() and mdp._corners.max() < ENDED:
+        warn_of_model(
+            f"On the {mdp.grid} grid every step pays {mdp.rewards.min():g} and none terminates, so "
+            "all policies are equal. Choose a grid and bounds with vertices that reach the goal."
         )
 
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,11 @@ class Interface:
             return self.grid.shape
         assert isinstance(self.observation_space, spaces.Discrete)
         return (int(self.observation_space.n),)
+
+    @cached_property
+    def counts(self) -> bool:
+        """Whether states are whole numbers, as in a gridworld."""
+        return self.to_state is None and np.issubdtype(self.observation_space.dtype, np.integer)
 
     def states(self, observations: np.ndarray) -> np.ndarray:
         """The points in state space that a batch of observations stands for."""

@@ -40,7 +40,7 @@ class Prober:
         return successor, reward, terminated
 
     def place(self, state: np.ndarray) -> None:
-        state = np.array(state, dtype=float)
+        state = np.rint(state).astype(int) if self.interface.counts else np.array(state, float)
         if self.set_state is not None:
             self.set_state(self.env, state)
             return
@@ -57,10 +57,22 @@ class Prober:
 
 def step(env: gym.Env, action: Any) -> tuple[np.ndarray, float, bool]:
     """One step, with no array shared with the environment. A time limit is not terminal."""
-    observation, reward, terminated, _, _ = env.step(action.copy() if action.ndim else action)
-    if isinstance(reward, np.ndarray):
-        reward = reward.item()
-    return np.array(observation, dtype=float), float(reward), bool(terminated)
+    return step_in_full(env, action)[:3]
+
+
+def step_in_full(env: gym.Env, action: Any) -> tuple[np.ndarray, float, bool, bool]:
+    result = env.step(action.copy() if action.ndim else action)
+    if len(result) != 5:
+        raise ModelError(
+            f"step returned {len(result)} values. Gymnasium's returns (observation, reward, "
+            "terminated, truncated, info)."
+        )
+    observation, reward, terminated, truncated, _ = result
+    return np.array(observation, dtype=float), as_float(reward), bool(terminated), bool(truncated)
+
+
+def as_float(reward: Any) -> float:
+    return float(reward.item() if isinstance(reward, np.ndarray) else reward)
 
 
 def own_state(env: gym.Env) -> np.ndarray:
@@ -81,6 +93,10 @@ def call_dynamics(dynamics: Dynamics, states: np.ndarray, action: Any) -> Outcom
     result = dynamics(states.copy(order="K"), action)  # users' functions may work in place
     try:
         successors, rewards, terminated = result
+        if np.ndim(rewards) > 1 or np.ndim(terminated) > 1:
+            raise ValueError(
+                f"the last two have shapes {np.shape(rewards)}, {np.shape(terminated)}"
+            )
         successors = np.asarray(successors, dtype=float)
         rewards = np.broadcast_to(np.asarray(rewards, dtype=float), len(states))
         terminated = np.broadcast_to(np.asarray(terminated, dtype=bool), len(states))

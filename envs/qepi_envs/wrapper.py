@@ -147,7 +147,8 @@ class GridMDPWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise ModelError(
                 f"A grid cannot cover the observations {space}. Planning needs either a toy-text "
                 f"table `P`, or a Box of at most {_MAX_AXES} numbers and a state that can be set. "
-                "For a larger Box, give GridMDPWrapper to_state, set_state and bounds."
+                "For a larger Box, give GridMDPWrapper to_state, set_state and bounds. For a Dict "
+                "or a Tuple, use gymnasium.wrappers.FlattenObservation."
             )
         default = builtin.bounds(self.unwrapped) if builtin else (space.low, space.high)
         if bounds is None and hooked and builtin is None:
@@ -175,6 +176,10 @@ class GridMDPWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _default_shape(self, box: Grid, n_actions: int, fineness: str) -> tuple[int, ...]:
         """The grid to use where none was asked for: "fine", "medium" or "coarse"."""
+        space, hooked = self.observation_space, self._options["to_state"] is not None
+        whole = np.issubdtype(space.dtype, np.integer) and not hooked
+        if whole and np.prod(box.span + 1) * n_actions <= _DEFAULT_PROBES:
+            return tuple(int(n) + 1 for n in box.span)
         if self._builtin is None or len(self._builtin.grids["fine"]) != box.ndim:
             side = round(min(_DEFAULT_STATES[fineness] ** (1 / box.ndim), 1024))
             return (max(3, side | 1),) * box.ndim  # odd, so that the centre is a vertex
@@ -226,7 +231,10 @@ class GridMDPWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             own_bounds,
             builtin,
         )
-        return job.run(self._interface, self._probe_executor)
+        mdp = job.run(self._interface, self._probe_executor)
+        if not builtin:
+            checks.check_purpose(mdp)
+        return mdp
 
     def _choose_dynamics(self) -> tuple[Dynamics, bool]:
         """The quickest dynamics that are faithful, and whether they are the built-in physics."""
@@ -238,6 +246,9 @@ class GridMDPWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             if given is None:
                 raise
             return given, False  # the very case that dynamics= is for; there is nothing to check by
+        checks.check_reset(env)
+        if interface.counts:
+            checks.check_whole_numbers(grid)
         if given is not None:
             played = checks.play(env, interface)
             checks.check_starts(grid, played)
@@ -249,12 +260,12 @@ class GridMDPWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         prober = Prober(env, interface, self._options["set_state"])
         if self._builtin is not None and self._has_builtin_physics():
             physics = partial(self._builtin.physics, env.unwrapped)
-            env.reset(seed=0)
             if checks.same_dynamics(prober, physics, grid, interface.actions):
                 return physics, True
         if prober.set_state is None:
             checks.check_observation(prober, grid)
         played = checks.play(env, interface)
         checks.check_replay(prober, grid, played)
+        checks.check_everywhere(prober, grid)
         checks.check_starts(grid, played)
         return prober, False

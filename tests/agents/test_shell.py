@@ -137,6 +137,11 @@ def test_evaluate_seeds_each_episode(agent, car):
     assert (result.mean, result.std) == (np.mean(result.returns), np.std(result.returns))
 
 
+def test_evaluate_refuses_another_environment(agent):
+    with pytest.raises(ValueError, match="action_space is Discrete"):
+        evaluate(agent, "MountainCarContinuous-v0")
+
+
 def test_evaluate_stops_where_there_is_no_time_limit():
     class Lost:
         def predict(self, observation, deterministic):

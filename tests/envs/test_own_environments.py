@@ -109,11 +109,81 @@ class OwnGenerator(Slider):
         return self.rng.normal(0, self.noise)
 
 
-@pytest.mark.parametrize("kind", [Slider, OwnGenerator])
-def test_noise_is_reported_and_sampled(kind):
+class FarGoal(Slider):
+    def reset(self, **kwargs):
+        result = super().reset(**kwargs)
+        self.goal = self.np_random.uniform(7, 9)
+        return result
+
+    def step(self, action):
+        self.state = np.clip(self.state + 0.1 * (action - 1), 0, 10)
+        return self.observe(), -1.0, bool(self.state[0] > self.goal), False, {}
+
+
+class Truncating(Slider):
+    def step(self, action):
+        observation, _, terminated, _, info = super().step(action)
+        return observation, observation[0], False, terminated, info
+
+
+class FarBonus(FarGoal):
+    def step(self, action):
+        observation, *_ = super().step(action)
+        taken = bool(observation[0] > 6 and self.goal)
+        self.goal *= not taken
+        return observation, float(taken), False, False, {}
+
+
+@pytest.mark.parametrize(
+    ("env", "message"),
+    [
+        (OwnGenerator(noise=0.05), r"use self\.np_random"),
+        (FarBonus(scale=10), "remembers something"),
+        (FarGoal(scale=10), "reset draws"),
+        (Truncating(), "as terminated"),
+    ],
+)
+def test_what_ordinary_play_would_not_show_is_reported(env, message):
+    with pytest.warns(ModelWarning, match=message):
+        build(env, samples=2)
+
+
+def test_a_gridworld_gets_one_vertex_per_cell():
+    class Corridor(Slider):
+        def reset(self, *, seed=None, options=None):
+            self.state = np.array([0])
+            return self.observe(), {}
+
+        def step(self, action):
+            self.state = np.clip(self.state + action - 1, 0, 10)
+            return self.observe(), -1.0, "-------G---"[self.state[0]] == "G", False, {}
+
+    env = Corridor()
+    env.observation_space = spaces.Box(0, 10, (1,), np.int64)
+    assert evaluate(VI(env).learn(), env, 1).mean == -7
+    with pytest.warns(ModelWarning) as caught:
+        build(env, 2)
+    assert "grid=(11,)" in str(caught[0].message)
+    assert "all policies are equal" in str(caught[1].message)
+
+
+@pytest.mark.parametrize(
+    ("method", "old"),
+    [
+        ("step", lambda self, action: Slider.step(self, action)[:4]),
+        ("reset", lambda self, seed=None: Slider.reset(self)[0]),
+        ("reset", lambda self: Slider.reset(self)),
+    ],
+)
+def test_the_old_gym_interface_is_named(method, old):
+    with pytest.raises(ModelError, match=f"{method}.*Gymnasium's"):
+        build(type("Old", (Slider,), {method: old})())
+
+
+def test_noise_is_reported_and_sampled():
     with pytest.warns(ModelWarning, match="noisy.*samples="):
-        build(kind(noise=0.05))
-    mdp = build(kind(noise=0.05), 41, samples=200)
+        build(Slider(noise=0.05))
+    mdp = build(Slider(noise=0.05), 41, samples=200)
     chances, x = mdp.transition_matrix(1).toarray()[15:25], mdp.grid.vertices()[:, 0]
     variance = (chances * (x - x[15:25, None]) ** 2).sum(axis=1).mean()
     assert np.sqrt(variance) == pytest.approx(0.05, rel=0.1)
@@ -128,7 +198,7 @@ def test_a_noisy_built_in_leaves_the_fast_route():
 
 def test_bounds_that_are_too_tight_are_reported():
     with pytest.warns(ModelWarning, match="successors fall outside"):
-        build(Slider(), bounds=([0], [0.15]))
+        build(wrappers.TransformReward(env := Slider(), lambda _: env.state[0]), bounds=(0, 0.15))
     with pytest.warns(ModelWarning, match="episode starts"):
         build(Slider(), bounds=([0.1], [1]))
 
@@ -146,7 +216,7 @@ def test_batched_dynamics_replace_probing():
 
 def test_wrong_dynamics_are_reported():
     with pytest.warns(ModelWarning, match="dynamics differs"):
-        build(Slider(), dynamics=lambda states, action: (states, -1, False))
+        build(Slider(), dynamics=lambda states, action: (states, -1, True))
     with pytest.raises(ModelError, match="must return"):
         build(Slider(), dynamics=lambda states, action: states)
     with pytest.raises(ModelError, match="must be finite"):
