@@ -1,5 +1,7 @@
 """The MDP on a grid, stored as one cell and one fraction per axis for each transition."""
 
+import dataclasses
+
 import numpy as np
 from scipy import sparse
 
@@ -26,6 +28,21 @@ class GridMDP(FiniteMDP):
         super().__init__(rewards, interface)
         self._corners = corners
         self._fractions = fractions
+
+    def _thinned(self, shape: tuple[int, ...]) -> "GridMDP":
+        """Roughly this model on a coarser grid, whose vertices borrow the nearest successors."""
+        fine, coarse = self.grid, dataclasses.replace(self.grid, shape=shape)
+        nearest = (np.linspace(0, n - 1, m).round() for n, m in zip(fine.shape, shape, strict=True))
+        states = np.ravel_multi_index(np.ix_(*(each.astype(int) for each in nearest)), fine.shape)
+        corners, fractions = self._corners[states.ravel()], self._fractions[states.ravel()]
+        ended = corners == ENDED
+        cells = np.stack(np.unravel_index(np.where(ended, 0, corners), fine.shape), axis=-1)
+        successors = fine.low + (cells + fractions) * (fine.span / np.subtract(fine.shape, 1))
+        cell, across = coarse.locate(successors.reshape(-1, fine.ndim))
+        corners[~ended] = cell[~ended.ravel()]
+        fractions[...] = across.reshape(fractions.shape)
+        interface = dataclasses.replace(self._interface, grid=coarse)
+        return GridMDP(corners, fractions, self.rewards[states.ravel()], interface)
 
     def _rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         corners = self._corners[states, actions]

@@ -7,15 +7,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from qepi_agents.agents.agent import Agent
 from qepi_agents.agents.solver import Steps
 from qepi_agents.bellman.blur import gaussian_taps
 from qepi_agents.bellman.soft import SoftBackup, maximise
 from qepi_envs.errors import is_number
+from qepi_envs.grid_mdp import GridMDP
 
 _COSTLY_BLUR = 2**22  # states x taps
 _EXACT_EVERY = 64
+_COARSE_SIGMA = 2.5  # in cells of the grid that gives the start
+_COARSE_SWEEPS = 2000
 
 
 class SoftVI(Agent):
@@ -54,14 +58,39 @@ class SoftVI(Agent):
             raise ValueError(f"truncate must be above 0 and at most 100, got {truncate!r}.")
         self._grid, self._sigmas, self._truncate = grid, list(map(float, sigmas)), float(truncate)
 
+    def _start(self) -> None:
+        """A wide blur leaves no fine detail, so a far coarser grid gives a close start."""
+        cells, sigmas = np.subtract(self._grid.shape, 1), np.array(self._sigmas)
+        fewer = np.ceil(cells / np.maximum(1, sigmas / _COARSE_SIGMA)).astype(int)
+        if not self._is_costly() or 4 * np.prod(fewer + 1) > self._grid.size:
+            super()._start()
+            return
+        assert isinstance(self.mdp, GridMDP)
+        # Hopping on the wider cells blurs too, with a variance of a sixth of a cell squared.
+        variances = (sigmas * fewer / cells) ** 2 - (1 - (fewer / cells) ** 2) / 6
+        rough = SoftVI(
+            self.mdp._thinned(tuple((fewer + 1).tolist())),
+            sigma=np.sqrt(variances.clip(min=0)).tolist(),
+            truncate=self._truncate,
+            gamma=self.gamma,
+            tol=100 * self.tol,
+        )
+        rough._start()
+        for _ in itertools.islice(rough._steps(), _COARSE_SWEEPS):
+            pass
+        zoom = (cells + 1) / (fewer + 1)
+        self._learned_values = ndimage.zoom(rough.values, zoom, order=1, mode="nearest").ravel()
+
+    def _is_costly(self) -> bool:
+        return self._grid.size * (1 + self._truncate * sum(self._sigmas)) >= _COSTLY_BLUR
+
     def _steps(self) -> Steps:
         backup, values = self._backup(), self._values
         q = np.empty((self.mdp.n_actions, len(values)))
         change = np.empty(len(values), np.float32)
         # float32 blurs twice as fast. It is too coarse for values, but not for their changes. An
         # exact sweep now and then clears the rounding, and only an exact sweep can be the last.
-        costly = len(values) * sum(map(len, backup.taps)) >= _COSTLY_BLUR
-        q_change = np.empty(q.shape, np.float32) if costly else None
+        q_change = np.empty(q.shape, np.float32) if self._is_costly() else None
         largest = math.inf
         for sweep in itertools.count():
             exact = sweep % _EXACT_EVERY == 0 or largest <= self._threshold

@@ -70,6 +70,15 @@ def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
     np.testing.assert_allclose(agent.q_values, q, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1"])
+def test_a_coarse_start_saves_sweeps_and_changes_no_value(env_id, monkeypatch):
+    plain = SoftVI(env_id, grid=(91, 77), sigma=(6, 7)).learn()
+    monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", 0)
+    started = SoftVI(plain.mdp, sigma=(6, 7)).learn()
+    np.testing.assert_allclose(started.values, plain.values, atol=2e-3, rtol=0)
+    assert started.num_timesteps < 0.9 * plain.num_timesteps
+
+
 def test_soft_vi_without_blur_is_vi():
     assert error(SoftVI(CAR, grid=8, sigma=0).learn()) <= 1e-3
 

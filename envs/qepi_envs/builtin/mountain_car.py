@@ -14,12 +14,16 @@ def roll(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next states, and which of them are past the flag."""
     position, velocity = states.T
-    velocity = velocity + (push - gravity * np.cos(3 * position))
-    velocity = np.clip(velocity, -env.max_speed, env.max_speed)
-    position = np.clip(position + velocity, env.min_position, env.max_position)
+    # Vertices come in long runs of one position, and the cosine is the dearest part of the step.
+    runs = np.append(0, np.flatnonzero(position[1:] != position[:-1]) + 1)[: len(states)]
+    acceleration = push - gravity * np.cos(3 * position[runs])
+    successors = np.empty((2, len(states)))
+    velocity = velocity + np.repeat(acceleration, np.diff(runs, append=len(states)))
+    velocity = np.clip(velocity, -env.max_speed, env.max_speed, out=successors[1])
+    position = np.clip(position + velocity, env.min_position, env.max_position, out=successors[0])
     velocity[(position == env.min_position) & (velocity < 0)] = 0  # the wall stops the car
     arrived = (position >= env.goal_position) & (velocity >= env.goal_velocity)
-    return np.array([position, velocity]).T, arrived
+    return successors.T, arrived
 
 
 def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:

@@ -15,7 +15,8 @@ GRAVITY = 0.0025  # a literal in the environment's step, not an attribute
 def physics(env: Any, states: np.ndarray, action: np.ndarray) -> Outcomes:
     push = np.clip(action[0], env.min_action, env.max_action) * env.power
     successors, arrived = roll(env, states, float(push), GRAVITY)
-    return successors, 100.0 * arrived - 0.1 * float(action[0]) ** 2, arrived
+    fuel = 0.1 * float(action[0]) ** 2
+    return successors, np.where(arrived, 100 - fuel, -fuel), arrived
 
 
 MOUNTAIN_CAR_CONTINUOUS = BuiltIn(
