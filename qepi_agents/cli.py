@@ -219,7 +219,10 @@ def _make_env(agent: Agent, env_id: str | None, **kwargs: Any) -> gym.Env:
             )
         env_id = origin.env_id
         kwargs |= {"max_episode_steps": origin.max_episode_steps, **origin.env_kwargs}
-    env = make_env(env_id, **kwargs)
+    try:
+        env = make_env(env_id, **kwargs)
+    except TypeError as error:  # such as --render, where the environment draws nothing
+        raise ValueError(str(error)) from error
     if (env.observation_space, env.action_space) != (agent.observation_space, agent.action_space):
         raise ValueError(f"{env_id} has other observations or actions than the agent learned with.")
     return env

@@ -1,7 +1,6 @@
-import _thread
+import gc
 import io
 import json
-import threading
 import zipfile
 from pathlib import Path
 
@@ -11,6 +10,9 @@ import numpy as np
 import pytest
 
 from qepi_agents import QEPI, VI, LoadError, SamplerError, SoftVI, evaluate
+from qepi_agents.agents import soft_vi, vi
+from qepi_agents.annealing import refine
+from qepi_agents.bellman import backup
 from qepi_agents.storage import archive
 from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, VALUES_4X4, error
@@ -64,16 +66,26 @@ def test_tables_wrapper_options_and_unlearned_agents_are_kept():
     np.testing.assert_equal(reopened(agent, Drifter(2, [1])).learn().values, agent.learn().values)
 
 
-@pytest.mark.parametrize("algorithm", [SoftVI, QEPI])
-def test_ctrl_c_leaves_an_agent_to_save_and_resume(algorithm):
-    agent = algorithm(CAR, grid=16, seed=0)
+def test_ctrl_c_within_a_step_leaves_an_agent_to_save_and_resume(algorithm, monkeypatch):
+    module, name = {
+        "VI": (vi, "sweep_strips"),
+        "SoftVI": (soft_vi, "maximise"),
+        "PI": (backup, "improve"),
+        "QEPI": (refine, "_safeguard"),
+    }[algorithm.__name__]
+    agent, work = algorithm(CAR, grid=16, seed=0), getattr(module, name)
 
-    def interrupt_soon(*_):
-        if agent.num_timesteps == 3:
-            threading.Thread(target=_thread.interrupt_main).start()
+    def interrupted(*args):
+        result = work(*args)
+        if agent.num_timesteps == 2:
+            raise KeyboardInterrupt
+        return result
 
-    with pytest.raises(KeyboardInterrupt):
-        agent.learn(callback=interrupt_soon)
+    with monkeypatch.context() as patch:
+        patch.setattr(module, name, interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            agent.learn()
+    assert gc.isenabled()
     resumed = reopened(agent, CAR).learn()
     np.testing.assert_allclose(resumed.values, algorithm(CAR, grid=16).learn().values, atol=2e-3)
 

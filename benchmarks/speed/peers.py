@@ -56,6 +56,7 @@ def _solve_within(limit: float, name: str, grid: int) -> tuple[float, float, np.
         if not receiver.poll(limit):
             return None
         values, seconds = receiver.recv()
+        process.join()
         return seconds, warm_up, values
     finally:
         process.kill()

@@ -13,8 +13,8 @@ def make(
     grid: int | Sequence[int] = 64, hopping: str = "stochastic", render_mode: None = None
 ) -> MDPEnv:
     """Episodes start as MountainCar's do, at rest between -0.6 and -0.4, and hop to a vertex."""
-    if render_mode is not None:
-        raise ValueError("GridMountainCar-v0 draws nothing. Leave render_mode out.")
+    if render_mode is not None:  # Stable-Baselines3 asks for one, and tries again on a TypeError
+        raise TypeError("GridMountainCar-v0 draws nothing. Leave render_mode out.")
     mdp = GridMDPWrapper(MountainCarEnv(), grid, hopping=hopping).mdp
     positions = np.linspace(-0.6, -0.4, 16 * mdp.grid.shape[0])
     starts = np.column_stack([positions, np.zeros_like(positions)])

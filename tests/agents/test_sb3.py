@@ -112,6 +112,11 @@ def test_the_look_alike_steps_as_dummy_vec_env_does():
     np.testing.assert_equal(ours, run(vec_env.DummyVecEnv([lambda: gym.make("CartPole-v1")])))
 
 
+def test_the_grid_environment_can_be_vectorised():
+    venv = make_vec_env("GridMountainCar-v0", 2, seed=0, env_kwargs={"grid": 8})
+    assert evaluate_policy(VI(venv).learn(), venv, 4)[0] > -200
+
+
 def test_evaluate_takes_ppo():
     assert len(evaluate(PPO("MlpPolicy", "FrozenLake-v1", seed=0), "FrozenLake-v1", 3).returns) == 3
 

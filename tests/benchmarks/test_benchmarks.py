@@ -1,11 +1,14 @@
 import json
 from functools import partial
+from unittest import mock
 
 import click
 import pytest
 from click.testing import CliRunner
+from dwave.system.testing import MockLeapHybridSolver
 
 from benchmarks import measuring, samplers
+from benchmarks.mocks import mock_chip
 from benchmarks.paper import __main__ as paper
 from benchmarks.running import Run
 from benchmarks.speed import __main__ as speed
@@ -51,6 +54,20 @@ def test_paper(tmp_path):
     assert sorted(name[6] for name in files) == list("1234567")
     assert [fit["variables"] for fit in files["paper-6-complexity"]["summary"]] == [1, 1]
     assert len(list(tmp_path.glob("*.png"))) == 9
+
+
+@pytest.mark.parametrize("sampler", ["qpu", "hybrid"])
+def test_the_paid_experiments_on_a_mock_chip_and_a_patched_client(sampler, tmp_path):
+    chip = mock_chip("pegasus", broken=0, num_sweeps=5, beta_range=(0.01, 1))
+    with (
+        mock.patch("dwave.system.DWaveSampler", return_value=chip),
+        mock.patch("dwave.system.samplers.leap_hybrid_sampler.Client") as client,
+    ):
+        client.from_config().get_solver.return_value = MockLeapHybridSolver()
+        experiment = "residual" if sampler == "qpu" else "updates"
+        (file,) = run_tiny(paper, tmp_path, experiment, "--sampler", sampler).values()
+    assert file["settings"]["sampler"] == sampler
+    assert client.from_config().close.call_count == 2
 
 
 def test_samplers(tmp_path):
