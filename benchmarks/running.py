@@ -97,10 +97,15 @@ class Run:
             initializer=None if alone else _keep_to_one_core,
             max_tasks_per_child=1 if timing else None,
         )
+        others = set(multiprocessing.active_children())
         try:
             yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
+        except BaseException:  # or Ctrl-C would wait for the queued jobs, which can take minutes
+            pool.shutdown(wait=False, cancel_futures=True)
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()
+            raise
+        pool.shutdown()
 
 
 def _keep_to_one_core() -> None:
