@@ -1,1 +1,3 @@
 """Benchmarks. Run one from a clone: `python -m benchmarks.NAME --help`."""
+
+CAR = "MountainCar-v0"

@@ -8,14 +8,13 @@ import click
 import dimod
 import numpy as np
 
-from benchmarks import running
+from benchmarks import CAR, running
 from benchmarks.mocks import NoisySampler, mock_chip
 from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import PI, QEPI, ConvergenceWarning, evaluate
 from qepi_agents.plotting import new_figure
 
-CAR = "MountainCar-v0"
 _COMPARED = ("sa", "sqa", "tabu", "random")
 _CASES = {
     "defaults": dict,

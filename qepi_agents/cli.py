@@ -17,7 +17,7 @@ from qepi_agents.agents.agent import Agent
 from qepi_agents.annealing.samplers import CLOUD, LOCAL
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
-from qepi_agents.task import find_task, make_env
+from qepi_agents.task import make_env
 
 AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
@@ -183,14 +183,14 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 @_method
 @_bits
 @_max_variables
-def resources(env: str, grid: Any, **options: Any) -> None:
+def resources(env: str, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer. Nothing is sampled."""
 
     class Surveyor(QEPI):
         def _require_memory(self) -> None:
             Agent._require_memory(self)  # a QUBO that is only counted need not fit
 
-    click.echo(Surveyor(find_task(env, grid, "coarse", 0), **_given(options)).resources())
+    click.echo(Surveyor(env, **_given(options)).resources())
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import CAR
 from benchmarks.running import Run
 from qepi_agents import PI, QEPI
-
-CAR = "MountainCar-v0"
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from benchmarks import CAR
 from benchmarks.measuring import PeakMemory, best_time, exponent
-from benchmarks.paper.common import CAR, Setup
+from benchmarks.paper.common import Setup
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import linear_system_to_qubo

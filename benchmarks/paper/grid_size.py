@@ -4,8 +4,9 @@ from functools import partial
 
 import gymnasium as gym
 
+from benchmarks import CAR
 from benchmarks.measuring import mean_interval
-from benchmarks.paper.common import CAR, Setup, paper_agent
+from benchmarks.paper.common import Setup, paper_agent
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import QEPI, VI, evaluate

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from benchmarks import CAR
 from benchmarks.measuring import PeakMemory, timed
-from benchmarks.paper.common import CAR, Setup, is_optimal, paper_agent
+from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import print_table, save
 from benchmarks.results import Result
 from qepi_agents import VI, ConvergenceWarning, SoftVI, evaluate

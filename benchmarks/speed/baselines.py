@@ -8,14 +8,13 @@ import numpy as np
 from dwave.samplers import SimulatedAnnealingSampler
 from scipy import ndimage
 
+from benchmarks import CAR
 from benchmarks.measuring import best_time, timed
 from benchmarks.results import Result
 from benchmarks.speed.peers import GAMMA, TOL, car
 from benchmarks.versus_ppo.ppo import make_ppo
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI
 from qepi_envs import GridMDPWrapper
-
-CAR = "MountainCar-v0"
 
 
 def _against(baseline: float, ours: float, **more: Any) -> Result:

@@ -6,11 +6,11 @@ import sys
 import tempfile
 from functools import partial
 
+from benchmarks import CAR
 from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result
 from qepi_agents import QEPI, VI, SoftVI, evaluate
 
-CAR = "MountainCar-v0"
 _AGENTS = {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
-from benchmarks import running
+from benchmarks import CAR, running
 from benchmarks.measuring import mean_interval
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
@@ -15,8 +15,6 @@ from benchmarks.versus_ppo.contest import PLANNERS, run_planner, run_ppo
 from benchmarks.versus_ppo.ppo import TUNED
 from benchmarks.versus_ppo.search import best_returns
 from qepi_agents.plotting import new_figure
-
-CAR = "MountainCar-v0"
 
 
 @click.command()

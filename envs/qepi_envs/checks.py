@@ -12,6 +12,7 @@ from qepi_envs.grid_mdp import ENDED, GridMDP
 from qepi_envs.interface import Interface
 from qepi_envs.probing import (
     Dynamics,
+    FullStep,
     Outcomes,
     Prober,
     call_dynamics,
@@ -119,11 +120,8 @@ def check_replay(prober: Prober, grid: Grid, played: Play) -> None:
         rows = []
         for index, (state, action) in enumerate(zip(played.states, played.actions, strict=True)):
             prober.env.reset()
-            prober.place(state)
-            prober.env.np_random = np.random.default_rng(index)
-            rows.append(step(prober.env, action))
-        after, rewards, ends = map(np.array, zip(*rows, strict=True))
-        return prober.interface.states(after), rewards, ends
+            rows.append(_seeded_step(prober, state, action, index))
+        return _outcomes(prober, rows)
 
     _check_effect(prober, grid)
     fault = _first_fault(grid, played, replay(), replay())
@@ -141,30 +139,25 @@ def check_everywhere(prober: Prober, grid: Grid) -> None:
     env, actions = prober.env, prober.interface.actions
     states = random_states(grid, _PLAYED_STEPS)
 
-    def probe(index: int, reset_seed: int | None) -> tuple[np.ndarray, float, bool, bool]:
+    def probe(index: int, reset_seed: int | None) -> FullStep:
         if reset_seed is not None:
             env.reset(seed=reset_seed)
-        prober.place(states[index])
-        env.np_random = np.random.default_rng(index)
-        return step_in_full(env, actions[index % len(actions)])
-
-    def outcomes(rows: list[Any]) -> Outcomes:
-        after, rewards, ends, _ = map(np.array, zip(*rows, strict=True))
-        return prober.interface.states(after), rewards, ends
+        return _seeded_step(prober, states[index], actions[index % len(actions)], index)
 
     first, same_episode, other_episode = [], [], []
     for index in range(len(states)):
         first.append(probe(index, index))
         same_episode.append(first[-1] if any(first[-1][2:]) else probe(index, None))
         other_episode.append(probe(index, index + len(states)))
-    if differ(grid, outcomes(first), outcomes(same_episode), TOLERANCE).any():
+    found = _outcomes(prober, first)
+    if differ(grid, found, _outcomes(prober, same_episode), TOLERANCE).any():
         warn_of_model(
             "The same step, with env.np_random seeded alike, gave two results. If the environment "
             "remembers something, such as a bonus already taken, make that part of the state. If "
             "its noise comes from another generator, use self.np_random: otherwise seeds may not "
             "repeat, and hidden state cannot be told from noise."
         )
-    elif differ(grid, outcomes(first), outcomes(other_episode), TOLERANCE).any():
+    elif differ(grid, found, _outcomes(prober, other_episode), TOLERANCE).any():
         warn_of_model(
             "Steps depend on something that reset draws, such as a goal, and that the state leaves "
             "out. The model can only average over it. Make it part of the state."
@@ -228,6 +221,17 @@ def check_periodic(dynamics: Dynamics, grid: Grid, action: Any) -> None:
                 f"Axis {axis} is listed in periodic, but the environment behaves differently at "
                 f"{grid.low[axis]:g} and {grid.high[axis]:g}. Its bounds must span one period."
             )
+
+
+def _seeded_step(prober: Prober, state: np.ndarray, action: Any, seed: int) -> FullStep:
+    prober.place(state)
+    prober.env.np_random = np.random.default_rng(seed)
+    return step_in_full(prober.env, action)
+
+
+def _outcomes(prober: Prober, rows: list[FullStep]) -> Outcomes:
+    after, rewards, ends, _ = map(np.array, zip(*rows, strict=True))
+    return prober.interface.states(after), rewards, ends
 
 
 def _check_effect(prober: Prober, grid: Grid) -> None:

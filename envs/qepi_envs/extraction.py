@@ -16,7 +16,7 @@ from qepi_envs.errors import warn_of_model
 from qepi_envs.grid import Grid
 from qepi_envs.grid_mdp import ENDED, GridMDP
 from qepi_envs.interface import Interface
-from qepi_envs.parallel import map_on, threads_for
+from qepi_envs.parallel import map_on, split_evenly, threads_for
 from qepi_envs.probing import Dynamics, Prober, call_dynamics
 
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
@@ -64,7 +64,7 @@ class Extraction:
             length = max(1, _PROBES // (len(self.actions) * self.samples))
         count = math.ceil(size / length)
         count += count % 2 if 1 < count < size else 0  # so that no core is left with the odd one
-        return [slice(size * part // count, size * (part + 1) // count) for part in range(count)]
+        return [slice(*span) for span in split_evenly(size, count)]
 
     def _fill_all(
         self, model: _Chunk, spans: list[slice], executor: Executor | None

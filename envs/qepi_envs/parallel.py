@@ -32,6 +32,11 @@ def check_executor(executor: Any) -> None:
         )
 
 
+def split_evenly(count: int, parts: int) -> list[tuple[int, int]]:
+    """The start and stop of each of `parts` nearly equal parts of range(count)."""
+    return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
 def map_on(
     executor: Executor | None, function: Callable[[T], R], items: Iterable[T]
 ) -> Generator[R, None, None]:

@@ -11,6 +11,7 @@ from qepi_envs.errors import ModelError
 from qepi_envs.interface import Interface
 
 Outcomes = tuple[np.ndarray, np.ndarray, np.ndarray]  # next states, rewards, terminated
+FullStep = tuple[np.ndarray, float, bool, bool]  # observation, reward, terminated, truncated
 Dynamics = Callable[[np.ndarray, Any], Outcomes]
 SetState = Callable[[gym.Env, np.ndarray], Any]
 
@@ -60,7 +61,7 @@ def step(env: gym.Env, action: Any) -> tuple[np.ndarray, float, bool]:
     return step_in_full(env, action)[:3]
 
 
-def step_in_full(env: gym.Env, action: Any) -> tuple[np.ndarray, float, bool, bool]:
+def step_in_full(env: gym.Env, action: Any) -> FullStep:
     result = env.step(action.copy() if action.ndim else action)
     if len(result) != 5:
         raise ModelError(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qepi_agents.agents.agent import Agent
-from qepi_agents.agents.solver import Record, Steps
+from qepi_agents.agents.solver import Record, Steps, magnitude
 from qepi_agents.bellman import backup
 from qepi_envs import FiniteMDP
 
@@ -56,5 +56,5 @@ class PolicyIteration(Agent):
 
     def _margin(self, values: np.ndarray) -> float:
         """Ties are everywhere, and without a margin rounding error makes the policy cycle."""
-        scale = float(max(values.max(), -values.min()))
+        scale = magnitude(values)
         return max(1e-14 * scale, min(1e-10 * scale, self._threshold / 50))

@@ -12,7 +12,7 @@ from qepi_agents.agents.policy_iteration import PolicyIteration, linear_system
 from qepi_agents.agents.solver import Steps
 from qepi_agents.annealing import paper, refine, resources
 from qepi_agents.annealing.annealer import Annealer
-from qepi_agents.annealing.qubo import MAX_BITS, check_value_range
+from qepi_agents.annealing.qubo import check_bits, check_value_range
 from qepi_agents.annealing.samplers import SamplerChoice
 from qepi_agents.bellman.backup import lower_bound
 from qepi_agents.errors import StoppedShort
@@ -67,9 +67,7 @@ class QEPI(PolicyIteration):
             raise ValueError(
                 'value_range and n_updates belong to method="paper". Refinement needs neither.'
             )
-        self._n_bits = _count("n_bits", n_bits) or (2 if refining else 10)
-        if self._n_bits > MAX_BITS:
-            raise ValueError(f"n_bits must be at most {MAX_BITS}, got {n_bits}.")
+        self._n_bits = (2 if refining else 10) if n_bits is None else check_bits(n_bits)
         self._value_range = None if value_range is None else check_value_range(value_range)
         self._n_updates = _count("n_updates", n_updates)
         self._max_variables = _count("max_variables", max_variables, least=self._n_bits)

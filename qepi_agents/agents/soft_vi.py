@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from qepi_agents.agents.agent import Agent
-from qepi_agents.agents.solver import Steps
+from qepi_agents.agents.solver import Steps, magnitude
 from qepi_agents.bellman.blur import gaussian_taps
 from qepi_agents.bellman.soft import SoftBackup, maximise
 from qepi_envs.errors import is_number
@@ -118,7 +118,7 @@ class SoftVI(Agent):
         # Not from `_q`, which after `set_env` still belongs to the earlier model.
         gaps = self._blurred_q().max(axis=0)
         gaps -= self._values
-        return float(max(gaps.max(), -gaps.min()))
+        return magnitude(gaps)
 
     def _bytes_per_state(self, n_actions: int) -> int:
         return 20 + 12 * n_actions

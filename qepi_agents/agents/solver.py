@@ -18,6 +18,11 @@ Record = dict[str, Any]
 Steps = Generator[Record, None, None]
 
 
+def magnitude(array: np.ndarray) -> float:
+    """max |x|, without the copy that `abs` would make of a fine grid's table."""
+    return float(max(array.max(), -array.min()))
+
+
 class Solver(ABC):
     """An algorithm supplies `_steps`. Everything else is derived from `_values`, on demand."""
 
@@ -128,8 +133,7 @@ class Solver(ABC):
 
     def _rounding_error(self) -> float:
         """What float64 may hide from the residual: no smaller bound can be certified."""
-        largest = max(self._values.max(), -self._values.min())
-        return float(8 * np.finfo(float).eps * largest / (1 - self.gamma))
+        return float(8 * np.finfo(float).eps * magnitude(self._values) / (1 - self.gamma))
 
     def _at_float_limit(self) -> bool:
         limit = 4 * self._rounding_error()

@@ -70,7 +70,8 @@ class Annealer:
         max_calls: int | None,
         executor: Executor | None,
     ) -> None:
-        if executor is not None and (choice.name in samplers.CLOUD or self._is_remote(choice)):
+        remote = choice.name in samplers.CLOUD or samplers.category(choice.instance)
+        if executor is not None and remote:
             raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
         self.choice = choice
         self.calls = 0
@@ -80,10 +81,6 @@ class Annealer:
         if max_variables is None and isinstance(choice.instance, dimod.ExactSolver):
             max_variables = 24  # it lists all 2^n states
         self._max_variables = max_variables
-
-    @staticmethod
-    def _is_remote(choice: samplers.SamplerChoice) -> bool:
-        return choice.instance is not None and samplers.category(choice.instance) is not None
 
     def __enter__(self) -> Self:
         self._sampler = sampler = self.choice.open()

@@ -54,9 +54,7 @@ def linear_system_to_qubo(
     >>> encoding.decode(dimod.ExactSolver().sample(bqm))
     array([2., 1.])
     """
-    n_bits = whole_number("n_bits", n_bits)
-    if n_bits > MAX_BITS:
-        raise ValueError(f"n_bits must be at most {MAX_BITS}, got {n_bits}.")
+    n_bits = check_bits(n_bits)
     matrix, rhs = sparse.csr_array(matrix, dtype=float), np.asarray(rhs, dtype=float)
     if matrix.ndim != 2 or rhs.shape != matrix.shape[:1]:
         raise ValueError(
@@ -104,6 +102,13 @@ def gram(matrix: sparse.csr_array) -> tuple[np.ndarray, tuple[np.ndarray, np.nda
     # Annealers take their lowest temperature from the smallest coupling, so rounding dust must go.
     real = np.abs(values) > 1e-14 * np.sqrt(diagonal[rows] * diagonal[columns])
     return diagonal, (rows[real], columns[real], values[real])
+
+
+def check_bits(n_bits: Any) -> int:
+    n_bits = whole_number("n_bits", n_bits)
+    if n_bits > MAX_BITS:
+        raise ValueError(f"n_bits must be at most {MAX_BITS}, got {n_bits}.")
+    return n_bits
 
 
 def check_value_range(value_range: Any) -> tuple[float, float]:

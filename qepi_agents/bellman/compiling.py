@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numba
 
-from qepi_envs.parallel import map_on, thread_count, threads_for
+from qepi_envs.parallel import map_on, split_evenly, thread_count, threads_for
 
 R = TypeVar("R")
 
@@ -40,5 +40,5 @@ def in_parts(function: Callable[[int, int], R], count: int, work: int) -> list[R
     if work < 2 * _WORK_PER_THREAD:
         return [function(0, count)]
     parts = min(thread_count(), count, work // _WORK_PER_THREAD)
-    spans = [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+    spans = split_evenly(count, parts)
     return list(map_on(threads_for(parts), lambda span: function(*span), spans))

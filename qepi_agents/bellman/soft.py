@@ -1,7 +1,7 @@
 """The sweeps of soft value iteration, V = max over actions of the blurred Q."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,7 @@ class SoftBackup:
     def blurred_change(self, change: np.ndarray, out: np.ndarray) -> np.ndarray:
         """How much `blurred` moves when the values move by `change`. Both steps are linear."""
         unpaid = self.model._replace(rewards=np.broadcast_to(np.float32(0), out.T.shape))
-        action_values(unpaid, self.gamma, change, out.T)
-        blur(out.reshape(-1, *self.shape), self.taps, self.periodic)
-        return out
+        return replace(self, model=unpaid).blurred(change, out)
 
 
 def maximise(
