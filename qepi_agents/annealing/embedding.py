@@ -1,5 +1,6 @@
 """Lays QUBOs onto a chip: disjoint cliques, one per block, found once and good for any policy."""
 
+from functools import cached_property
 from typing import Any
 
 import dimod
@@ -16,9 +17,17 @@ class Chip:
         self.edges = list(sampler.edgelist)
         self._nodes = list(sampler.nodelist)
         self._topology = sampler.properties.get("topology")
-        self._ocean = import_extra("dwave.embedding", "dwave")
+        import_extra("dwave.embedding", "dwave")  # fail before anything is sampled
         self._packed: dict[tuple[int, int], list[list[Any]]] = {}
-        self._structure: Any = None
+        self._chains: dict[tuple[int, int], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A chip travels to an executor's workers, and Ocean's structure cannot be unpickled."""
+        return {name: value for name, value in vars(self).items() if name != "_structure"}
+
+    @cached_property
+    def _structure(self) -> Any:
+        return import_extra("dwave.embedding", "dwave").EmbeddedStructure(self.edges, self._chains)
 
     def reserve(self, size: int, wanted: int) -> int:
         """Embed up to `wanted` cliques of `size` variables, and return how many the chip holds."""
@@ -26,12 +35,12 @@ class Chip:
             self._packed[size, wanted] = self._pack(size, wanted)
         cliques = self._packed[size, wanted]
         if cliques:
-            chains = {
+            self._chains = {
                 (slot, place): chain
                 for slot, clique in enumerate(cliques)
                 for place, chain in enumerate(clique)
             }
-            self._structure = self._ocean.EmbeddedStructure(self.edges, chains)
+            vars(self).pop("_structure", None)
         return len(cliques)
 
     def sample(
@@ -48,7 +57,7 @@ class Chip:
         strength = options.pop("chain_strength", chain_strength)
         physical = self._structure.embed_bqm(logical, chain_strength=strength)
         answer = sampler.sample(physical, **options).change_vartype(dimod.SPIN, inplace=False)
-        answer = self._ocean.unembed_sampleset(
+        answer = import_extra("dwave.embedding", "dwave").unembed_sampleset(
             answer, self._structure, logical, chain_break_fraction=True
         )
         return answer.relabel_variables({label: variable for variable, label in labels.items()})

@@ -1,6 +1,7 @@
 """Local samplers, mock chips and a patched cloud. Nothing here contacts D-Wave."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from unittest import mock
 
 import dimod
@@ -159,6 +160,15 @@ def test_blocks_shrink_to_fit_a_small_chip(graph):
         edges = list(nx.complete_bipartite_graph(6, 6).edges)
         chip = dimod.StructureComposite(SimulatedAnnealingSampler(), range(12), edges)
     assert error(QEPI(CAR, sampler=chip, gamma=0.8, **SMALL).learn()) <= 1e-3
+
+
+def test_a_structured_sampler_can_sample_in_other_processes():
+    edges = list(nx.complete_bipartite_graph(6, 6).edges)
+    chip = dimod.StructureComposite(SimulatedAnnealingSampler(), range(12), edges)
+    options = {"sampler": chip, "gamma": 0.5, **SMALL}
+    with ProcessPoolExecutor(2, get_context("fork")) as pool:
+        there = QEPI(CAR, executor=pool, **options).learn()
+    np.testing.assert_array_equal(there.values, QEPI(CAR, **options).learn().values)
 
 
 def test_the_qpu_by_name_is_opened_checked_and_closed():
