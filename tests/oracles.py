@@ -59,11 +59,17 @@ def assert_same_model(first, second, atol=1e-5):
         assert abs(one - other).max() <= atol
 
 
+KINDS = ["cycles", "ring", "tree", "self-loops", "no terminal", "terminal"]
+
+
 def random_mdp(seed, n_states, kind):
     rng = np.random.default_rng(seed)
     identity = np.eye(n_states)
     if kind == "cycles":
         tables = [identity[rng.permutation(n_states)] for _ in range(3)]
+    elif kind in ("ring", "tree"):
+        states = np.arange(n_states)
+        tables = [identity[(states + 1) % n_states if kind == "ring" else states // 4]] * 3
     else:
         tables = rng.dirichlet(np.full(n_states, 0.2), (3, n_states))
     if kind == "self-loops":

@@ -11,7 +11,7 @@ import pytest
 
 from qepi_agents import QEPI, VI, LoadError, SamplerError, SoftVI, evaluate
 from qepi_agents.agents import soft_vi, vi
-from qepi_agents.annealing import refine
+from qepi_agents.annealing import correction
 from qepi_agents.bellman import backup
 from qepi_agents.storage import archive
 from qepi_envs import GridMDPWrapper, ModelError
@@ -71,7 +71,7 @@ def test_ctrl_c_within_a_step_leaves_an_agent_to_save_and_resume(algorithm, monk
         "VI": (vi, "sweep_strips"),
         "SoftVI": (soft_vi, "maximise"),
         "PI": (backup, "improve"),
-        "QEPI": (refine, "_safeguard"),
+        "QEPI": (correction, "_trim"),
     }[algorithm.__name__]
     agent, work = algorithm(CAR, grid=16, seed=0), getattr(module, name)
 

@@ -14,7 +14,7 @@ from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import linear_system_to_qubo
 from qepi_agents.agents.policy_iteration import linear_system
-from qepi_agents.annealing.resources import sparsity
+from qepi_agents.annealing.qubo import sparsity
 from qepi_agents.bellman.backup import arrays_of, improve
 from qepi_agents.plotting import new_figure
 from qepi_envs import FiniteMDP, GridMDPWrapper

@@ -12,14 +12,13 @@ from qepi_agents.agents.policy_iteration import PolicyIteration, linear_system
 from qepi_agents.agents.solver import Steps
 from qepi_agents.annealing import paper, refine, resources
 from qepi_agents.annealing.annealer import Annealer
+from qepi_agents.annealing.blocks import form_blocks
 from qepi_agents.annealing.qubo import check_bits, check_value_range
 from qepi_agents.annealing.samplers import SamplerChoice
 from qepi_agents.bellman.backup import lower_bound
 from qepi_agents.errors import StoppedShort
 from qepi_envs.errors import whole_number
 from qepi_envs.parallel import check_executor
-
-_PATIENCE = 50  # rounds without progress that count as a stall
 
 
 class QEPI(PolicyIteration):
@@ -30,7 +29,7 @@ class QEPI(PolicyIteration):
             "paper" is the paper's Algorithm 1: one QUBO per policy update, for tiny grids only.
         sampler: "sa" (or "neal"), "sqa", "tabu", "qpu", "hybrid", or any `dimod.Sampler`.
         sampler_kwargs: Options for its `sample` method.
-        n_bits: Bits per state: 2 for "refine" and 10 for "paper" unless given.
+        n_bits: Bits per state: unless given, 10 for "paper", and 4 for "refine" where they fit.
         value_range: For "paper": `(low, high)` of the values. By default, all that are possible.
         n_updates: For "paper": policy updates per run, 10 unless given.
         max_variables: No QUBO is larger than this.
@@ -67,7 +66,8 @@ class QEPI(PolicyIteration):
             raise ValueError(
                 'value_range and n_updates belong to method="paper". Refinement needs neither.'
             )
-        self._n_bits = (2 if refining else 10) if n_bits is None else check_bits(n_bits)
+        self._given_bits = None if n_bits is None else check_bits(n_bits)
+        self._n_bits = self._given_bits or (2 if refining else 10)  # refining takes more if it can
         self._value_range = None if value_range is None else check_value_range(value_range)
         self._n_updates = _count("n_updates", n_updates)
         self._max_variables = _count("max_variables", max_variables, least=self._n_bits)
@@ -93,8 +93,10 @@ class QEPI(PolicyIteration):
         policy = self._first_policy(floor)
         if self._method == "paper":
             return resources.of_paper(linear_system(self.mdp, policy, self.gamma)[0], self._n_bits)
-        limit = self._annealer.preferred_variables
-        return resources.of_refinement(self.mdp, policy, self.gamma, self._n_bits, limit)
+        layout = refine.Layout.of(self._annealer, self._given_bits, self.mdp.n_states)
+        everywhere, rng = np.ones(len(policy)), np.random.default_rng(0)
+        blocks = form_blocks(self.mdp, policy, self.gamma, everywhere, 0, layout.block_states, rng)
+        return resources.of_refinement(blocks, layout)
 
     def _steps(self) -> Steps:
         return self._refine() if self._method == "refine" else self._follow_paper()
@@ -117,24 +119,17 @@ class QEPI(PolicyIteration):
             self._start()
             _, residuals = self._improve()
         with self._annealer as annealer:
-            rounds = refine.Refinement(self.mdp, self.gamma, self._n_bits, annealer, self._rng)
-            idle_rounds = 0
+            rounds = refine.Refinement(self.mdp, self.gamma, self._given_bits, annealer, self._rng)
             while residuals.max() > self._threshold:
-                record = rounds.correct(
-                    self._values,
-                    self._current_policy(),
-                    residuals,
-                    self._threshold,
-                    shifted=len(self.history) % 2 == 1,
-                )
-                idle_rounds = 0 if record["gain"] > residuals.max() / 100 else idle_rounds + 1
+                if rounds.stalled:
+                    raise StoppedShort(
+                        f"it stalled, as {refine.PATIENCE} rounds of samples barely improved the "
+                        "values. Try more reads or sweeps, or another sampler."
+                    )
+                policy = self._current_policy()
+                record = rounds.correct(self._values, policy, residuals, self._threshold)
                 changes, residuals = self._improve()
                 yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
-                if idle_rounds >= _PATIENCE:
-                    raise StoppedShort(
-                        f"it stalled, as {_PATIENCE} rounds of samples barely improved the values. "
-                        "Try more reads or sweeps, or another sampler."
-                    )
 
     def _steps_expected(self) -> int:
         if self._method == "refine":
@@ -149,14 +144,14 @@ class QEPI(PolicyIteration):
         super()._require_memory()
 
     def _bytes_per_state(self, n_actions: int) -> int:
-        return 100 + 8 * n_actions
+        return 500 + 8 * n_actions  # mostly the links from which blocks are formed
 
     def _options(self) -> dict[str, Any]:
         return {
             **super()._options(),
             **self._annealer.choice.to_save(),
             "method": self._method,
-            "n_bits": self._n_bits,
+            "n_bits": self._given_bits,
             "value_range": self._value_range,
             "n_updates": self._n_updates,
             "max_variables": self._max_variables,

@@ -125,12 +125,18 @@ class Annealer:
             usual = 256  # the user's composite has to embed each one
         return min(usual, self._max_variables or usual)
 
-    def blocks_per_call(self, size: int, wanted: int) -> int:
-        """How many fully connected blocks of `size` variables go into one QUBO; 0 if none fits."""
+    @property
+    def chained(self) -> bool:
+        return self._chip is not None
+
+    def slots(self, size: int, total: int) -> list[int]:
+        """The sizes of a QUBO's cliques, for `total` variables in blocks of `size`."""
         if self._max_variables is not None and size > self._max_variables:
-            return 0
-        count = min(wanted, max(1, self.preferred_variables // size))
-        return count if self._chip is None else self._chip.reserve(size, count)
+            return []
+        room = max(size, self.preferred_variables)
+        if self._chip is None:
+            return [room]
+        return [size] * self._chip.reserve(size, min(room // size, 2 * total // size - 1))
 
     def describe_limit(self) -> str:
         limits = [f"max_variables={self._max_variables}"] if self._max_variables else []

@@ -1,94 +1,148 @@
-"""Cuts the states into blocks, and builds the part of the linear system inside them."""
+"""Groups the states into blocks that follow the policy, and shares the blocks out among calls."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from qepi_agents.bellman.compiling import inline, kernel
 from qepi_envs import FiniteMDP
 
-
-def block_states(n_bits: int, max_variables: int) -> int:
-    """16 states of 2 bits make a clique that a chip holds with chains of 4 or 5 qubits."""
-    return max(1, min(16, max_variables // n_bits))
+# A state is not tied to a successor that has less than this share of its own correction to pass on.
+_WORTH_CARRYING = 0.15
 
 
-def tile_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """A tile of at most `most` states, as square as may be: 4x4 or 2x2x2x2 for 16."""
-    tile = [1] * len(shape)
-    while True:
-        size = math.prod(tile)
-        may_grow = [
-            axis
-            for axis, side in enumerate(tile)
-            if side < shape[axis] and size // side * (side + 1) <= most
-        ]
-        if not may_grow:
-            return tuple(tile)
-        tile[min(may_grow, key=tile.__getitem__)] += 1
+class Blocks(NamedTuple):
+    """Independent systems d = residuals + coupling @ d, one after another."""
 
-
-class System(NamedTuple):
-    """A x = b within some blocks, with every row divided by its diagonal: A = I - coupling."""
-
-    states: np.ndarray  # block by block
-    starts: np.ndarray  # where each block begins in `states`
-    diagonal: np.ndarray  # as it was before the division
-    coupling: sparse.csr_array  # not negative
+    states: np.ndarray
+    sizes: np.ndarray
+    residuals: np.ndarray
+    coupling: sparse.csr_array  # not negative, and zero on the diagonal and between blocks
 
     @property
-    def sizes(self) -> np.ndarray:
-        return np.diff(self.starts, append=len(self.states))
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
 
-    @property
-    def matrix(self) -> sparse.csr_array:
-        """A without the entries between blocks."""
-        block_of = np.repeat(np.arange(len(self.starts)), self.sizes)
-        inside = self.coupling.copy()
-        inside.data *= np.repeat(block_of, np.diff(inside.indptr)) == block_of[inside.indices]
-        return sparse.eye_array(len(self.states), format="csr") - inside
+    def total(self, per_state: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(per_state, self.starts)
+
+    def peak(self, per_state: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(per_state, self.starts)
+
+    def spread(self, per_block: np.ndarray) -> np.ndarray:
+        return np.repeat(per_block, self.sizes)
+
+    def select(self, chosen: np.ndarray) -> "Blocks":
+        sizes = self.sizes[chosen]
+        shifts = np.repeat(self.starts[chosen] - (np.cumsum(sizes) - sizes), sizes)
+        rows = np.arange(len(shifts)) + shifts
+        part = self.coupling[rows]
+        columns = part.indices - np.repeat(shifts, np.diff(part.indptr))
+        coupling = sparse.csr_array((part.data, columns, part.indptr), (len(rows), len(rows)))
+        return Blocks(self.states[rows], sizes, self.residuals[rows], coupling)
 
 
-class Partition:
-    """Tiles that cover the states. Shifted by half a tile, they straddle the usual borders."""
+def form_blocks(
+    mdp: FiniteMDP,
+    policy: np.ndarray,
+    gamma: float,
+    residuals: np.ndarray,
+    threshold: float,
+    most: int,
+    rng: np.random.Generator,
+) -> Blocks:
+    """The blocks, of at most `most` states, in which some residual is above `threshold`.
 
-    def __init__(self, shape: tuple[int, ...], tile: tuple[int, ...], shifted: bool) -> None:
-        self._block_of: np.ndarray = np.zeros((), np.int32)
-        for length, side in zip(shape, tile, strict=True):
-            shift = side // 2 if shifted and side < length else 0
-            along = (np.arange(length, dtype=np.int32) + shift) // side
-            self._block_of = np.add.outer(self._block_of * (along[-1] + 1), along)
-        self._block_of = self._block_of.ravel()
-        self._order = np.argsort(self._block_of, kind="stable")
-        self._sizes = np.bincount(self._block_of)
-        self._starts = np.cumsum(self._sizes) - self._sizes
-        self._rank = np.empty(len(self._order), np.int32)  # each state's place in its block
-        self._rank[self._order] = np.arange(len(self._order)) - np.repeat(self._starts, self._sizes)
+    They come by falling residual. Each row of (I - gamma P) d = r is divided by its diagonal.
+    """
+    count = mdp.n_states
+    hops = mdp._rows(np.arange(count), policy)
+    diagonal = 1 - gamma * hops.diagonal()
+    rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(hops.indptr))
+    moves = np.flatnonzero(rows != hops.indices)
+    rows, columns = rows[moves], hops.indices[moves]
+    weights = gamma * hops.data[moves] / diagonal[rows]
+    scaled = residuals.clip(min=0) / diagonal
 
-    def __len__(self) -> int:
-        return len(self._sizes)
+    # A transition matters as much as the residual that it would carry. The random factors move
+    # the borders from round to round.
+    carried = scaled + np.bincount(rows, weights * scaled[columns], count)
+    strengths = weights * (carried[columns] + threshold) * rng.uniform(0.5, 1, len(weights))
+    useful = np.flatnonzero(carried[columns] >= _WORTH_CARRYING * carried[rows])
+    labels = _merge(rows[useful], columns[useful], strengths[useful], count, most)
 
-    def peaks(self, per_state: np.ndarray) -> np.ndarray:
-        return np.maximum.reduceat(per_state[self._order], self._starts)
+    peaks = np.zeros(labels.max() + 1)
+    np.maximum.at(peaks, labels, residuals)
+    ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks > threshold)]
+    members = sparse.csr_array((np.ones(count, bool), (labels, np.arange(count))))[ranked]
+    states = members.indices
+    place = np.full(count, -1, np.int32)
+    place[states] = np.arange(len(states))
+    inside = np.flatnonzero((labels[rows] == labels[columns]) & (place[rows] >= 0))
+    entries = weights[inside], (place[rows[inside]], place[columns[inside]])
+    coupling = sparse.csr_array(entries, (len(states), len(states)))
+    return Blocks(states, np.diff(members.indptr), scaled[states], coupling)
 
-    def system(
-        self, blocks: np.ndarray, mdp: FiniteMDP, policy: np.ndarray, gamma: float
-    ) -> System:
-        sizes = self._sizes[blocks]
-        starts = np.cumsum(sizes) - sizes
-        count = int(sizes.sum())
-        states = self._order[np.arange(count) + np.repeat(self._starts[blocks] - starts, sizes)]
-        hops = mdp._rows(states, policy[states])
-        start_of = np.full(len(self), -len(self._order), np.int32)  # negative: not among `blocks`
-        start_of[blocks] = starts
-        rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(hops.indptr))
-        columns = start_of[self._block_of[hops.indices]] + self._rank[hops.indices]
-        weights = gamma * hops.data
-        stays = rows == columns
-        diagonal = 1 - np.bincount(rows[stays], weights[stays], count)
-        keep = np.flatnonzero((columns >= 0) & ~stays)
-        rows, columns = rows[keep], columns[keep]
-        row_starts = np.append(0, np.bincount(rows, minlength=count).cumsum())
-        coupling = (weights[keep] / diagonal[rows], columns, row_starts)
-        return System(states, starts, diagonal, sparse.csr_array(coupling, (count, count)))
+
+def _merge(
+    first: np.ndarray, second: np.ndarray, strengths: np.ndarray, count: int, most: int
+) -> np.ndarray:
+    """Label each state with its block. The strongest pairs merge first, up to 2, 4, 8... states."""
+    labels, sizes = np.arange(count, dtype=np.int32), np.ones(count, np.int32)
+    limit = 1
+    while limit < most:
+        limit = min(2 * limit, most)
+        pairs = np.minimum(first, second), np.maximum(first, second)
+        links = sparse.csr_array((strengths, pairs), (len(sizes), len(sizes))).tocoo()
+        merged = np.arange(len(sizes), dtype=np.int32)
+        _join(links.row, links.col, np.argsort(-links.data), limit, sizes, merged)
+        labels, sizes = merged[labels], sizes[sizes > 0]
+        first, second = merged[links.row], merged[links.col]
+        between = np.flatnonzero(first != second)
+        first, second, strengths = first[between], second[between], links.data[between]
+    return labels
+
+
+@inline
+def _root(parents: Any, block: int) -> int:
+    while parents[block] != block:
+        block = parents[block]
+    return block
+
+
+@kernel
+def _join(first: Any, second: Any, order: Any, limit: int, sizes: Any, merged: Any) -> None:
+    """Join the linked blocks, in `order`, where they fit. `merged` gets their new numbers."""
+    parents = merged.copy()
+    for link in order:
+        one, other = _root(parents, first[link]), _root(parents, second[link])
+        if one != other and sizes[one] + sizes[other] <= limit:
+            parents[other] = one
+            sizes[one], sizes[other] = sizes[one] + sizes[other], 0
+    numbers = np.cumsum(sizes > 0) - 1
+    for block in range(len(merged)):
+        merged[block] = numbers[_root(parents, block)]
+
+
+def share_out(sizes: np.ndarray, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's call, and its slot there. A call has slots that hold these numbers of states.
+
+    >>> share_out(np.array([3, 3, 1, 4]), slots=np.array([4, 4]))
+    (array([0, 0, 0, 1]), array([0, 1, 0, 0]))
+    """
+    places = np.empty(len(sizes), np.int64)
+    _first_fit(sizes, slots, places)
+    return np.divmod(places, len(slots))
+
+
+@kernel
+def _first_fit(sizes: Any, slots: Any, places: Any) -> None:
+    used = np.zeros(len(sizes) * len(slots), np.int32)
+    earliest = np.zeros(sizes.max() + 1, np.int64)  # no slot before it has room for that size
+    for block, size in enumerate(sizes):
+        place = earliest[size]
+        while used[place] + size > slots[place % len(slots)]:
+            place += 1
+        used[place] += size
+        places[block] = earliest[size] = place

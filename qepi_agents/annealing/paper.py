@@ -7,8 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from qepi_agents.annealing.annealer import Annealer
-from qepi_agents.annealing.qubo import BinaryEncoding, least_squares_qubo, require_qubo_memory
-from qepi_agents.annealing.resources import sparsity
+from qepi_agents.annealing.qubo import (
+    BinaryEncoding,
+    least_squares_qubo,
+    require_qubo_memory,
+    sparsity,
+)
 from qepi_agents.errors import SamplerError
 from qepi_envs import FiniteMDP
 from qepi_envs.grid import Grid
@@ -26,7 +30,7 @@ def anneal_system(
     rewards: np.ndarray,
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Lines 3 to 5 of Algorithm 1."""
-    qubo = least_squares_qubo(matrix, rewards, encoding)
+    qubo = least_squares_qubo(matrix, rewards, encoding.weights, encoding.origin)
     bits, costs = annealer.sample(qubo, rng)
     candidates = encoding.decode(bits)
     best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
@@ -50,7 +54,7 @@ def require_room(n_states: int, grid: Grid | None, n_bits: int) -> None:
 
 
 def reserve(annealer: Annealer, variables: int) -> None:
-    if not annealer.blocks_per_call(variables, wanted=1):
+    if not annealer.slots(variables, total=variables):
         raise SamplerError(
             f"The paper's QUBO has {variables:,} variables, and does not fit "
             f"{annealer.describe_limit()}. {_WAY_OUT}"

@@ -65,21 +65,24 @@ def linear_system_to_qubo(
     encoding = BinaryEncoding.over(check_value_range(value_range), n_bits)
     pairs = min(int((np.diff(matrix.indptr).astype(np.int64) ** 2).sum()), matrix.shape[1] ** 2)
     require_qubo_memory(matrix.shape[1] * n_bits, pairs * n_bits**2 // 2, "Use fewer bits.")
-    return least_squares_qubo(matrix, rhs, encoding), encoding
+    return least_squares_qubo(matrix, rhs, encoding.weights, encoding.origin), encoding
 
 
 def least_squares_qubo(
-    matrix: sparse.csr_array, rhs: np.ndarray, encoding: BinaryEncoding
+    matrix: sparse.csr_array, rhs: np.ndarray, weights: np.ndarray, origin: float = 0.0
 ) -> dimod.BinaryQuadraticModel:
-    """The paper's y^T P y + p^T y, plus the constant that makes it |A x - b|^2."""
-    n, weights = matrix.shape[1], encoding.weights
-    gap = rhs - matrix @ np.full(n, encoding.origin)
+    """The paper's y^T P y + p^T y, plus the constant that makes it |A x - b|^2.
+
+    Here x_i = origin + sum_j weights[j] y[i + n j].
+    """
+    n, n_bits = matrix.shape[1], len(weights)
+    gap = rhs - matrix @ np.full(n, origin)
     diagonal, (first, second, products) = gram(matrix)
     linear = np.outer(weights**2, diagonal) - 2 * np.outer(weights, gap @ matrix)  # y^2 = y
 
     # Two bits of one unknown are coupled by its diagonal entry; bits of two, by their product.
-    low, high = np.triu_indices(encoding.n_bits, 1)
-    one, other = np.divmod(np.arange(encoding.n_bits**2), encoding.n_bits)
+    low, high = np.triu_indices(n_bits, 1)
+    one, other = np.divmod(np.arange(n_bits**2), n_bits)
     unknowns = np.arange(n)
     rows = np.append(np.add.outer(n * low, unknowns), np.add.outer(n * one, first))
     columns = np.append(np.add.outer(n * high, unknowns), np.add.outer(n * other, second))
@@ -102,6 +105,11 @@ def gram(matrix: sparse.csr_array) -> tuple[np.ndarray, tuple[np.ndarray, np.nda
     # Annealers take their lowest temperature from the smallest coupling, so rounding dust must go.
     real = np.abs(values) > 1e-14 * np.sqrt(diagonal[rows] * diagonal[columns])
     return diagonal, (rows[real], columns[real], values[real])
+
+
+def sparsity(variables: int, couplers: int) -> float:
+    """The share of zeros in the symmetric matrix of a QUBO."""
+    return 1 - (variables + 2 * couplers) / variables**2
 
 
 def check_bits(n_bits: Any) -> int:

@@ -1,29 +1,60 @@
-"""Policy evaluation by refinement: the annealer finds small corrections, block by block.
+"""Policy evaluation by refinement: the annealer finds corrections, block by block.
 
 The values x start below the solution, so the residual r = b - A x is never negative. A correction
 d >= 0 that keeps it so cannot carry x past the optimum, whatever the sampler answers.
 """
 
-import math
+from collections import deque
 from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qepi_agents.annealing.annealer import Annealer, Caller, Costs, total_costs
-from qepi_agents.annealing.blocks import Partition, System, block_states, tile_shape
-from qepi_agents.annealing.qubo import BinaryEncoding, least_squares_qubo
-from qepi_agents.annealing.resources import sparsity
+from qepi_agents.annealing.blocks import Blocks, form_blocks, share_out
+from qepi_agents.annealing.correction import Correction, Levels, Verdict
+from qepi_agents.annealing.qubo import sparsity
 from qepi_agents.errors import SamplerError
 from qepi_envs import FiniteMDP
 
+PATIENCE = 50  # rounds
+
 
 def sampler_defaults(n_bits: int) -> dict[str, Any]:
-    """A short anneal will do. In units of a step, every block needs the same temperatures."""
-    hottest = 0.3 * (3 / (2**n_bits - 1)) ** 2
-    return {"num_reads": 1, "num_sweeps": 5 * n_bits, "beta_range": (hottest, 8.0)}
+    """In units of a level, every block needs the same temperatures. More levels need more heat."""
+    harder = max(1.0, Levels(n_bits).top / 7)
+    return {"num_reads": 1, "num_sweeps": round(20 * harder), "beta_range": (0.3 / harder**2, 8.0)}
+
+
+class Layout(NamedTuple):
+    """How states go into one call of a sampler."""
+
+    levels: Levels
+    block_states: int
+    slots: np.ndarray  # the states that each fully connected part of a QUBO holds
+
+    @classmethod
+    def of(cls, annealer: Annealer, n_bits: int | None, n_states: int) -> "Layout":
+        """The largest blocks that the sampler can take, by default with as many bits as fit."""
+        choices = (3, 2) if annealer.chained else (4, 3, 2)
+        for levels in map(Levels, choices if n_bits is None else [n_bits]):
+            bits = levels.n_bits
+            usual = min(levels.most_states, n_states, max(1, annealer.preferred_variables // bits))
+            if annealer.chained:  # longer chains of qubits break too often
+                usual = min(usual, 8, max(1, 32 // bits))
+            for states in range(usual, 0, -1):
+                if slots := annealer.slots(states * bits, total=n_states * bits):
+                    return cls(levels, states, np.array(slots) // bits)
+        raise SamplerError(
+            f"Even the {bits} bits of one state do not fit {annealer.describe_limit()}. "
+            "Use fewer bits, or another sampler."
+        )
+
+    def calls(self, blocks: Blocks) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each call, the numbers of its blocks and their slots."""
+        calls, slots = share_out(blocks.sizes, self.slots)
+        by_call = np.split(np.argsort(calls, kind="stable"), np.bincount(calls).cumsum()[:-1])
+        return [(chosen, slots[chosen]) for chosen in by_call]
 
 
 class Refinement:
@@ -31,102 +62,86 @@ class Refinement:
         self,
         mdp: FiniteMDP,
         gamma: float,
-        n_bits: int,
+        n_bits: int | None,
         annealer: Annealer,
         rng: np.random.Generator,
     ) -> None:
-        self._mdp, self._gamma, self._n_bits = mdp, gamma, n_bits
-        self._annealer, self._rng = annealer, rng
-        shape = mdp._interface.shape
-        usual = block_states(n_bits, annealer.preferred_variables)
-        for most in range(usual, 0, -1):  # the largest block that the annealer can take
-            tile = tile_shape(shape, most)
-            if math.prod(tile) < most:
-                continue
-            self._partitions = [Partition(shape, tile, shifted) for shifted in (False, True)]
-            wanted = max(map(len, self._partitions))
-            self._per_call = annealer.blocks_per_call(most * n_bits, wanted)
-            if self._per_call:
-                return
-        raise SamplerError(
-            f"Even the {n_bits} bits of one state do not fit {annealer.describe_limit()}. "
-            "Use fewer bits, or another sampler."
-        )
+        self._mdp, self._gamma, self._annealer, self._rng = mdp, gamma, annealer, rng
+        self._layout = Layout.of(annealer, n_bits, mdp.n_states)
+        self._progress: deque[float] = deque(maxlen=PATIENCE)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the last rounds gained under 1% of the residuals that they were offered."""
+        return len(self._progress) == PATIENCE and float(np.mean(self._progress)) < 0.01
 
     def correct(
-        self,
-        values: np.ndarray,
-        policy: np.ndarray,
-        residuals: np.ndarray,
-        threshold: float,
-        shifted: bool,
+        self, values: np.ndarray, policy: np.ndarray, residuals: np.ndarray, threshold: float
     ) -> dict[str, Any]:
-        """One round: raise `values`, in place, in the blocks whose residuals matter."""
-        partition = self._partitions[shifted]
-        peaks = partition.peaks(residuals)
-        blocks = np.flatnonzero(peaks > threshold)
-        calls = self._annealer.afford(math.ceil(len(blocks) / self._per_call))
-        if len(blocks) > calls * self._per_call:  # spend what is left where it helps most
-            blocks = np.sort(blocks[np.argsort(-peaks[blocks])[: calls * self._per_call]])
-
-        def batch(first: int) -> tuple[System, np.ndarray]:
-            chosen = blocks[first : first + self._per_call]
-            system = partition.system(chosen, self._mdp, policy, self._gamma)
-            return system, residuals[system.states].clip(min=0) / system.diagonal
-
-        batches = map(batch, range(0, len(blocks), self._per_call))
-        job = partial(_anneal_blocks, self._n_bits)
-        gain, largest, costs = 0.0, (0, 0), []
-        with closing(self._annealer.map(job, batches, calls, self._rng)) as answers:
-            for answer in answers:
-                values[answer.states] += answer.correction
-                gain += float(answer.correction.sum())
-                largest = max(largest, answer.size)
-                costs.append(answer.costs)
-        return {
-            "gain": gain,
-            "blocks": len(blocks),
-            "variables": largest[0],
-            "sparsity": sparsity(*largest),
-            "sampler_calls": calls,
-            **total_costs(costs),
-        }
+        """One round: raise `values`, in place, where the residuals are above `threshold`."""
+        layout, rng = self._layout, self._rng
+        self._annealer.afford(1)
+        # 1: blocks of states that the policy links, the largest residuals first.
+        blocks = form_blocks(
+            self._mdp, policy, self._gamma, residuals, threshold, layout.block_states, rng
+        )
+        # 2: as many blocks to a QUBO as fit.
+        calls = layout.calls(blocks)
+        calls = calls[: self._annealer.afford(len(calls))]
+        jobs = ((blocks.select(chosen), layout.levels, slots) for chosen, slots in calls)
+        # 3 and 4: anneal each QUBO, and judge each block's answer.
+        tallies = []
+        with closing(self._annealer.map(_anneal, jobs, len(calls), rng)) as answers:
+            for states, verdict, tally in answers:
+                # 5: add what was accepted.
+                values[states] += verdict.trimmed
+                tallies.append(tally)
+        record = _summarise(tallies)
+        self._progress.append(record["gain"] / sum(tally.offered for tally in tallies))
+        return record
 
 
-@dataclass(frozen=True)
-class _Answer:
-    states: np.ndarray
-    correction: np.ndarray
+class _Tally(NamedTuple):
+    """What came of one call. The sums are over its states."""
+
+    blocks: int
+    accepted: int
+    offered: float
+    answered: float
+    gain: float
     size: tuple[int, int]  # variables and couplers
     costs: Costs
 
 
-def _anneal_blocks(
-    n_bits: int, batch: tuple[System, np.ndarray], caller: Caller, seed: int
-) -> _Answer:
-    """Solve A d = r in each block for d = step * k, with k in 0..2^n_bits - 1, in one QUBO."""
-    system, residuals = batch
-    matrix, sizes = system.matrix, system.sizes
-    step = np.repeat(np.maximum.reduceat(residuals, system.starts) / (2**n_bits - 1), sizes)
-    target = residuals / step
-    encoding = BinaryEncoding(n_bits, origin=0.0, step=1.0)
-    qubo = least_squares_qubo(matrix, target, encoding)
-    block_of = np.repeat(np.arange(len(sizes)), sizes)
-    bits, costs = caller(qubo, np.tile(block_of, n_bits), seed)
+def _anneal(
+    job: tuple[Blocks, Levels, np.ndarray], caller: Caller, seed: int
+) -> tuple[np.ndarray, Verdict, _Tally]:
+    blocks, levels, slots = job
+    correction = Correction(blocks, levels, np.random.default_rng(seed))
+    qubo = correction.qubo()
+    reads, costs = caller(qubo, np.tile(blocks.spread(slots), levels.n_bits), seed)
+    verdict = correction.judge(reads)
+    tally = _Tally(
+        blocks=len(slots),
+        accepted=int(verdict.accepted.sum()),
+        offered=float(blocks.residuals.sum()),
+        answered=float(verdict.answered.sum()),
+        gain=float(verdict.trimmed.sum()),
+        size=(qubo.num_variables, qubo.num_interactions),
+        costs=costs,
+    )
+    return blocks.states, verdict, tally
 
-    reads = encoding.decode(bits).T  # blocks are independent, so each takes its own best read
-    errors = np.add.reduceat(np.square(matrix @ reads - target[:, None]), system.starts)
-    levels = reads[np.arange(len(reads)), errors.argmin(axis=1)[block_of]]
-    correction = step * _safeguard(levels, step, system, residuals)
-    return _Answer(system.states, correction, (qubo.num_variables, qubo.num_interactions), costs)
 
-
-def _safeguard(
-    levels: np.ndarray, step: np.ndarray, system: System, residuals: np.ndarray
-) -> np.ndarray:
-    """Lower the sampler's levels until no residual would turn negative. None is ever raised."""
-    while True:
-        allowed = np.floor((residuals + system.coupling @ (step * levels)) / step + 1e-12)
-        if (levels <= allowed).all():
-            return levels
-        levels = np.minimum(levels, allowed)
+def _summarise(tallies: list[_Tally]) -> dict[str, Any]:
+    blocks, accepted, _, answered, gain, sizes, costs = zip(*tallies, strict=True)
+    return {
+        "gain": sum(gain),
+        "blocks": sum(blocks),
+        "accepted": sum(accepted) / sum(blocks),
+        "survived": sum(gain) / sum(answered) if any(answered) else 1.0,
+        "variables": max(sizes)[0],
+        "sparsity": sparsity(*max(sizes)),
+        "sampler_calls": len(tallies),
+        **total_costs(list(costs)),
+    }

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.annealing.blocks import Partition, block_states, tile_shape
-from qepi_agents.annealing.qubo import gram
-from qepi_envs import FiniteMDP
+from qepi_agents.annealing.blocks import Blocks
+from qepi_agents.annealing.qubo import gram, sparsity
+from qepi_agents.annealing.refine import Layout
 
 # The largest complete graphs that chips with typical defects hold. A real chip may differ a little.
 LARGEST_CLIQUE = {"Advantage": 177, "Advantage2": 115}
+_GUESSABLE_STATES = 4  # with blocks no larger, random bits converge too
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,12 @@ class Resources:
     sparsity: float
     qubos_per_update: int
     clique: int  # variables that must be embedded together, so that any policy fits
+    block_states: int | None = None  # when refining: the size of a typical state's block
+
+    @property
+    def guessable(self) -> bool:
+        """Whether blocks are so small that a run says little about the sampler."""
+        return self.block_states is not None and self.block_states <= _GUESSABLE_STATES
 
     @property
     def fits(self) -> dict[str, bool]:
@@ -39,12 +46,10 @@ class Resources:
             "clique to embed": f"{self.clique:,}",
             **{f"fits {chip}": "yes" if fits else "no" for chip, fits in self.fits.items()},
         }
+        if self.block_states is not None:
+            caveat = ": so few that guessing would do as well" if self.guessable else ""
+            rows["states per block"] = f"{self.block_states}{caveat}"
         return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
-
-
-def sparsity(variables: int, couplers: int) -> float:
-    """The share of zeros in the symmetric matrix of a QUBO."""
-    return 1 - (variables + 2 * couplers) / variables**2
 
 
 def of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
@@ -52,21 +57,20 @@ def of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
     return Resources(variables, couplers, degree, sparsity(variables, couplers), 1, variables)
 
 
-def of_refinement(
-    mdp: FiniteMDP, policy: np.ndarray, gamma: float, n_bits: int, limit: int
-) -> Resources:
-    """For a round in which every block takes part, with QUBOs of at most `limit` variables."""
-    shape = mdp._interface.shape
-    tile = tile_shape(shape, block_states(n_bits, limit))
-    partition, clique = Partition(shape, tile, shifted=False), math.prod(tile) * n_bits
-    batches = np.split(
-        np.arange(len(partition)), range(0, len(partition), max(1, limit // clique))[1:]
-    )
-    counts = [_count(partition.system(each, mdp, policy, gamma).matrix, n_bits) for each in batches]
+def of_refinement(blocks: Blocks, layout: Layout) -> Resources:
+    """For a round in which all of `blocks` take part."""
+    bits = layout.levels.n_bits
+    parts = (blocks.select(chosen).coupling for chosen, _ in layout.calls(blocks))
+    counts = [_count(sparse.eye_array(part.shape[0], format="csr") - part, bits) for part in parts]
     variables, couplers, _ = max(counts)
-    degree = max(count[2] for count in counts)
     return Resources(
-        variables, couplers, degree, sparsity(variables, couplers), len(counts), clique
+        variables,
+        couplers,
+        largest_degree=max(count[2] for count in counts),
+        sparsity=sparsity(variables, couplers),
+        qubos_per_update=len(counts),
+        clique=layout.block_states * bits,
+        block_states=int(np.median(blocks.spread(blocks.sizes))),
     )
 
 

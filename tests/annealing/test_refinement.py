@@ -9,25 +9,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.mocks import NoisySampler
+from benchmarks.samplers.controls import BLIND, Blind, classical_rounds
 from qepi_agents import QEPI, VI, ConvergenceWarning, evaluate
-from tests.oracles import CAR, error, lp_values, random_mdp
+from tests.oracles import CAR, KINDS, error, lp_values, random_mdp
 
 
-class Constant(dimod.Sampler):
-    """Answers with one bit throughout, and lies about the energy."""
+def blind(name):
+    return Blind(BLIND[name])
 
-    parameters = properties = None
 
-    def __init__(self, bit):
-        self.bit = bit
-
-    def sample(self, bqm):
-        return dimod.SampleSet.from_samples(dict.fromkeys(bqm.variables, self.bit), "BINARY", -1e9)
+def share(agent, key):
+    return np.mean([record[key] for record in agent.history])
 
 
 def test_the_defaults_drive_the_car():
     agent = QEPI(CAR, seed=0).learn()
-    assert agent.sampler_calls <= 300
+    assert agent.num_timesteps <= min(130, classical_rounds(agent.mdp, 0.99, 1, seed=0) / 1.5)
+    assert min(share(agent, "accepted"), share(agent, "survived")) >= 0.85
     assert np.abs(agent.values - VI(agent.mdp, tol=1e-7).learn().values).max() <= agent.tol
     assert evaluate(agent, CAR).mean >= -98
 
@@ -35,22 +33,35 @@ def test_the_defaults_drive_the_car():
 @given(
     st.integers(0, 10**6),
     st.integers(1, 40),
-    st.sampled_from(["cycles", "self-loops", "no terminal", "terminal"]),
-    st.integers(1, 3),
+    st.sampled_from(KINDS),
+    st.sampled_from([None, 1, 2, 3, 5]),
 )
 def test_random_mdps_against_a_linear_program(seed, n_states, kind, n_bits):
     agent = QEPI(random_mdp(seed, n_states, kind), gamma=0.9, n_bits=n_bits, seed=seed).learn()
     assert error(agent) - 1e-8 <= agent.error_bound <= 1e-3
 
 
-@pytest.mark.parametrize("cap", [160, 7])
+@pytest.mark.parametrize("n_states", [2, 10, 16])
+def test_a_ring_that_fits_one_block(n_states):
+    assert error(QEPI(random_mdp(0, n_states, "ring"), seed=0).learn()) <= 1e-3
+
+
+@pytest.mark.parametrize(
+    "options", [*({"n_bits": n} for n in (1, 2, 5, 12)), {"sampler_kwargs": {"num_sweeps": 5}}]
+)
+def test_other_bits_and_a_short_anneal(options):
+    assert error(QEPI(CAR, grid=12, seed=0, **options).learn()) <= 1e-3
+
+
+@pytest.mark.parametrize("cap", [160, 7, 2])
 def test_max_variables_caps_every_qubo(cap):
     sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
-    agent = QEPI(CAR, grid=16 if cap > 7 else 5, sampler=sampler, max_variables=cap, seed=0)
+    agent = QEPI(CAR, grid=16 if cap > 7 else 4, sampler=sampler, max_variables=cap, seed=0)
     report = agent.resources()
     assert error(agent.learn()) <= 1e-3
     assert max(call["bqm"].num_variables for call in sampler.inputs) <= cap
     assert report.variables <= cap
+    assert report.guessable == ("guessing" in str(report)) == (cap < 160)
     assert len(sampler.inputs) == agent.sampler_calls
 
 
@@ -58,26 +69,38 @@ def test_coefficient_noise_does_not_matter():
     assert error(QEPI(CAR, grid=16, sampler=NoisySampler(0.01), seed=0).learn()) <= 1e-3
 
 
-def test_annealing_beats_random_bits():
-    annealed = QEPI(CAR, grid=16, seed=0).learn()
-    options = {"sampler": dimod.RandomSampler(), "max_sampler_calls": annealed.sampler_calls}
-    with pytest.warns(ConvergenceWarning, match="budget"):
-        control = QEPI(CAR, grid=16, seed=0, **options).learn()
-    assert error(control) >= 20 * error(annealed)
+@pytest.fixture(scope="module")
+def annealed():
+    return QEPI(CAR, grid=10, seed=0).learn()
+
+
+@pytest.mark.parametrize("name", BLIND)
+def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name, annealed):
+    agent, rounds = QEPI(CAR, grid=10, sampler=blind(name), seed=0), 10 * annealed.num_timesteps
+    while agent.num_timesteps < rounds:
+        with pytest.warns(ConvergenceWarning, match="stalled|limit"):
+            agent.learn(rounds - agent.num_timesteps)
+    assert agent.error_bound > 1
+
+
+def test_a_worse_annealer_gives_a_worse_result(annealed):
+    hasty = QEPI(CAR, grid=10, sampler_kwargs={"num_sweeps": 2}, seed=0).learn()
+    assert hasty.num_timesteps > 1.2 * annealed.num_timesteps
+    assert share(hasty, "accepted") < share(annealed, "accepted") - 0.2
 
 
 def test_values_move_only_by_samples():
     with pytest.warns(ConvergenceWarning, match="stalled"):
-        agent = QEPI(CAR, grid=8, sampler=Constant(0)).learn()
+        agent = QEPI(CAR, grid=8, sampler=blind("level 0")).learn()
     assert not agent.converged
     np.testing.assert_allclose(agent.values, -100)
     assert error(agent) <= agent.error_bound
 
 
-@pytest.mark.parametrize("sampler", [Constant(1), dimod.RandomSampler()])
-@pytest.mark.parametrize("kind", ["cycles", "self-loops", "terminal"])
+@pytest.mark.parametrize("sampler", [blind("level 7"), blind("level 4"), dimod.RandomSampler()])
+@pytest.mark.parametrize("kind", ["cycles", "self-loops", "terminal", "ring"])
 def test_no_sampler_carries_values_past_the_optimum(sampler, kind):
-    mdp = random_mdp(1, 30, kind)
+    mdp = random_mdp(1, 12, kind)
     agent, optimum, trail = QEPI(mdp, gamma=0.9, sampler=sampler, seed=0), lp_values(mdp, 0.9), []
 
     def watch(*_):

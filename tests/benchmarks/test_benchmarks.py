@@ -7,10 +7,11 @@ import pytest
 from click.testing import CliRunner
 from dwave.system.testing import MockLeapHybridSolver
 
-from benchmarks import measuring, samplers
+from benchmarks import measuring
 from benchmarks.mocks import mock_chip
 from benchmarks.paper import __main__ as paper
 from benchmarks.running import Run
+from benchmarks.samplers import __main__ as samplers
 from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
 from benchmarks.versus_ppo.ppo import TUNED, Frozen, make_ppo

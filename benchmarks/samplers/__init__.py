@@ -1,0 +1,1 @@
+"""What the sampler contributes to QEPI's refinement, against controls."""
