@@ -27,15 +27,19 @@ def mock_chip(
     )
 
 
-class NoisySampler(dimod.Sampler):
-    """Anneals after adding Gaussian noise to every Ising coefficient, as a chip's controls do.
+class NoisySampler(dimod.ComposedSampler):
+    """Samples after adding Gaussian noise to every Ising coefficient, as a chip's controls do.
 
     The noise is a share of the coefficient range, which the largest coupling sets, or a quarter of
     the largest field if that is more.
     """
 
-    def __init__(self, noise: float) -> None:
-        self._noise, self._annealer = noise, SimulatedAnnealingSampler()
+    def __init__(self, noise: float, annealer: Any = None) -> None:
+        self._noise, self._annealer = noise, annealer or SimulatedAnnealingSampler()
+
+    @property
+    def children(self) -> list[Any]:
+        return [self._annealer]
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -14,9 +14,9 @@ import numpy as np
 
 from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, plotting, rollouts, storage
 from qepi_agents.agents.agent import Agent
-from qepi_agents.annealing.samplers import CLOUD, LOCAL
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
+from qepi_agents.sampling.choice import CLOUD, LOCAL
 from qepi_agents.task import make_env
 
 AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
@@ -48,6 +48,9 @@ def _choice(names: Any) -> click.Choice:
 
 _grid = click.option("--grid", type=parse_grid, metavar="N|NxM", help="Vertices per axis.")
 _method = click.option("--method", type=_choice(["refine", "paper"]), help="QEPI's method.")
+_sampler = click.option("--sampler", type=_choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
+_gamma = click.option("--gamma", type=float, help="The discount.")
+_tol = click.option("--tol", type=float, help="The largest error allowed in any value.")
 _bits = click.option("--bits", "n_bits", type=int, help="QEPI's bits per state.")
 _max_variables = click.option("--max-variables", type=int, help="QEPI's largest QUBO.")
 _episodes = click.option("--episodes", default=100, type=click.IntRange(1), show_default=True)
@@ -75,12 +78,12 @@ def demo(episodes: int, seed: int) -> None:
 @click.option("--algo", default="vi", type=_choice(AGENTS), show_default=True)
 @_grid
 @click.option("--out", type=Path, help="The file to write.  [default: ALGO-ENV.zip]")
-@click.option("--gamma", type=float, help="The discount.")
-@click.option("--tol", type=float, help="The largest error allowed in any value.")
+@_gamma
+@_tol
 @_seed
 @click.option("--sigma", type=float, help="SoftVI's blur, in grid cells.")
 @_method
-@click.option("--sampler", type=_choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
+@_sampler
 @_bits
 @_max_variables
 @click.option("--max-sampler-calls", type=int, help="QEPI's budget.")
@@ -180,11 +183,14 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 @qepi.command()
 @click.argument("env", default="MountainCar-v0")
 @_grid
+@_gamma
+@_tol
 @_method
+@_sampler
 @_bits
 @_max_variables
 def resources(env: str, **options: Any) -> None:
-    """Report what QEPI on ENV asks of an annealer. Nothing is sampled."""
+    """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
 
     class Surveyor(QEPI):
         def _require_memory(self) -> None:

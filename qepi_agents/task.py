@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from qepi_envs import FiniteMDP, GridMDPWrapper, MDPEnv, ModelError
 from qepi_envs.builtin import BUILT_INS, BuiltIn
+from qepi_envs.errors import looks_secret
 from qepi_envs.grid import Grid
 from qepi_envs.grid_mdp import model_bytes
 from qepi_envs.interface import Interface, ToState
@@ -205,10 +206,6 @@ def _describe_env(env: gym.Env) -> Origin:
         except (TypeError, ValueError):
             changed_by.append(f"the argument {name}")
     return Origin(spec.id, kwargs, time_limit(env), changed_by)
-
-
-def looks_secret(name: str) -> bool:
-    return any(word in name.lower() for word in ("token", "secret", "password", "api_key"))
 
 
 def _mismatch(what: str, before: Any, after: Any) -> ValueError:

@@ -12,8 +12,8 @@ from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
 from benchmarks.results import Result
 from qepi_agents.agents.policy_iteration import linear_system
-from qepi_agents.annealing.samplers import CLOUD
 from qepi_agents.plotting import new_figure
+from qepi_agents.sampling.choice import CLOUD
 
 _RUNS_PER_JOB = 10
 

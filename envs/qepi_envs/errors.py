@@ -40,6 +40,10 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def looks_secret(name: str) -> bool:
+    return any(word in name.lower() for word in ("token", "secret", "password", "api_key"))
+
+
 def available_memory() -> int:
     available = int(psutil.virtual_memory().available)
     try:  # inside a container, psutil reports the host's memory

@@ -1,5 +1,6 @@
 """Quantum-enhanced policy iteration."""
 
+import dataclasses
 import itertools
 import math
 from concurrent.futures import Executor
@@ -11,12 +12,12 @@ import numpy as np
 from qepi_agents.agents.policy_iteration import PolicyIteration, linear_system
 from qepi_agents.agents.solver import Steps
 from qepi_agents.annealing import paper, refine, resources
-from qepi_agents.annealing.annealer import Annealer
-from qepi_agents.annealing.blocks import form_blocks
+from qepi_agents.annealing.forecast import forecast
 from qepi_agents.annealing.qubo import check_bits, check_value_range
-from qepi_agents.annealing.samplers import SamplerChoice
 from qepi_agents.bellman.backup import lower_bound
 from qepi_agents.errors import StoppedShort
+from qepi_agents.sampling.annealer import Annealer
+from qepi_agents.sampling.choice import SamplerChoice
 from qepi_envs.errors import whole_number
 from qepi_envs.parallel import check_executor
 
@@ -33,7 +34,8 @@ class QEPI(PolicyIteration):
         value_range: For "paper": `(low, high)` of the values. By default, all that are possible.
         n_updates: For "paper": policy updates per run, 10 unless given.
         max_variables: No QUBO is larger than this.
-        max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default.
+        max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default,
+            and it counts every problem that the service accepts.
         executor: Where to sample. The result for a seed is the same on any executor.
         options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
 
@@ -88,15 +90,26 @@ class QEPI(PolicyIteration):
         self._annealer.calls = count
 
     def resources(self) -> resources.Resources:
-        """What the QUBOs ask of an annealer, for the first policy. Nothing is sampled."""
-        floor = np.full(self.mdp.n_states, lower_bound(self._model, self.gamma))
+        """What the first QUBOs ask of an annealer, and estimates for a whole run.
+
+        Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
+        """
+        mdp, annealer = self.mdp, self._annealer
+        floor = np.full(mdp.n_states, lower_bound(self._model, self.gamma))
         policy = self._first_policy(floor)
-        if self._method == "paper":
-            return resources.of_paper(linear_system(self.mdp, policy, self.gamma)[0], self._n_bits)
-        layout = refine.Layout.of(self._annealer, self._given_bits, self.mdp.n_states)
-        everywhere, rng = np.ones(len(policy)), np.random.default_rng(0)
-        blocks = form_blocks(self.mdp, policy, self.gamma, everywhere, 0, layout.block_states, rng)
-        return resources.of_refinement(blocks, layout)
+        with annealer.surveying() as sampler:
+            if self._method == "paper":
+                report = resources.of_paper(linear_system(mdp, policy, self.gamma)[0], self._n_bits)
+                rounds = calls = self._n_updates or paper.UPDATES
+            else:
+                layout = refine.Layout.of(annealer, self._given_bits, mdp.n_states)
+                report = resources.of_refinement(mdp, policy, self.gamma, layout)
+                rounds, calls = self._forecast(floor, layout)
+            calls *= annealer.problems_per_call
+            seconds = calls * annealer.seconds_per_problem(report.variables)
+        return dataclasses.replace(
+            report, rounds=rounds, calls=calls, seconds=seconds, sampler=sampler
+        )
 
     def _steps(self) -> Steps:
         return self._refine() if self._method == "refine" else self._follow_paper()
@@ -105,6 +118,7 @@ class QEPI(PolicyIteration):
         encoding = paper.encoding_for(self.mdp, self.gamma, self._n_bits, self._value_range)
         with self._annealer as annealer:
             paper.reserve(annealer, self.mdp.n_states * self._n_bits)
+            annealer.begin(self.mdp.n_states * self._n_bits, self._steps_expected)
             solve = partial(paper.anneal_system, encoding, annealer, self._rng)
             warned = False
             for record in itertools.islice(self._algorithm_1(solve), self._steps_expected()):
@@ -120,6 +134,8 @@ class QEPI(PolicyIteration):
             _, residuals = self._improve()
         with self._annealer as annealer:
             rounds = refine.Refinement(self.mdp, self.gamma, self._given_bits, annealer, self._rng)
+            layout = rounds.layout
+            annealer.begin(layout.variables, lambda: self._forecast(self._values, layout)[1])
             while residuals.max() > self._threshold:
                 if rounds.stalled:
                     raise StoppedShort(
@@ -128,8 +144,12 @@ class QEPI(PolicyIteration):
                     )
                 policy = self._current_policy()
                 record = rounds.correct(self._values, policy, residuals, self._threshold)
-                changes, residuals = self._improve()
-                yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
+                if record is not None:
+                    changes, residuals = self._improve()
+                    yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
+
+    def _forecast(self, values: np.ndarray, layout: refine.Layout) -> tuple[int, int]:
+        return forecast(self.mdp, self.gamma, values, self._threshold, layout)
 
     def _steps_expected(self) -> int:
         if self._method == "refine":

@@ -1,1 +1,1 @@
-"""Policy evaluation on an annealer: QUBOs, the two methods, and the samplers."""
+"""The mathematics of evaluating a policy on an annealer: QUBOs, blocks and the two methods."""

@@ -3,10 +3,10 @@
 import warnings
 from typing import Any
 
+import dimod
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.annealing.annealer import Annealer
 from qepi_agents.annealing.qubo import (
     BinaryEncoding,
     least_squares_qubo,
@@ -14,6 +14,9 @@ from qepi_agents.annealing.qubo import (
     sparsity,
 )
 from qepi_agents.errors import SamplerError
+from qepi_agents.sampling.annealer import Annealer
+from qepi_agents.sampling.caller import Caller
+from qepi_agents.sampling.meter import Costs
 from qepi_envs import FiniteMDP
 from qepi_envs.grid import Grid
 
@@ -31,12 +34,20 @@ def anneal_system(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Lines 3 to 5 of Algorithm 1."""
     qubo = least_squares_qubo(matrix, rewards, encoding.weights, encoding.origin)
-    bits, costs = annealer.sample(qubo, rng)
+    answers: list[tuple[np.ndarray, Costs]] = []
+    while not answers:  # after a failover, it is embedded and sent again
+        reserve(annealer, qubo.num_variables)
+        answers = list(annealer.map(_sample_whole, [qubo], annealer.afford(1), rng))
+    bits, costs = answers[0]
     candidates = encoding.decode(bits)
     best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
     variables = qubo.num_variables
     size = {"variables": variables, "sparsity": sparsity(variables, qubo.num_interactions)}
     return candidates[best], {**size, "sampler_calls": 1, **costs}
+
+
+def _sample_whole(qubo: dimod.BQM, caller: Caller, seed: int) -> tuple[np.ndarray, Costs]:
+    return caller(qubo, np.zeros(qubo.num_variables, int), seed)
 
 
 def encoding_for(
@@ -54,7 +65,7 @@ def require_room(n_states: int, grid: Grid | None, n_bits: int) -> None:
 
 
 def reserve(annealer: Annealer, variables: int) -> None:
-    if not annealer.slots(variables, total=variables):
+    if not annealer.slots(variables, variables, grain=variables):
         raise SamplerError(
             f"The paper's QUBO has {variables:,} variables, and does not fit "
             f"{annealer.describe_limit()}. {_WAY_OUT}"

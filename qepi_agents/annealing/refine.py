@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qepi_agents.annealing.annealer import Annealer, Caller, Costs, total_costs
 from qepi_agents.annealing.blocks import Blocks, form_blocks, share_out
 from qepi_agents.annealing.correction import Correction, Levels, Verdict
 from qepi_agents.annealing.qubo import sparsity
 from qepi_agents.errors import SamplerError
+from qepi_agents.sampling.annealer import Annealer
+from qepi_agents.sampling.caller import Caller, total_costs
+from qepi_agents.sampling.chip import chain_strength
+from qepi_agents.sampling.meter import Costs
 from qepi_envs import FiniteMDP
 
 PATIENCE = 50  # rounds
@@ -23,7 +26,12 @@ PATIENCE = 50  # rounds
 def sampler_defaults(n_bits: int) -> dict[str, Any]:
     """In units of a level, every block needs the same temperatures. More levels need more heat."""
     harder = max(1.0, Levels(n_bits).top / 7)
-    return {"num_reads": 1, "num_sweeps": round(20 * harder), "beta_range": (0.3 / harder**2, 8.0)}
+    return {
+        "num_reads": 1,
+        "num_sweeps": round(20 * harder),
+        "beta_range": (0.3 / harder**2, 8.0),
+        "chain_strength": chain_strength,
+    }
 
 
 class Layout(NamedTuple):
@@ -36,19 +44,23 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, annealer: Annealer, n_bits: int | None, n_states: int) -> "Layout":
         """The largest blocks that the sampler can take, by default with as many bits as fit."""
-        choices = (3, 2) if annealer.chained else (4, 3, 2)
+        choices = (3, 2) if annealer.profile.chained else (4, 3, 2)
         for levels in map(Levels, choices if n_bits is None else [n_bits]):
             bits = levels.n_bits
-            usual = min(levels.most_states, n_states, max(1, annealer.preferred_variables // bits))
-            if annealer.chained:  # longer chains of qubits break too often
+            usual = min(levels.most_states, n_states, max(1, annealer.usual_variables // bits))
+            if annealer.profile.chained:  # longer chains of qubits break too often
                 usual = min(usual, 8, max(1, 32 // bits))
             for states in range(usual, 0, -1):
-                if slots := annealer.slots(states * bits, total=n_states * bits):
+                if slots := annealer.slots(states * bits, n_states * bits, grain=bits):
                     return cls(levels, states, np.array(slots) // bits)
         raise SamplerError(
             f"Even the {bits} bits of one state do not fit {annealer.describe_limit()}. "
             "Use fewer bits, or another sampler."
         )
+
+    @property
+    def variables(self) -> int:
+        return int(self.slots.sum()) * self.levels.n_bits
 
     def calls(self, blocks: Blocks) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each call, the numbers of its blocks and their slots."""
@@ -67,8 +79,13 @@ class Refinement:
         rng: np.random.Generator,
     ) -> None:
         self._mdp, self._gamma, self._annealer, self._rng = mdp, gamma, annealer, rng
-        self._layout = Layout.of(annealer, n_bits, mdp.n_states)
+        self._n_bits = n_bits
         self._progress: deque[float] = deque(maxlen=PATIENCE)
+
+    @property
+    def layout(self) -> Layout:
+        """For the sampler as it is now: a failover brings another chip."""
+        return Layout.of(self._annealer, self._n_bits, self._mdp.n_states)
 
     @property
     def stalled(self) -> bool:
@@ -77,9 +94,12 @@ class Refinement:
 
     def correct(
         self, values: np.ndarray, policy: np.ndarray, residuals: np.ndarray, threshold: float
-    ) -> dict[str, Any]:
-        """One round: raise `values`, in place, where the residuals are above `threshold`."""
-        layout, rng = self._layout, self._rng
+    ) -> dict[str, Any] | None:
+        """One round: raise `values`, in place, where the residuals are above `threshold`.
+
+        Returns its record, or None if it ended before any call was answered.
+        """
+        layout, rng = self.layout, self._rng
         self._annealer.afford(1)
         # 1: blocks of states that the policy links, the largest residuals first.
         blocks = form_blocks(
@@ -96,6 +116,8 @@ class Refinement:
                 # 5: add what was accepted.
                 values[states] += verdict.trimmed
                 tallies.append(tally)
+        if not tallies:
+            return None
         record = _summarise(tallies)
         self._progress.append(record["gain"] / sum(tally.offered for tally in tallies))
         return record

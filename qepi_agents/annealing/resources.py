@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.annealing.blocks import Blocks
+from qepi_agents.annealing.blocks import form_blocks
 from qepi_agents.annealing.qubo import gram, sparsity
 from qepi_agents.annealing.refine import Layout
+from qepi_envs import FiniteMDP
 
 # The largest complete graphs that chips with typical defects hold. A real chip may differ a little.
 LARGEST_CLIQUE = {"Advantage": 177, "Advantage2": 115}
@@ -26,6 +27,11 @@ class Resources:
     qubos_per_update: int
     clique: int  # variables that must be embedded together, so that any policy fits
     block_states: int | None = None  # when refining: the size of a typical state's block
+    # Estimates for the whole run, on the sampler that `sampler` describes.
+    rounds: int = 0
+    calls: int = 0  # as the budget counts them: a paid sampler's problems
+    seconds: float = 0.0  # of paid time
+    sampler: str = ""
 
     @property
     def guessable(self) -> bool:
@@ -49,6 +55,13 @@ class Resources:
         if self.block_states is not None:
             caveat = ": so few that guessing would do as well" if self.guessable else ""
             rows["states per block"] = f"{self.block_states}{caveat}"
+        paid = f"about {self.seconds:,.3g}" if self.seconds < 1000 else f"about {self.seconds:,.0f}"
+        rows |= {
+            "estimates for": f"the whole run on {self.sampler}",
+            "  rounds": f"about {self.rounds:,}",
+            "  calls": f"about {self.calls:,}",
+            "  paid seconds": paid if self.seconds else "none",
+        }
         return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
 
 
@@ -57,8 +70,10 @@ def of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
     return Resources(variables, couplers, degree, sparsity(variables, couplers), 1, variables)
 
 
-def of_refinement(blocks: Blocks, layout: Layout) -> Resources:
-    """For a round in which all of `blocks` take part."""
+def of_refinement(mdp: FiniteMDP, policy: np.ndarray, gamma: float, layout: Layout) -> Resources:
+    """For a round in which every state takes part."""
+    everywhere, rng = np.ones(len(policy)), np.random.default_rng(0)
+    blocks = form_blocks(mdp, policy, gamma, everywhere, 0, layout.block_states, rng)
     bits = layout.levels.n_bits
     parts = (blocks.select(chosen).coupling for chosen, _ in layout.calls(blocks))
     counts = [_count(sparse.eye_array(part.shape[0], format="csr") - part, bits) for part in parts]

@@ -10,21 +10,14 @@ import numpy as np
 import pytest
 from dwave.cloud import exceptions as cloud
 from dwave.samplers import PathIntegralAnnealingSampler, SimulatedAnnealingSampler
-from dwave.system.testing import MockLeapHybridSolver
 
 from benchmarks.mocks import mock_chip
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
-from qepi_agents.annealing import annealer
-from qepi_agents.annealing.embedding import Chip
+from qepi_agents.sampling.chip import Chip
 from tests.oracles import CAR, error
 
 SMALL = {"grid": 4, "seed": 0}
 TWO_UPDATES = {"method": "paper", "n_updates": 2, **SMALL}
-
-
-@pytest.fixture(autouse=True)
-def no_pauses(monkeypatch):
-    monkeypatch.setattr(annealer, "_RETRY_SECONDS", (0, 0, 0))
 
 
 class Relay(SimulatedAnnealingSampler):
@@ -69,6 +62,14 @@ def test_path_integral_annealing_has_a_transverse_field():
     assert options["beta_schedule_type"] == "custom"
     assert (len(options["Hd_field"]), options["Hd_field"][-1]) == (30, 0)
     assert options["Hd_field"][0] > 0 < options["seed"] < 2**31
+
+
+@pytest.mark.parametrize("options", [{"beta_range": np.array([0.3, 8])}, {"num_sweeps": None}])
+def test_path_integral_annealing_takes_what_ocean_takes(options):
+    sampler = dimod.TrackingComposite(PathIntegralAnnealingSampler())
+    agent = QEPI(CAR, sampler=sampler, sampler_kwargs=options, gamma=0.5, **SMALL).learn()
+    assert error(agent) <= 1e-3
+    assert sampler.input["Hd_field"][0] > 0
 
 
 @pytest.mark.parametrize(
@@ -144,6 +145,14 @@ def test_a_full_size_chip_with_broken_qubits(family, caplog):
     assert "at most 500 calls to the paid qpu" in caplog.text
 
 
+def test_a_call_uses_most_of_a_chip():
+    chip = mock_chip("zephyr", num_sweeps=50, beta_range=(0.1, 10))
+    sampler = dimod.TrackingComposite(chip)
+    agent = QEPI(CAR, sampler=sampler, sampler_kwargs={"num_reads": 2}, seed=0)
+    agent.learn(callback=lambda *_: agent.num_timesteps < 12)
+    assert max(call["bqm"].num_variables for call in sampler.inputs) >= 0.7 * len(chip.nodelist)
+
+
 def test_the_papers_method_on_a_chip():
     options = {"sampler_kwargs": {"num_reads": 1, "chain_strength": 900.0}, **TWO_UPDATES}
     agent = QEPI(CAR, sampler=mock_chip("pegasus", 0, num_sweeps=10), **options).learn()
@@ -184,15 +193,6 @@ def test_the_qpu_by_name_is_opened_checked_and_closed():
     assert chip.close.call_count == 2  # the user's own sampler stays open
 
 
-def test_the_hybrid_solver_on_a_patched_client(caplog):
-    with mock.patch("dwave.system.samplers.leap_hybrid_sampler.Client") as client:
-        client.from_config().get_solver.return_value = MockLeapHybridSolver()
-        agent = QEPI(CAR, sampler="hybrid", gamma=0.5, **SMALL).learn()
-    assert error(agent) <= 1e-3
-    assert "at most 100 calls to the paid hybrid" in caplog.text
-    client.from_config().close.assert_called_once()
-
-
 @pytest.mark.parametrize(
     ("name", "module"), [("qpu", "dwave_sampler"), ("hybrid", "leap_hybrid_sampler")]
 )
@@ -201,6 +201,9 @@ def test_a_missing_token_says_what_to_do(name, module):
         client.from_config.side_effect = ValueError("API token not defined")
         with pytest.raises(SamplerError, match="dwave config create"):
             QEPI(CAR, sampler=name, **SMALL).learn()
+        report = QEPI(CAR, sampler=name, **SMALL).resources()
+    assert f"a typical {name} sampler" in str(report)
+    assert report.seconds / report.calls == pytest.approx({"qpu": 0.016, "hybrid": 3}[name], 0.1)
 
 
 def test_a_missing_extra_gives_the_install_command():

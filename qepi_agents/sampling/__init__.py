@@ -1,0 +1,1 @@
+"""Talking to samplers: names, options, chips, budgets and faults."""

@@ -1,0 +1,89 @@
+"""What one call of `learn` may spend, the notice of it, and what has been spent."""
+
+from dataclasses import dataclass
+
+from qepi_agents.errors import StoppedShort
+from qepi_agents.sampling.profile import Profile
+
+DEFAULT_PROBLEMS = {"qpu": 500, "hybrid": 100}
+_QPU_MARGIN = 2  # a QPU's time is known only roughly beforehand
+
+
+@dataclass
+class Budget:
+    """Counts the problems that a paid service accepted, or the calls of a free sampler."""
+
+    problems: int | None
+    per_call: int = 1
+    seconds_each: float = 0.0  # the most that a problem is expected to be charged
+    spent: int = 0
+    charged: float = 0.0  # seconds; a problem that gave no report counts as `seconds_each`
+    _dearest: float = 0.0
+
+    @classmethod
+    def of(cls, profile: Profile, max_calls: int | None, usual_seconds: float) -> "Budget":
+        if profile.paid is None:
+            return cls(max_calls)
+        each = usual_seconds * (_QPU_MARGIN if profile.paid == "qpu" else 1)
+        problems = max_calls or DEFAULT_PROBLEMS[profile.paid]
+        return cls(problems, profile.problems_per_call or 1, each)
+
+    @property
+    def seconds(self) -> float:
+        return (self.problems or 0) * self.seconds_each
+
+    def afford(self, calls: int) -> int:
+        """How many of these calls may be made. If none, learning stops."""
+        if self.problems is None:
+            return calls
+        if self.problems < self.per_call:
+            raise StoppedShort(
+                f"one call of this sampler is {self.per_call} paid problems, and the budget is "
+                f"{self.problems}. Raise max_sampler_calls to at least {self.per_call}."
+            )
+        self._require(self.per_call)
+        return min(calls, (self.problems - self.spent) // self.per_call)
+
+    def reserve(self) -> None:
+        """Count a problem before it is sent, so that no interruption can leave it uncounted."""
+        self._require(1)
+        self.spent += 1
+        self.charged += self.seconds_each
+
+    def release(self) -> None:
+        self.spent -= 1
+        self.charged -= self.seconds_each
+
+    def settle(self, seconds: float) -> None:
+        self.charged += seconds - self.seconds_each
+        self._dearest = max(self._dearest, seconds)
+
+    def _require(self, problems: int) -> None:
+        seconds = self.charged + problems * max(self.seconds_each, self._dearest)
+        if self.problems is not None and self.spent + problems > self.problems:
+            what = f"{self.problems} sampler calls"
+        elif seconds > self.seconds * (1 + 1e-9):
+            what = f"{self.seconds:.4g} paid seconds"
+        else:
+            return
+        raise StoppedShort(
+            f"the budget of {what} is spent. Call learn again to go on, or raise max_sampler_calls."
+        )
+
+    def notice(self, profile: Profile, calls_needed: int) -> str:
+        sentences = [
+            f"QEPI will make at most {self.problems} calls to the paid {profile.paid} sampler, for "
+            f"at most {self.seconds:.4g} seconds of its time. max_sampler_calls sets this budget."
+        ]
+        if profile.problems_per_call != 1:
+            sentences.append(
+                f"Each QUBO is {profile.problems_per_call or 'several'} problems on this sampler, "
+                "and the budget counts every problem as a call."
+            )
+        needed = calls_needed * self.per_call
+        if needed > (self.problems or 0):
+            sentences.append(
+                f"It cannot cover the whole run, which needs an estimated {needed:,} calls. "
+                "Another learn goes on from where this one stops."
+            )
+        return " ".join(sentences)

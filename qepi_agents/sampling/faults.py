@@ -1,0 +1,113 @@
+"""Tells a sampler's refusals from its passing faults, and says what to do about each.
+
+Classes are known by name, since dwave-cloud-client is optional. Every error of D-Wave's API is an
+OSError, refusals included, so that class alone says nothing.
+"""
+
+import re
+from enum import Enum
+
+from qepi_agents.errors import SamplerError
+
+
+class Fault(Enum):
+    """The kinds of fault, each with its advice."""
+
+    NO_TOKEN = (
+        "No D-Wave API token was found. Run `dwave config create`, or set DWAVE_API_TOKEN. "
+        'sampler="sa" needs no account.'
+    )
+    BAD_TOKEN = "D-Wave refused the API token. Check it with `dwave ping`."
+    NO_SOLVER = (
+        "No such solver is online for this account. Try later, or pick one from `dwave solvers`."
+    )
+    OFFLINE = "The solver is offline. Try later, or pick one from `dwave solvers`."
+    QUOTA = (
+        "The account's quota of solver time is spent. Save the agent, and learn again when the "
+        'quota has been raised or renewed, or load it with sampler="sa".'
+    )
+    TOO_LONG = (
+        "The solver refused so long a run. Lower num_reads, annealing_time or time_limit in "
+        "sampler_kwargs."
+    )
+    FORBIDDEN = "This account has no permission to use the solver. Pick one from `dwave solvers`."
+    REFUSED = "The solver refused the problem. Correct what its message names in sampler_kwargs."
+    FAILED = "The solver took the problem, and failed on it. Call learn again, or pick another."
+    QUEUED = (
+        "The problem was still queued after waiting polling_timeout several times, and was "
+        "cancelled. Raise polling_timeout, or try later: a spent quota can keep problems pending."
+    )
+    PASSING = "The sampler could not be reached. Check the connection, and call learn again."
+    OTHER = "The sampler failed. Check it and sampler_kwargs, and call learn again."
+
+
+_BY_CLASS = {
+    "SolverAuthenticationError": Fault.BAD_TOKEN,
+    "SolverOfflineError": Fault.OFFLINE,
+    "SolverNotFoundError": Fault.NO_SOLVER,
+    "PollingTimeout": Fault.QUEUED,
+    "ProblemUploadError": Fault.PASSING,
+}
+_BY_WORDING = {
+    r"quota|insufficient remaining": Fault.QUOTA,
+    r"too long|run.duration|(time|timing|duration).*exceed|exceed.*(time|duration)": Fault.TOO_LONG,
+    r"offline": Fault.OFFLINE,
+}
+
+
+def diagnose(error: BaseException) -> Fault:
+    error = _unwrap(error)
+    names, text, status = _names(error), str(error).lower(), _status(error)
+    for name in names & _BY_CLASS.keys():
+        return _BY_CLASS[name]
+    if isinstance(error, ValueError) and "api token" in text:
+        return Fault.NO_TOKEN
+    if not isinstance(error, OSError):
+        return Fault.OTHER
+    if "SolverError" in names or status:  # the service itself has spoken
+        for wording, fault in _BY_WORDING.items():
+            if re.search(wording, text) and (status < 500 or fault is Fault.OFFLINE):
+                return fault
+    if status == 403:
+        return Fault.FORBIDDEN
+    if 400 <= status < 500 and status not in (408, 429):
+        return Fault.REFUSED
+    return Fault.FAILED if "SolverFailureError" in names else Fault.PASSING
+
+
+def explain(error: BaseException, fault: Fault | None = None) -> SamplerError:
+    cause = _unwrap(error)
+    return SamplerError(f"{(fault or diagnose(error)).value} ({type(cause).__name__}: {cause})")
+
+
+def may_have_arrived(error: BaseException) -> bool:
+    """Whether the service may have accepted a problem whose submission ended in this error."""
+    error = _unwrap(error)
+    if diagnose(error) is not Fault.PASSING or "ProblemUploadError" in _names(error):
+        return False
+    if status := _status(error):
+        return status in (502, 504)  # a gateway's word, and not the service's
+    unsent = r"ConnectionRefused|ConnectTimeout|NewConnectionError|NameResolutionError"
+    return not re.search(unsent, f"{error!r} {error.__cause__!r}")
+
+
+def asks_for(error: BaseException) -> str | None:
+    """What a sampler made with failover=True wants of its caller: "retry" or "failover"."""
+    names = _names(error)
+    return "retry" if "RetryCondition" in names else "failover" if _FAILOVER in names else None
+
+
+_FAILOVER = "FailoverCondition"
+
+
+def _unwrap(error: BaseException) -> BaseException:
+    return error.__cause__ or ConnectionError(error) if asks_for(error) else error
+
+
+def _names(error: BaseException) -> set[str]:
+    return {kind.__name__ for kind in type(error).__mro__}
+
+
+def _status(error: BaseException) -> int:
+    code = getattr(error, "error_code", None)
+    return code if isinstance(code, int) else 0

@@ -1,0 +1,211 @@
+"""What a sampler is, worked out in one place by following its composites all the way down."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import dimod
+import numpy as np
+from dwave import samplers as local
+
+PAID = ("qpu", "hybrid")
+# Fixed, so that the QUBOs, and with them the result, do not depend on the number of threads.
+_USUAL_VARIABLES = 10_000
+_HYBRID_VARIABLES = 1024  # up to here, Leap's hybrid solver asks for its least time
+_HYBRID_TIMES = [[1, 3.0], [1024, 3.0], [4096, 10.0], [10_000, 40.0]]  # as users have published
+_SOLVERS = {
+    "sa": local.SimulatedAnnealingSampler,
+    "sqa": local.PathIntegralAnnealingSampler,
+    "tabu": local.TabuSampler,
+    "exact": dimod.ExactSolver,
+}
+
+
+class Graph(NamedTuple):
+    nodes: list[Any]
+    edges: list[tuple[Any, Any]]
+    topology: dict[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Profile:
+    options: frozenset[str] = frozenset()  # all that `sample` takes or passes down
+    solver: str | None = None  # the local solver at the bottom, if it is one that we know
+    threadsafe: bool = False
+    usual_variables: int = _USUAL_VARIABLES  # a good size for a QUBO of independent blocks
+    most_variables: int | None = None  # a larger QUBO is known to fail,
+    limited_by: str = ""  # for this reason
+    graph: Graph | None = None  # where we have to embed
+    chained: bool = False  # whether variables become chains of qubits, by our hand or another's
+    paid: str | None = None  # one of PAID
+    billed: tuple[Any, ...] = ()  # the samplers inside that send problems to be paid for
+    problems_per_call: int | None = 1  # None for several, where only the sampler knows how many
+    terms: Mapping[str, Any] = field(default_factory=dict)  # the paid solver's properties
+
+    def seconds_per_problem(self, variables: int, options: Mapping[str, Any]) -> float:
+        """The time that one problem should be charged: a rough figure for a QPU."""
+        if self.paid == "hybrid":
+            return float(options.get("time_limit") or _least_time(self.terms, variables))
+        if self.paid is None:
+            return 0.0
+        reads = options.get("num_reads") or 1
+        if self.problems_per_call is None:
+            reads = options.get("qpu_reads", max(reads, 100))
+        timing = {name: options[name] for name in _TIMING_OPTIONS if name in options}
+        with suppress(AttributeError, LookupError, ValueError):  # not every solver has a model
+            solver = self.billed[0].solver
+            return float(solver.estimate_qpu_access_time(len(solver.nodes), reads, **timing)) / 1e6
+        # Round figures for recent chips, in microseconds: programming, then delay and read-out.
+        schedule = timing.get("anneal_schedule", [[timing.get("annealing_time", 20)]])
+        each = schedule[-1][0] + timing.get("readout_thermalization", 0) + 250
+        return float(10_000 + timing.get("programming_thermalization", 1000) + reads * each) / 1e6
+
+
+_TIMING_OPTIONS = (
+    *("annealing_time", "anneal_schedule", "initial_state", "reinitialize_state"),
+    *("programming_thermalization", "readout_thermalization", "reduce_intersample_correlation"),
+)
+
+
+def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
+    members = list(family(sampler))
+    lent = [member for value in options.values() if _is_sampler(value) for member in family(value)]
+    billed = tuple(m for m in members + lent if _category(m) and not any(map(_category, _below(m))))
+    accepted = frozenset(_accepted_options(sampler))
+    hires = "qpu_sampler" in accepted or any(_is_a(m, "KerberosSampler") for m in members)
+    paid = _category(billed[0]) if billed else "qpu" if hires and not lent else None
+    terms = billed[0].properties if billed else {}
+    solver = next((name for name, kind in _SOLVERS.items() if isinstance(members[-1], kind)), None)
+    graph = _graph(sampler)
+    embedders = [member for member in members if _embeds(member)]
+
+    usual, most, reason = _USUAL_VARIABLES, None, ""
+    if solver == "tabu":
+        usual = 1024  # it works on a dense matrix
+    elif solver == "exact":
+        usual, most, reason = 12, 24, "ExactSolver, which lists all states of at most 24"
+    elif paid == "hybrid":
+        usual, most, reason = _hybrid_sizes(terms, options.get("time_limit"))
+    elif graph is None and embedders and hasattr(embedders[0], "largest_clique"):
+        usual, most = 48, embedders[0].largest_clique_size  # its chains grow with the whole QUBO
+        reason = f"the sampler's largest clique, of {most}"
+    elif graph is None and (paid or embedders):  # it has to embed each QUBO anew, and must not fail
+        qubits = len(getattr(members[-1], "nodelist", None) or range(2048))
+        usual = min(256, max(4, qubits // 8))
+    return Profile(
+        options=accepted | {"chain_strength"} if graph else accepted,
+        solver=solver,
+        threadsafe=type(sampler) in _SOLVERS.values(),
+        usual_variables=min(usual, most or usual),
+        most_variables=most,
+        limited_by=reason,
+        graph=graph,
+        chained=bool(graph or embedders),
+        paid=paid,
+        billed=billed,
+        problems_per_call=None if hires else _problems_per_call(members, options),
+        terms=terms,
+    )
+
+
+def typical(paid: str, options: Mapping[str, Any]) -> Profile:
+    """For estimates, where the solver itself cannot be asked."""
+    if paid == "qpu":  # what an Advantage chip holds, in cliques of one block each
+        return Profile(frozenset({"num_reads"}), usual_variables=1100, chained=True, paid=paid)
+    usual, most, reason = _hybrid_sizes({}, options.get("time_limit"))
+    return Profile(usual_variables=usual, most_variables=most, limited_by=reason, paid=paid)
+
+
+def family(sampler: Any) -> Iterator[Any]:
+    """The sampler and all that are inside it, outermost first."""
+    yield sampler
+    for child in _children(sampler):
+        yield from family(child)
+
+
+def passes_down(sampler: Any, option: str) -> bool:
+    return option in _accepted_options(sampler)
+
+
+def _children(sampler: Any) -> list[Any]:
+    children = getattr(sampler, "children", None) or [vars(sampler).get("child")]
+    return list(filter(_is_sampler, children))
+
+
+def _below(sampler: Any) -> list[Any]:
+    return list(family(sampler))[1:]
+
+
+def _is_sampler(value: Any) -> bool:
+    return hasattr(value, "sample") and not isinstance(value, type)
+
+
+def _is_a(sampler: Any, name: str) -> bool:
+    """By name, since the packages that define these classes are optional."""
+    return any(kind.__name__ == name for kind in type(sampler).__mro__)
+
+
+def _category(sampler: Any) -> str | None:
+    category = (getattr(sampler, "properties", None) or {}).get("category")
+    return category if category in PAID else None
+
+
+def _embeds(sampler: Any) -> bool:
+    return hasattr(sampler, "target_structure") or hasattr(sampler, "largest_clique")
+
+
+def _accepted_options(sampler: Any) -> set[str]:
+    """`parameters` alone will not do: several of Ocean's samplers leave options out of it."""
+    signature = inspect.signature(sampler.sample).parameters.values()
+    named = [p.name for p in signature if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    accepted = {*(getattr(sampler, "parameters", None) or ()), *named[1:]}
+    passes_on = any(p.kind is p.VAR_KEYWORD for p in signature)
+    return accepted.union(*map(_accepted_options, _children(sampler) if passes_on else ()))
+
+
+def _graph(sampler: Any) -> Graph | None:
+    """The first structure on the way down, unless something above it does the embedding."""
+    for member in family(sampler):
+        if isinstance(member, dimod.Structured):
+            if member.nodelist is None:
+                raise ValueError(
+                    f"{type(member).__name__} fixes its embedding on the first QUBO, and later "
+                    "ones have other couplers. Pass the sampler inside it, which QEPI embeds on."
+                )
+            topology = (member.properties or {}).get("topology")
+            return Graph(list(member.nodelist), list(member.edgelist), topology)
+        if _embeds(member):
+            break
+    return None
+
+
+def _problems_per_call(members: list[Any], options: Mapping[str, Any]) -> int | None:
+    count = 1
+    for member in members:
+        if _is_a(member, "SpinReversalTransformComposite"):
+            count *= options.get("num_spin_reversal_transforms") or len(options.get("srts", [0]))
+        elif _is_a(member, "ReverseAdvanceComposite"):
+            count *= len(options.get("anneal_schedules") or [0])
+        elif _is_a(member, "ReverseBatchStatesComposite") or _is_a(
+            member, "ConnectedComponentsComposite"
+        ):
+            return None
+    return count
+
+
+def _least_time(terms: Mapping[str, Any], variables: Any) -> Any:
+    return np.interp(variables, *np.transpose(terms.get("minimum_time_limit", _HYBRID_TIMES)))
+
+
+def _hybrid_sizes(terms: Mapping[str, Any], time_limit: Any) -> tuple[int, int | None, str]:
+    """The usual and the largest QUBO, and what sets the largest."""
+    if time_limit is None:
+        return _HYBRID_VARIABLES, terms.get("maximum_number_of_variables"), "the hybrid solver"
+    least = float(_least_time(terms, 1))
+    if not isinstance(time_limit, int | float | np.number) or not time_limit >= least:
+        raise ValueError(f"time_limit must be at least {least:g} seconds, got {time_limit!r}.")
+    sizes = np.arange(1, terms.get("maximum_number_of_variables", 10**6) + 1)
+    most = int(np.count_nonzero(_least_time(terms, sizes) <= time_limit))
+    return min(most, _USUAL_VARIABLES), most, f"time_limit={time_limit:g}, which allows {most:,}"

@@ -1,0 +1,306 @@
+"""Ocean's real cloud samplers and composites, over a stand-in for D-Wave's service."""
+
+import re
+import signal
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import dimod
+import networkx as nx
+import numpy as np
+import pytest
+import requests
+from dwave import system
+from dwave.preprocessing import composites
+from dwave.samplers import SteepestDescentComposite
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from minorminer import busclique
+
+from qepi_agents import QEPI, ConvergenceWarning, SamplerError
+from tests.oracles import CAR, error, lp_values
+from tests.sampling.leap import Http, Leap, Rejected, pegasus
+
+PENDING = {"status": "PENDING"}
+
+
+def make(sampler, budget=None, kwargs=None, **options):
+    options = {"grid": 4, "gamma": 0.5, "seed": 0, **options}
+    return QEPI(CAR, sampler=sampler, sampler_kwargs=kwargs, max_sampler_calls=budget, **options)
+
+
+def spend(agent):
+    with pytest.warns(ConvergenceWarning, match="budget"):
+        return agent.learn()
+
+
+def staged(*faults, then=None):
+    """A hook that gives these outcomes in turn, raising those that are errors."""
+    remaining = iter(faults)
+
+    def hook(_):
+        outcome = next(remaining, then)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    return hook
+
+
+def promised(caplog):
+    calls, seconds = re.search(
+        r"at most (\d+) calls.*at most ([\d.]+) seconds", caplog.text
+    ).groups()
+    return int(calls), float(seconds)
+
+
+def clique_on(chip, size):
+    return busclique.find_clique_embedding(size, chip.to_networkx_graph(), use_cache=False)
+
+
+def parallel(chip):
+    embeddings = [clique_on(chip, 24)]
+    return system.ParallelEmbeddingComposite(
+        chip, embeddings=embeddings, source=nx.complete_graph(24)
+    )
+
+
+COMPOSITES = {
+    "bare": lambda chip: chip,
+    "clique": lambda _: system.DWaveCliqueSampler(),
+    "embedding": system.EmbeddingComposite,
+    "auto embedding": system.AutoEmbeddingComposite,
+    "fixed": lambda chip: system.FixedEmbeddingComposite(chip, clique_on(chip, 32)),
+    "parallel": parallel,
+    "spin reversal": composites.SpinReversalTransformComposite,
+    "scale": composites.ScaleComposite,
+    "descent": SteepestDescentComposite,
+    "nested": lambda chip: dimod.TrackingComposite(composites.ScaleComposite(chip)),
+}
+
+
+@pytest.mark.parametrize("name", COMPOSITES)
+def test_every_composite_is_billed_within_its_notice_and_estimate(name, leap, caplog):
+    chip = system.DWaveSampler()
+    agent = make(COMPOSITES[name](chip), grid=3)
+    estimate = agent.resources()
+    assert not leap.posted
+    assert error(agent.learn()) <= 1e-3
+    assert promised(caplog)[0] == 500
+    assert {problem["params"]["num_reads"] for problem in leap.accepted} == {20}
+    charged = sum(record["charged_seconds"] for record in agent.history)
+    assert charged == pytest.approx(leap.billed_seconds)
+    assert agent.sampler_calls == len(leap.accepted)
+    assert 0.5 <= estimate.seconds / charged <= 2
+    assert "sample" not in vars(chip)
+
+
+@pytest.mark.parametrize(("sampler", "grid"), [("qpu", 8), ("hybrid", 20)])
+def test_estimates_are_within_a_factor_of_two(sampler, grid, leap):
+    agent = make(sampler, grid=grid, gamma=0.9)
+    estimate = agent.resources()
+    agent.learn()
+    real = agent.num_timesteps, len(leap.accepted), leap.billed_seconds
+    ratios = np.divide((estimate.rounds, estimate.calls, estimate.seconds), real)
+    assert np.abs(np.log2(ratios)).max() <= 1
+
+
+def test_the_clique_sampler_has_a_budget_and_a_largest_qubo(leap, caplog):
+    leap.chips = [pegasus(3)]
+    sampler = system.DWaveCliqueSampler()
+    agent = spend(make(sampler, budget=3, grid=16))
+    assert len(leap.accepted) == promised(caplog)[0] == 3
+    assert "cannot cover the whole run" in caplog.text
+    assert max(record["variables"] for record in agent.history) <= sampler.largest_clique_size
+    with pytest.raises(SamplerError, match="largest clique"):
+        make(sampler, method="paper").learn()
+    assert len(leap.posted) == 3
+
+
+@pytest.mark.parametrize("name", ["qpu", "hybrid"])
+@pytest.mark.parametrize(
+    ("refusal", "advice"),
+    [
+        (Rejected("The quota is exhausted"), "quota of solver time"),
+        (Http(403, "insufficient remaining solver access time"), "quota of solver time"),
+        (Rejected("QPU access time exceeds the maximum"), "Lower num_reads"),
+        (Rejected("No such thing"), "refused the problem"),
+        (Http(400, "Bad request"), "refused the problem"),
+        (Http(403), "no permission"),
+        (Http(401), "token"),
+    ],
+)
+def test_a_refusal_is_submitted_once(name, refusal, advice, leap):
+    leap.before_accepting = staged(then=refusal)
+    with pytest.raises(SamplerError, match=advice):
+        make(system.DWaveSampler(failover=True) if name == "qpu" else name).learn()
+    assert len(leap.posted) == 1
+
+
+@pytest.mark.parametrize("name", ["qpu", "hybrid"])
+def test_an_accepted_problem_is_waited_for_and_not_sent_again(name, leap):
+    leap.queueing, leap.poll = True, staged(*[ConnectionResetError(), Http(429), None] * 2)
+    assert spend(make(name, budget=2)).sampler_calls == len(leap.posted) == 2
+    assert not leap.cancelled
+
+
+def test_a_problem_that_is_given_up_on_is_cancelled(leap):
+    leap.queueing, leap.poll = True, staged(then=PENDING)
+    with pytest.raises(SamplerError, match="polling_timeout"):
+        make(system.DWaveSampler(polling_timeout=0.05)).learn()
+    leap.poll = staged(then=ConnectionResetError())
+    with pytest.raises(SamplerError, match="connection"):
+        make("qpu").learn()
+    assert (len(leap.posted), leap.cancelled) == (2, ["0", "1"])
+
+
+def test_only_a_submission_that_may_have_arrived_counts(leap):
+    leap.before_accepting = staged(Http(503), requests.ConnectTimeout())
+    leap.after_accepting = staged(requests.ReadTimeout())
+    assert spend(make("qpu", budget=3)).sampler_calls == 2
+    assert (len(leap.posted), len(leap.accepted)) == (5, 3)
+
+
+@pytest.mark.parametrize("name", ["qpu", "hybrid"])
+def test_ctrl_c_cancels_a_queued_problem(name, leap):
+    def interrupt():
+        leap.polled.wait(30)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    leap.queueing, leap.poll = True, staged(then=PENDING)
+    threading.Thread(target=interrupt).start()
+    with pytest.raises(KeyboardInterrupt):
+        make(name).learn()
+    assert leap.cancelled == ["0"]
+
+
+def test_failover_sends_a_stuck_problem_again(leap):
+    leap.queueing, leap.poll = True, lambda key: PENDING if key == "1" else None
+    agent = make(system.DWaveSampler(failover=True, polling_timeout=0.3)).learn()
+    assert error(agent) <= 1e-3
+    assert (len(leap.accepted), leap.cancelled) == (agent.sampler_calls + 1, ["1"])
+
+
+@pytest.mark.parametrize("name", ["bare", "clique", "embedding", "scale", "paper", "fixed"])
+def test_failover_embeds_on_the_next_chip(name, leap):
+    def offline(problem):
+        if problem["solver"]["name"] == "first" and leap.accepted:
+            raise Rejected("Solver is offline")
+
+    leap.chips, leap.before_accepting = [pegasus(6), pegasus(4, "second")], offline
+    chip = (system.DWaveCliqueSampler if name == "clique" else system.DWaveSampler)(failover=True)
+    if name == "paper":
+        assert make(chip, method="paper", n_bits=2, n_updates=3).learn().sampler_calls == 3
+    elif name == "fixed":
+        with pytest.raises(SamplerError, match="fixed embedding cannot fail over"):
+            make(COMPOSITES[name](chip)).learn()
+        return
+    else:
+        assert error(make(chip if name == "clique" else COMPOSITES[name](chip)).learn()) <= 1e-3
+    assert leap.accepted[-1]["solver"]["name"] == "second"
+
+
+def test_failover_gives_up_when_every_chip_is_offline(leap):
+    leap.before_accepting = staged(then=Rejected("Solver is offline"))
+    with pytest.raises(SamplerError, match="solver is offline"):
+        make(system.DWaveSampler(failover=True)).learn()
+
+
+@pytest.mark.parametrize(
+    ("kwargs", "most"), [({}, 3), ({"time_limit": 3}, 3), ({"time_limit": 5}, 5)]
+)
+def test_hybrid_qubos_fit_the_time(kwargs, most, leap, caplog):
+    agent = spend(make("hybrid", 12, kwargs, grid=64, gamma=0.99))
+    assert promised(caplog) == (12, 12 * most)
+    assert leap.billed_seconds == sum(record["charged_seconds"] for record in agent.history)
+    assert {problem["params"]["time_limit"] for problem in leap.accepted} == {most}
+    assert max(record["variables"] for record in agent.history) > 300 * most
+
+
+def test_what_is_known_to_fail_fails_before_any_call(leap):
+    lazy = system.LazyFixedEmbeddingComposite(system.DWaveSampler())
+    for arguments, options, message in [
+        ((lazy,), {}, "LazyFixedEmbeddingComposite"),
+        (("hybrid", 1, {"time_limit": 1}), {}, "at least 3 seconds"),
+        (("hybrid", 1, {"time_limit": 3}), {"method": "paper", "grid": 12}, "allows 1,024"),
+        (("qpu", 1, {"num_reads": 10**5}), {}, "from 1 to 10000"),
+        ((system.DWaveCliqueSampler(),), {"executor": ThreadPoolExecutor()}, "Leave executor out"),
+    ]:
+        with pytest.raises((ValueError, SamplerError), match=message):
+            make(*arguments, **options).learn()
+    assert not leap.posted
+
+
+def test_a_dearer_chip_than_expected_stops_at_the_seconds_promised(leap, caplog):
+    leap.qpu_seconds = 0.1
+    with pytest.warns(ConvergenceWarning, match="paid seconds"):
+        make("qpu", budget=10, gamma=0.99).learn()
+    assert 0 < leap.billed_seconds <= promised(caplog)[1]
+
+
+@pytest.mark.parametrize(("budget", "problems"), [(2, 0), (9, 8)])
+@pytest.mark.parametrize("outer", [system.EmbeddingComposite, lambda inner: inner])
+def test_each_spin_reversal_is_a_problem(outer, budget, problems, leap, caplog):
+    sampler = outer(composites.SpinReversalTransformComposite(system.DWaveSampler()))
+    leap.before_accepting = staged(None, None, Http(503))
+    spend(make(sampler, budget, {"num_spin_reversal_transforms": 4}))
+    assert len(leap.accepted) == problems
+    assert "is 4 problems" in caplog.text
+
+
+class Workflow(dimod.Sampler):
+    """Like dwave-hybrid's KerberosSampler, it opens a QPU unless it is lent one."""
+
+    parameters, properties = {"qpu_sampler": []}, {}
+
+    def sample(self, bqm, qpu_sampler=None):
+        qpu = system.AutoEmbeddingComposite(qpu_sampler or system.DWaveSampler())
+        return dimod.concatenate([qpu.sample(bqm, num_reads=5) for _ in range(3)])
+
+
+def test_a_sampler_that_hires_its_own_qpu_keeps_to_the_budget(leap, caplog):
+    assert spend(make(Workflow(), budget=7)).sampler_calls == 2
+    assert len(leap.accepted) == 7
+    assert "several problems" in caplog.text
+
+
+def test_options_reach_the_solver(leap):
+    def couplings(strength):
+        spend(make(parallel(system.DWaveSampler()), 1, {"chain_strength": strength, "x_new": 1}))
+        return leap.accepted[-1]["data"]["quad"]
+
+    assert couplings(2.0) == couplings(2.0) != couplings(50.0)
+    assert leap.accepted[-1]["params"]["x_new"] == 1
+
+
+RESET, BUSY = requests.ConnectionError(ConnectionResetError()), Http(503)
+FAILED = {"status": "FAILED", "error_message": "internal error"}
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    kind=st.sampled_from(["qpu", "hybrid", "failover", "spin reversal"]),
+    budget=st.integers(1, 6),
+    submitting=st.lists(st.sampled_from([None, None, RESET, BUSY, Rejected("quota")]), max_size=8),
+    replying=st.lists(st.sampled_from([None, None, RESET, Http(504)]), max_size=6),
+    polling=st.lists(st.sampled_from([None, RESET, RESET, BUSY, PENDING, FAILED]), max_size=12),
+)
+def test_no_faults_break_the_budget(kind, budget, submitting, replying, polling, tmp_path):
+    with Leap().serving(tmp_path) as leap, warnings.catch_warnings(action="ignore"):
+        leap.chips, leap.queueing = [pegasus(3), pegasus(3, "second")], True
+        leap.before_accepting, leap.after_accepting = staged(*submitting), staged(*replying)
+        leap.poll = staged(*polling)
+        if kind == "spin reversal":
+            sampler = composites.SpinReversalTransformComposite(system.DWaveSampler())
+            agent = make(sampler, budget, {"num_spin_reversal_transforms": 2})
+        else:
+            agent = make(system.DWaveSampler(failover=True) if kind == "failover" else kind, budget)
+        trail = [np.full((4, 4), -2.0)]
+        with suppress(SamplerError):
+            agent.learn(callback=lambda *_: trail.append(agent.values))
+    assert len(leap.accepted) <= budget
+    assert (agent.values >= trail[-1]).all()
+    assert (agent.values.ravel() <= lp_values(agent.mdp, 0.5) + 1e-9).all()
+    assert agent.values.sum() >= -32 + sum(record["gain"] for record in agent.history) - 1e-9
