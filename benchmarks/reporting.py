@@ -16,7 +16,10 @@ SAMPLER_NAMES = {
     "sa": "simulated annealing",
     "sqa": "path-integral annealing",
     "tabu": "tabu search",
+    "descent": "steepest descent",
     "random": "random bits",
+    "exact": "exact block solves",
+    "none": "no sampler",
     "qpu": "D-Wave QPU",
     "hybrid": "Leap's hybrid solver",
 }

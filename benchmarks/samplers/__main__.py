@@ -1,6 +1,7 @@
-"""`python -m benchmarks.samplers`: what the sampler contributes to refinement, and under limits."""
+"""`python -m benchmarks.samplers`"""
 
-import warnings
+import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,88 +11,96 @@ import numpy as np
 
 from benchmarks import CAR, running
 from benchmarks.mocks import NoisySampler, mock_chip
-from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
+from benchmarks.reporting import print_table
 from benchmarks.results import Result
-from qepi_agents import PI, QEPI, ConvergenceWarning, evaluate
-from qepi_agents.plotting import new_figure
+from benchmarks.running import Run
+from benchmarks.samplers.controls import BLIND
+from benchmarks.samplers.quality import quality
+from benchmarks.samplers.trials import summarise, trial
+from qepi_agents import PI, QEPI, evaluate
 
-_COMPARED = ("sa", "sqa", "tabu", "random")
-_CASES = {
+_PROBLEMS = (
+    *("MountainCar 64x64", "Pendulum 33x33", "CartPole 5x5x9x9", "FrozenLake8x8-v1"),
+    *("Taxi-v4", "CliffWalking-v1", "random 200", "ring 10"),
+)
+_LIMITS: dict[str, Callable[[], dict[str, Any]]] = {
     "defaults": dict,
     "max_variables=160": partial(dict, max_variables=160),
     "1% coefficient noise": lambda: {"sampler": NoisySampler(0.01)},
-    "mock Pegasus": lambda: {"sampler": mock_chip("pegasus")},
-    "mock Zephyr": lambda: {"sampler": mock_chip("zephyr")},
+    "mock Pegasus": lambda: {"sampler": dimod.TrackingComposite(mock_chip("pegasus", **_ANNEAL))},
+    "mock Zephyr": lambda: {"sampler": dimod.TrackingComposite(mock_chip("zephyr", **_ANNEAL))},
 }
+_ANNEAL: dict[str, Any] = {"num_sweeps": 100, "beta_range": (0.1, 10)}
 
 
-@click.command()
-@running.options
-def main(**common: Any) -> None:
-    """Plot error against sampler calls, and refine under the limits of hardware."""
-    run = running.Run(**common)
-    grid, seeds, episodes = run.pick(4, 16, 16), range(run.pick(1, 1, 5)), run.pick(2, 10, 100)
-    sizes = [run.pick(4, 32, 64), grid, grid, *[run.pick(2, 4, 8)] * 2]
-    cases = dict(zip(_CASES, sizes, strict=True))
-    jobs = {case: partial(_solve, case, size, episodes) for case, size in cases.items()}
-    jobs |= {f"{s} {seed}": partial(_errors, s, grid, seed) for s in _COMPARED for seed in seeds}
-    settings = {"grid": grid, "seeds": list(seeds), "cases": cases, "episodes": episodes}
-    results = run.execute("samplers", settings, jobs)
-    print_table("Refinement on simulated annealing", [{"case": c, **results[c]} for c in cases])
-
-    calls = min(results[f"sa {seed}"]["calls"][-1] for seed in seeds)
-    figure, panel = new_figure(height=4)
-    rows = []
-    for series, sampler in enumerate(_COMPARED):
-        runs = [results[f"{sampler} {seed}"] for seed in seeds]
-        for number, each in enumerate(runs):
-            label = None if number else SAMPLER_NAMES[sampler]
-            look = style(series, markevery=0.2, linewidth=1)
-            panel.semilogy(each["calls"], each["errors"], label=label, **look)
-        errors = [np.interp(calls, each["calls"], each["errors"]) for each in runs]
-        rows.append(
-            {
-                "sampler": sampler,
-                f"error_after_{calls}_calls": float(np.median(errors)),
-                "calls_to_converge": int(np.median([each["calls"][-1] for each in runs])),
-                "all_converged": all(each["converged"] for each in runs),
-            }
-        )
-    results.conclude(rows)
-    print_table(f"Largest value error at {grid}x{grid}: medians over seeds", rows)
-    panel.set(xlabel="sampler calls", ylabel="largest value error")
-    panel.set_title(f"Refinement at {grid}x{grid} on local samplers, one line per seed")
-    panel.legend()
-    save(figure, results.path.with_suffix(".png"))
+def problems(run: Run) -> None:
+    names = run.pick(["CliffWalking-v1"], ["Pendulum 17x17", "Taxi-v4"], _PROBLEMS)
+    samplers = ("none", "exact", "sa", "sqa", "tabu", "descent", "level 4")
+    most = run.pick(3, 300, 1500)
+    jobs = {f"{n}, {s}": partial(trial, n, s, most) for n, s in itertools.product(names, samplers)}
+    results = run.execute("samplers-problems", {"most_rounds": most, "seed": 0}, jobs)
+    rows = [{"problem": n} | {s: _cell(results[f"{n}, {s}"]) for s in samplers} for n in names]
+    print_table("Rounds to converge, and the share of answers accepted", rows)
 
 
-def _solve(case: str, grid: int, episodes: int) -> Result:
-    agent = QEPI(CAR, grid=grid, seed=0, **_CASES[case]()).learn()  # type: ignore[operator]
-    breaks = [record.get("chain_break_fraction", np.nan) for record in agent.history]
-    return {
+def blind(run: Run) -> None:
+    names = run.pick(["MountainCar 4x4"], ["MountainCar 8x8"], _PROBLEMS[:2])
+    most = run.pick(2, 500, 1200)
+    jobs = {f"{n}, {s}": partial(trial, n, s, most) for n, s in itertools.product(names, BLIND)}
+    small = "MountainCar 16x16"
+    jobs["a chip's blocks"] = partial(trial, small, "random bits", most, block=8, n_bits=3)
+    results = run.execute("samplers-blind", {"most_rounds": most, "seed": 0}, jobs)
+    print_table("Samplers that never read the QUBO", [{"run": key, **results[key]} for key in jobs])
+
+
+def limits(run: Run) -> None:
+    sizes = run.pick([4, 4, 4, 2, 2], [32, 16, 16, 4, 4], [64, 16, 16, 24, 24])
+    cases, episodes = dict(zip(_LIMITS, sizes, strict=True)), run.pick(2, 10, 100)
+    jobs = {case: partial(_under_limit, case, grid, episodes) for case, grid in cases.items()}
+    results = run.execute("samplers-limits", {"grids": cases, "episodes": episodes}, jobs)
+    print_table("MountainCar on simulated annealing", [{"case": c, **results[c]} for c in cases])
+
+
+def _cell(result: Result) -> str:
+    accepted = f" ({result['accepted']:.0%})" if "accepted" in result else ""
+    return f"{result['rounds']:,}{accepted}" if result["converged"] else f"never{accepted}"
+
+
+def _under_limit(case: str, grid: int, episodes: int) -> Result:
+    options = _LIMITS[case]()
+    agent = QEPI(CAR, grid=grid, seed=0, **options)
+    estimate = agent.resources()
+    result = summarise(agent.learn()) | {
         "grid": grid,
-        "rounds": agent.num_timesteps,
         "calls": agent.sampler_calls,
+        "estimated_rounds": estimate.rounds,
+        "estimated_calls": estimate.calls,
         "largest_QUBO": max(record["variables"] for record in agent.history),
         "value_error": float(np.abs(agent.values - PI(CAR, grid=grid).learn().values).max()),
         "return": evaluate(agent, CAR, episodes).mean,
-        "chain_breaks": None if np.isnan(breaks).any() else float(np.mean(breaks)),
+    }
+    if not estimate.seconds:
+        return result
+    tracked = options["sampler"]
+    qubits = max(call["bqm"].num_variables for call in tracked.inputs)
+    return result | {
+        "seconds": sum(record["charged_seconds"] for record in agent.history),
+        "estimated_seconds": estimate.seconds,
+        "qubits_used": qubits / len(tracked.child.nodelist),
+        "chain_breaks": float(np.mean([each["chain_break_fraction"] for each in agent.history])),
     }
 
 
-def _errors(name: str, grid: int, seed: int) -> Result:
-    exact = PI(CAR, grid=grid).learn().values
-    sampler = dimod.RandomSampler() if name == "random" else name
-    agent = QEPI(CAR, grid=grid, sampler=sampler, seed=seed, max_sampler_calls=2000)
-    calls, errors = [], []
+PARTS = {part.__name__: part for part in (problems, blind, quality, limits)}
 
-    def note(*_: Any) -> None:
-        calls.append(agent.sampler_calls)
-        errors.append(float(f"{np.abs(agent.values - exact).max():.3g}"))
 
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        agent.learn(callback=note)
-    return {"calls": calls, "errors": errors, "converged": agent.converged}
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(PARTS)))
+@running.options
+def main(names: tuple[str, ...], **common: Any) -> None:
+    """Set QEPI's samplers against controls: the parts named, or all of them."""
+    for name in names or PARTS:
+        PARTS[name](Run(**common))
 
 
 if __name__ == "__main__":

@@ -72,8 +72,10 @@ def test_the_paid_experiments_on_a_mock_chip_and_a_patched_client(sampler, tmp_p
 
 
 def test_samplers(tmp_path):
-    jobs = run_tiny(samplers, tmp_path)["samplers"]["jobs"]
-    assert jobs["mock Zephyr"]["value_error"] <= 1e-3
+    files = run_tiny(samplers, tmp_path)
+    assert files["samplers-limits"]["jobs"]["mock Zephyr"]["value_error"] <= 1e-3
+    assert not files["samplers-blind"]["jobs"]["MountainCar 4x4, level 0"]["converged"]
+    assert len(list(tmp_path.glob("*.png"))) == 1
 
 
 def test_speed(tmp_path):
