@@ -13,11 +13,15 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, plotting, rollouts, storage
-from qepi_agents.agents.agent import Agent
+from qepi_agents.annealing.resources import survey
+from qepi_agents.annealing.settings import Settings
+from qepi_agents.bellman.backup import threshold
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
 from qepi_agents.sampling.choice import CLOUD, LOCAL
-from qepi_agents.task import make_env
+from qepi_agents.shell.agent import Agent, snapshot
+from qepi_envs.handling.stepping import make_env
+from qepi_envs.mdp.finite import store_of
 
 AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
@@ -96,7 +100,7 @@ def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
             flag = name.removeprefix("n_").replace("_", "-")
             raise click.UsageError(f"--{flag} needs --algo {owner}.")
     agent = AGENTS[algo](env, **options)
-    stem = re.sub(r"[^\w-]", "-", agent._task.origin.env_id or env)
+    stem = re.sub(r"[^\w-]", "-", snapshot(agent).task.origin.env_id or env)
     path = storage.prepare_path(out or f"{algo}-{stem}")
     try:
         agent.learn(progress_bar=sys.stderr.isatty())
@@ -127,7 +131,7 @@ def evaluate(
     with _make_env(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
         result = rollouts.evaluate(agent, env, episodes, seed)
     summary = {
-        "algorithm": agent._algorithm(),
+        "algorithm": type(agent).__name__,
         "env": env.spec.id if env.spec else env_id,
         "episodes": episodes,
         "seed": seed,
@@ -162,13 +166,14 @@ def evaluate(
 def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
     """Draw the policy and values of the agent in FILE, with a rollout."""
     agent = _load(file)
+    task = snapshot(agent).task
     plane = plotting.Plane.of(agent, axes if isinstance(axes, tuple) else (axes, axes), dict(at))
-    title, path = f"{agent._algorithm()}, {plane.grid} grid", None
-    if env_id or agent._task.origin.env_id:
+    title, path = f"{type(agent).__name__}, {plane.grid} grid", None
+    if env_id or task.origin.env_id:
         with _make_env(agent, env_id) as env:
             steps = list(rollouts.play(agent, env, seed, rollouts.default_cap(env)))
         seen = np.array([step.observation for step in steps])
-        path = agent._task.interface.states(seen) if seen.ndim > 1 else plane.grid.vertices()[seen]
+        path = task.interface.states(seen) if seen.ndim > 1 else plane.grid.vertices()[seen]
         total = sum(step.reward for step in steps)
         title += f", on {env.spec.id if env.spec else env_id}: return {total:.1f}"
     else:
@@ -189,14 +194,13 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 @_sampler
 @_bits
 @_max_variables
-def resources(env: str, **options: Any) -> None:
+def resources(env: str, grid: Any, gamma: float | None, tol: float | None, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
-
-    class Surveyor(QEPI):
-        def _require_memory(self) -> None:
-            Agent._require_memory(self)  # a QUBO that is only counted need not fit
-
-    click.echo(Surveyor(env, **_given(options)).resources())
+    settings = Settings(**_given(options))  # apart, since a QUBO only counted need not fit
+    agent = QEPI(env, **_given({"grid": grid, "gamma": gamma, "tol": tol}))
+    click.echo(
+        survey(store_of(agent.mdp), agent.gamma, threshold(agent.tol, agent.gamma), settings)
+    )
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
@@ -204,16 +208,17 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _load(file: str) -> Agent:
-    saved = storage.read(file)
+    agent = AGENTS[storage.read(file, tables=False).algorithm.lower()].load(file)
+    saved = snapshot(agent)
     if not saved.arrays:
         raise ValueError(f"{file} holds an agent that has not learned anything yet.")
     if "to_state" in saved.task.origin.hooks:
         raise ValueError(f"{file} needs your to_state function. Load it from Python.")
-    return AGENTS[saved.algorithm.lower()]._restore(saved, None, {})
+    return agent
 
 
 def _make_env(agent: Agent, env_id: str | None, **kwargs: Any) -> gym.Env:
-    origin = agent._task.origin
+    origin = snapshot(agent).task.origin
     if env_id is None:
         # Only ids that are registered: one written as module:Name would have a file import code.
         if origin.env_id not in gym.registry:

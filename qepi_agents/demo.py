@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from qepi_agents import QEPI, VI, SoftVI, evaluate
-from qepi_agents.agents.agent import Agent
+from qepi_agents.shell.agent import Agent
 
 ENV_ID = "MountainCar-v0"
 _AGENTS: dict[str, Callable[..., Agent]] = {

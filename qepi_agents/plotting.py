@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.agents.agent import Agent
-from qepi_agents.agents.predictor import greedy
 from qepi_agents.errors import import_extra
-from qepi_envs.grid import Grid
+from qepi_agents.shell.agent import Agent, snapshot
+from qepi_agents.shell.predictor import greedy
+from qepi_envs.mdp.grid import Grid
 
 BLUE, GREY, ORANGE = "#0072B2", "#E8E8E8", "#E69F00"  # from Okabe and Ito's colour-blind-safe set
 _MOST_PIXELS = 1500  # per axis; a finer grid is thinned
@@ -33,8 +33,8 @@ class Plane:
         cls, agent: Agent, axes: tuple[int, int] = (0, 1), at: Mapping[int, float] | None = None
     ) -> "Plane":
         """Other axes are held at the vertex nearest to `at[axis]`, or to their middle."""
-        interface, at = agent._task.interface, at or {}
-        grid, builtin = interface.grid, agent._task.origin.find_builtin()
+        task, at = snapshot(agent).task, at or {}
+        interface, grid, builtin = task.interface, task.interface.grid, task.origin.find_builtin()
         if grid is None or grid.ndim < 2:
             raise ValueError(
                 "Only an agent on a grid of two or more axes has a phase space to plot."
@@ -58,7 +58,7 @@ class Plane:
                 )
             index[axis] = np.abs(ticks - wanted).argmin()
             notes.append(f"{names[axis]} = {round(ticks[index[axis]], 6):.3g}")
-        values, q = agent._values.reshape(grid.shape)[*index], agent.q_values[*index]
+        values, q = agent.values[*index], agent.q_values[*index]
         choices = greedy(q.reshape(values.size, -1), interface.idle_action).reshape(values.shape)
         if axes[0] > axes[1]:
             values, choices = values.T, choices.T

@@ -9,13 +9,12 @@ import gymnasium as gym
 import numpy as np
 from tqdm import trange
 
-from qepi_agents.agents.agent import Agent
-from qepi_agents.task import make_env
+from qepi_agents.shell.agent import Agent
 from qepi_envs import FiniteMDP, MDPEnv, ModelError
 from qepi_envs.errors import whole_number
-from qepi_envs.layers import time_limit
-from qepi_envs.probing import as_float
-from qepi_envs.vector import first_env, is_vector
+from qepi_envs.handling.layers import time_limit
+from qepi_envs.handling.stepping import as_float, make_env
+from qepi_envs.handling.vector import first_env, is_vector
 
 _STEPS_WITHOUT_LIMIT = 10_000
 

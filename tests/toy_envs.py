@@ -4,6 +4,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from qepi_envs import GridMDPWrapper
+
 
 class Slider(gym.Env):
     """A point on [0, scale] that must reach the right end, a tenth of the way a step."""
@@ -82,3 +84,12 @@ class Drifter(gym.Env):
         moved = states + 0.13 * float(action[0]) + 0.21 * np.roll(waves, 1, axis=1)
         moved = np.where(self.wraps, moved % 1, moved.clip(0, 1))
         return moved, waves.sum(axis=1) - 0.5, np.cos(2 * np.pi * moved[:, 0] - 2) > 0.9
+
+
+def model(env, grid=6, **options):
+    return GridMDPWrapper(env, grid, **options).mdp
+
+
+def changed(env, changes):
+    vars(env.unwrapped).update(changes)
+    return env

@@ -11,9 +11,9 @@ from benchmarks.measuring import share
 from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
 from benchmarks.results import Result
-from qepi_agents.agents.policy_iteration import linear_system
 from qepi_agents.plotting import new_figure
 from qepi_agents.sampling.choice import CLOUD
+from qepi_envs.mdp.finite import store_of
 
 _RUNS_PER_JOB = 10
 
@@ -105,7 +105,7 @@ def residual(setup: Setup) -> None:
 
 def _rounded_solution_residual() -> float:
     """The first policy never pushes, since all actions tie on the starting values."""
-    matrix, rewards = linear_system(paper_agent(0).mdp, np.ones(16, int), 0.99)
+    matrix, rewards = store_of(paper_agent(0).mdp).linear_system(np.ones(16, int), 0.99)
     level = 100 / 1023
     values = level * np.round(np.linalg.solve(matrix.toarray(), rewards) / level)
     return float(np.linalg.norm(matrix @ values - rewards))

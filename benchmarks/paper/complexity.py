@@ -13,11 +13,11 @@ from benchmarks.paper.common import Setup
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import linear_system_to_qubo
-from qepi_agents.agents.policy_iteration import linear_system
 from qepi_agents.annealing.qubo import sparsity
-from qepi_agents.bellman.backup import arrays_of, improve
+from qepi_agents.bellman.backup import improve
 from qepi_agents.plotting import new_figure
 from qepi_envs import FiniteMDP, GridMDPWrapper
+from qepi_envs.mdp.finite import store_of
 
 _BITS = 10
 _MEASURES = {
@@ -91,7 +91,7 @@ def _make(kind: str, size: int) -> FiniteMDP:
 def _update(mdp: FiniteMDP) -> tuple[int, int]:
     """Algorithm 1 with zeros for a sample: what they decode to has no bearing on the cost."""
     policy = np.ones(mdp.n_states, np.int32)
-    system = linear_system(mdp, policy, 0.99)
+    system = store_of(mdp).linear_system(policy, 0.99)
     qubo, encoding = linear_system_to_qubo(*system, n_bits=_BITS, value_range=(-100, 0))
-    improve(arrays_of(mdp), 0.99, encoding.decode(np.zeros(qubo.num_variables)), policy, 0.0)
+    improve(store_of(mdp).arrays, 0.99, encoding.decode(np.zeros(qubo.num_variables)), policy, 0.0)
     return qubo.num_variables, qubo.num_interactions

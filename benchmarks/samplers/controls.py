@@ -12,6 +12,7 @@ from scipy.sparse import linalg
 from qepi_agents.annealing.blocks import form_blocks
 from qepi_agents.bellman import backup
 from qepi_envs import FiniteMDP
+from qepi_envs.mdp.finite import store_of
 
 BITS = 4
 Guess = Callable[[int, np.random.Generator], Any]
@@ -55,13 +56,13 @@ def classical_rounds(mdp: FiniteMDP, gamma: float, block_states: int, seed: int)
 
     With blocks of one state, that is no sampler at all: each residual over its diagonal, added.
     """
-    model, rng = backup.arrays_of(mdp), np.random.default_rng(seed)
+    model, rng = store_of(mdp).arrays, np.random.default_rng(seed)
     values = np.full(mdp.n_states, backup.lower_bound(model, gamma))
-    policy = np.full(mdp.n_states, mdp._interface.idle_action, np.int32)
+    policy = np.full(mdp.n_states, store_of(mdp).interface.idle_action, np.int32)
     threshold, rounds = 0.95e-3 * (1 - gamma), 0
     while (residuals := backup.improve(model, gamma, values, policy, 1e-10)[1]).max() > threshold:
         floor = threshold if block_states > 1 else 0  # with no QUBO to pay for, none is left out
-        blocks = form_blocks(mdp, policy, gamma, residuals, floor, block_states, rng)
+        blocks = form_blocks(store_of(mdp), policy, gamma, residuals, floor, block_states, rng)
         matrix = sparse.eye_array(len(blocks.states), format="csr") - blocks.coupling
         values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
         rounds += 1

@@ -15,6 +15,7 @@ from benchmarks.speed.peers import GAMMA, TOL, car
 from benchmarks.versus_ppo.ppo import make_ppo
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI
 from qepi_envs import GridMDPWrapper
+from qepi_envs.mdp.finite import store_of
 
 
 def _against(baseline: float, ours: float, **more: Any) -> Result:
@@ -26,8 +27,8 @@ def extraction(env_id: str, grid: int, stepped: int) -> Result:
     mdp = GridMDPWrapper(gym.make(env_id), grid).mdp
     ours = best_time(lambda: GridMDPWrapper(gym.make(env_id), grid).mdp, repeats=3)
     env: Any = gym.make(env_id).unwrapped
-    rng, actions = np.random.default_rng(0), mdp._interface.actions
-    states = rng.choice(mdp.grid.vertices(), stepped)
+    rng, actions = np.random.default_rng(0), store_of(mdp).interface.actions
+    states = rng.choice(store_of(mdp).interface.the_grid.vertices(), stepped)
 
     def step_each() -> None:
         env.reset(seed=0)

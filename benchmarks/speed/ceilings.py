@@ -8,7 +8,8 @@ from benchmarks.results import Result
 from benchmarks.speed.peers import GAMMA, car
 from qepi_agents.bellman import backup, blur, sweeps
 from qepi_agents.bellman.compiling import in_parts
-from qepi_envs.grid_mdp import model_bytes
+from qepi_envs.mdp.finite import store_of
+from qepi_envs.mdp.grid_store import model_bytes
 
 
 @numba.njit(nogil=True, fastmath={"contract"})
@@ -26,7 +27,7 @@ def _multiply_add(lanes: np.ndarray, rounds: int) -> None:
 def ceilings(grid: int) -> Result:
     """The sweep runs on one core and streams the model. The blur runs on all and computes."""
     mdp = car(grid)
-    model, values = backup.arrays_of(mdp), np.zeros(mdp.n_states)
+    model, values = store_of(mdp).arrays, np.zeros(mdp.n_states)
     moved = model_bytes(mdp.grid, mdp.n_actions, 1) + 2 * values.nbytes  # type: ignore[arg-type]
     strips = sweeps.schedule(model)
     strips.flow[:] = 0

@@ -14,6 +14,7 @@ from benchmarks.measuring import best_time, timed
 from benchmarks.results import Result
 from qepi_agents import VI
 from qepi_envs import FiniteMDP, GridMDPWrapper
+from qepi_envs.mdp.finite import store_of
 
 GAMMA, TOL = 0.99, 1e-3
 Solve = Callable[[], np.ndarray]
@@ -73,7 +74,7 @@ def _serve(sender: Connection, name: str, grid: int) -> None:
 def _with_sink(mdp: FiniteMDP) -> tuple[np.ndarray, sparse.csr_array]:
     """Rewards and rows by state and action. Peers need a last state for ended episodes."""
     n, actions = mdp.n_states, mdp.n_actions
-    rows = mdp._rows(np.repeat(np.arange(n), actions), np.tile(np.arange(actions), n))
+    rows = store_of(mdp).rows(np.repeat(np.arange(n), actions), np.tile(np.arange(actions), n))
     rows.resize((n + 1) * actions, n)
     ended = (1 - rows.sum(axis=1)).round(12)[:, None]
     rewards = np.vstack([mdp.rewards, np.zeros(actions)])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from gymnasium.envs.classic_control import MountainCarEnv
 
-from qepi_envs.mdp_env import MDPEnv
+from qepi_envs.mdp.env import MDPEnv
 from qepi_envs.wrapper import GridMDPWrapper
 
 
@@ -16,6 +16,7 @@ def make(
     if render_mode is not None:  # Stable-Baselines3 asks for one, and tries again on a TypeError
         raise TypeError("GridMountainCar-v0 draws nothing. Leave render_mode out.")
     mdp = GridMDPWrapper(MountainCarEnv(), grid, hopping=hopping).mdp
+    assert mdp.grid is not None
     positions = np.linspace(-0.6, -0.4, 16 * mdp.grid.shape[0])
     starts = np.column_stack([positions, np.zeros_like(positions)])
     vertices, chances = mdp.grid.hop(*mdp.grid.locate(starts, hopping))

@@ -1,1 +1,1 @@
-"""The `learn` and `predict` shell, and the four algorithms on top of it."""
+"""VI, SoftVI, PI and QEPI: the algorithms, and nothing else."""

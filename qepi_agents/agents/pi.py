@@ -1,14 +1,47 @@
-"""Classical policy iteration."""
+"""Policy iteration: the loop that PI and QEPI share, and the classical way through it."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from qepi_agents.agents.policy_iteration import PolicyIteration
-from qepi_agents.agents.solver import Record, Steps
+from qepi_agents.bellman import backup
 from qepi_agents.errors import StoppedShort
+from qepi_agents.shell.agent import Agent
+from qepi_agents.shell.solver import Record, Steps
+
+SolveSystem = Callable[[sparse.csr_array, np.ndarray], tuple[np.ndarray, Record]]
 
 _ALWAYS_FACTORISE = 1000  # states
+
+
+class PolicyIteration(Agent):
+    _fineness = "coarse"
+
+    def _algorithm_1(self, solve: SolveSystem) -> Steps:
+        """The paper's Algorithm 1, with its line numbers. PI and QEPI differ only in `solve`."""
+        policy = self._current_policy()
+        while True:
+            # 2: the linear system that evaluates the policy.
+            matrix, rewards = self._store.linear_system(policy, self.gamma)
+            # 3 to 5: make it a QUBO, sample it and decode the values. PI solves it directly.
+            values, record = solve(matrix, rewards)
+            self._values[:] = values
+            # 6: improve the policy.
+            changes, _ = self._improve()
+            residual = float(np.linalg.norm(matrix @ values - rewards))
+            yield {"residual": residual, "policy_changes": changes, **record}
+
+    def _current_policy(self) -> np.ndarray:
+        if self._policy is None:
+            start = self._values, self._task.interface.idle_action, self._threshold
+            self._policy = backup.first_policy(self._model, self.gamma, *start)
+        return self._policy
+
+    def _improve(self) -> tuple[int, np.ndarray]:
+        policy, margin = self._current_policy(), backup.margin_for(self._values, self._threshold)
+        return backup.improve(self._model, self.gamma, self._values, policy, margin)
 
 
 class PI(PolicyIteration):
@@ -30,7 +63,7 @@ class PI(PolicyIteration):
         if len(rewards) <= _ALWAYS_FACTORISE or (grid is not None and grid.ndim <= 2):
             return linalg.spsolve(matrix, rewards), {}
         # Elsewhere the factors fill in until they are dense, so iterate from the last values.
-        goal = self._margin(self._values) * (1 - self.gamma)
+        goal = backup.margin_for(self._values, self._threshold) * (1 - self.gamma)
         values, unfinished = linalg.lgmres(
             matrix, rewards, self._values, rtol=1e-13 / (1 - self.gamma), atol=goal
         )

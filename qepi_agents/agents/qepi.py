@@ -1,25 +1,17 @@
 """Quantum-enhanced policy iteration."""
 
-import dataclasses
 import itertools
 import math
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from qepi_agents.agents.policy_iteration import PolicyIteration, linear_system
-from qepi_agents.agents.solver import Steps
+from qepi_agents.agents.pi import PolicyIteration
 from qepi_agents.annealing import paper, refine, resources
 from qepi_agents.annealing.forecast import forecast
-from qepi_agents.annealing.qubo import check_bits, check_value_range
-from qepi_agents.bellman.backup import lower_bound
+from qepi_agents.annealing.settings import Settings
 from qepi_agents.errors import StoppedShort
-from qepi_agents.sampling.annealer import Annealer
-from qepi_agents.sampling.choice import SamplerChoice
-from qepi_envs.errors import whole_number
-from qepi_envs.parallel import check_executor
+from qepi_agents.shell.solver import Steps
 
 
 class QEPI(PolicyIteration):
@@ -60,24 +52,18 @@ class QEPI(PolicyIteration):
         executor: Executor | None = None,
         **options: Any,
     ) -> None:
-        self._method = str(method).lower()
-        if self._method not in ("refine", "paper"):
-            raise ValueError(f'method must be "refine" or "paper", got {method!r}.')
-        self._aims_at_tol = refining = self._method == "refine"
-        if refining and (value_range is not None or n_updates is not None):
-            raise ValueError(
-                'value_range and n_updates belong to method="paper". Refinement needs neither.'
-            )
-        self._given_bits = None if n_bits is None else check_bits(n_bits)
-        self._n_bits = self._given_bits or (2 if refining else 10)  # refining takes more if it can
-        self._value_range = None if value_range is None else check_value_range(value_range)
-        self._n_updates = _count("n_updates", n_updates)
-        self._max_variables = _count("max_variables", max_variables, least=self._n_bits)
-        self._max_calls = _count("max_sampler_calls", max_sampler_calls)
-        check_executor(executor)
-        choice = SamplerChoice(sampler, sampler_kwargs)
-        defaults = refine.sampler_defaults(self._n_bits) if refining else paper.SAMPLER_DEFAULTS
-        self._annealer = Annealer(choice, defaults, self._max_variables, self._max_calls, executor)
+        self._settings = Settings(
+            method,
+            sampler,
+            sampler_kwargs,
+            n_bits,
+            value_range,
+            n_updates,
+            max_variables,
+            max_sampler_calls,
+            executor,
+        )
+        self._annealer, self._aims_at_tol = self._settings.annealer, self._settings.refining
         super().__init__(env, *misplaced, **options)
 
     @property
@@ -94,37 +80,21 @@ class QEPI(PolicyIteration):
 
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
-        mdp, annealer = self.mdp, self._annealer
-        floor = np.full(mdp.n_states, lower_bound(self._model, self.gamma))
-        policy = self._first_policy(floor)
-        with annealer.surveying() as sampler:
-            if self._method == "paper":
-                report = resources.of_paper(linear_system(mdp, policy, self.gamma)[0], self._n_bits)
-                rounds = calls = self._n_updates or paper.UPDATES
-            else:
-                layout = refine.Layout.of(annealer, self._given_bits, mdp.n_states)
-                report = resources.of_refinement(mdp, policy, self.gamma, layout)
-                rounds, calls = self._forecast(floor, layout)
-            calls *= annealer.problems_per_call
-            seconds = calls * annealer.seconds_per_problem(report.variables)
-        return dataclasses.replace(
-            report, rounds=rounds, calls=calls, seconds=seconds, sampler=sampler
-        )
+        return resources.survey(self._store, self.gamma, self._threshold, self._settings)
 
     def _steps(self) -> Steps:
-        return self._refine() if self._method == "refine" else self._follow_paper()
+        return self._refine() if self._settings.refining else self._follow_paper()
 
     def _follow_paper(self) -> Steps:
-        encoding = paper.encoding_for(self.mdp, self.gamma, self._n_bits, self._value_range)
+        store, n_bits = self._store, self._settings.n_bits
+        encoding = paper.encoding_for(store, self.gamma, n_bits, self._settings.value_range)
         with self._annealer as annealer:
-            paper.reserve(annealer, self.mdp.n_states * self._n_bits)
-            annealer.begin(self.mdp.n_states * self._n_bits, self._steps_expected)
+            paper.reserve(annealer, store.n_states * n_bits)
+            annealer.begin(store.n_states * n_bits, self._steps_expected)
             solve = partial(paper.anneal_system, encoding, annealer, self._rng)
             warned = False
             for record in itertools.islice(self._algorithm_1(solve), self._steps_expected()):
-                warned = warned or paper.warn_if_clipped(
-                    self._values, encoding, self.mdp, self.gamma
-                )
+                warned = warned or paper.warn_if_clipped(self._values, encoding, store, self.gamma)
                 yield record
 
     def _refine(self) -> Steps:
@@ -132,10 +102,11 @@ class QEPI(PolicyIteration):
         if residuals.min() < -self._threshold:  # too high for a new model, and values only rise
             self._start()
             _, residuals = self._improve()
+        store, n_bits = self._store, self._settings.given_bits
         with self._annealer as annealer:
-            rounds = refine.Refinement(self.mdp, self.gamma, self._given_bits, annealer, self._rng)
-            layout = rounds.layout
-            annealer.begin(layout.variables, lambda: self._forecast(self._values, layout)[1])
+            rounds = refine.Refinement(store, self.gamma, n_bits, annealer, self._rng)
+            ahead = partial(forecast, store, self.gamma, self._values, self._threshold)
+            annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
             while residuals.max() > self._threshold:
                 if rounds.stalled:
                     raise StoppedShort(
@@ -148,36 +119,20 @@ class QEPI(PolicyIteration):
                     changes, residuals = self._improve()
                     yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
 
-    def _forecast(self, values: np.ndarray, layout: refine.Layout) -> tuple[int, int]:
-        return forecast(self.mdp, self.gamma, values, self._threshold, layout)
-
     def _steps_expected(self) -> int:
-        if self._method == "refine":
+        if self._settings.refining:
             return super()._steps_expected()
-        n_updates = self._n_updates or paper.UPDATES
+        n_updates = self._settings.n_updates
         return n_updates - len(self.history) % n_updates  # first finish a run that was cut short
 
-    def _require_memory(self) -> None:
-        if self._method == "paper":
+    def _require_memory(self, for_model: int) -> None:
+        if not self._settings.refining:
             interface = self._task.interface
-            paper.require_room(math.prod(interface.shape), interface.grid, self._n_bits)
-        super()._require_memory()
+            paper.require_room(math.prod(interface.shape), interface.grid, self._settings.n_bits)
+        super()._require_memory(for_model)
 
     def _bytes_per_state(self, n_actions: int) -> int:
         return 500 + 8 * n_actions  # mostly the links from which blocks are formed
 
     def _options(self) -> dict[str, Any]:
-        return {
-            **super()._options(),
-            **self._annealer.choice.to_save(),
-            "method": self._method,
-            "n_bits": self._given_bits,
-            "value_range": self._value_range,
-            "n_updates": self._n_updates,
-            "max_variables": self._max_variables,
-            "max_sampler_calls": self._max_calls,
-        }
-
-
-def _count(name: str, value: int | None, least: int = 1) -> int | None:
-    return None if value is None else whole_number(name, value, least)
+        return super()._options() | self._settings.to_save

@@ -3,18 +3,19 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from qepi_agents.agents.agent import Agent
-from qepi_agents.agents.solver import Steps, magnitude
+from qepi_agents.bellman.backup import magnitude
 from qepi_agents.bellman.blur import gaussian_taps
 from qepi_agents.bellman.soft import SoftBackup, maximise
+from qepi_agents.shell.agent import Agent
+from qepi_agents.shell.solver import Steps, derived
+from qepi_envs import FiniteMDP
 from qepi_envs.errors import is_number
-from qepi_envs.grid_mdp import GridMDP
+from qepi_envs.mdp.grid_store import GridStore
 
 _COSTLY_BLUR = 2**22  # states x taps
 _EXACT_EVERY = 64
@@ -65,19 +66,17 @@ class SoftVI(Agent):
         if not self._is_costly() or 4 * np.prod(fewer + 1) > self._grid.size:
             super()._start()
             return
-        assert isinstance(self.mdp, GridMDP)
+        assert isinstance(self._store, GridStore)
         # Hopping on the wider cells blurs too, with a variance of a sixth of a cell squared.
         variances = (sigmas * fewer / cells) ** 2 - (1 - (fewer / cells) ** 2) / 6
         rough = SoftVI(
-            self.mdp._thinned(tuple((fewer + 1).tolist())),
+            FiniteMDP(self._store.thinned(tuple((fewer + 1).tolist()))),
             sigma=np.sqrt(variances.clip(min=0)).tolist(),
             truncate=self._truncate,
             gamma=self.gamma,
             tol=100 * self.tol,
         )
-        rough._start()
-        for _ in itertools.islice(rough._steps(), _COARSE_SWEEPS):
-            pass
+        rough.learn(callback=lambda *_: rough.num_timesteps < _COARSE_SWEEPS)
         zoom = (cells + 1) / (fewer + 1)
         self._learned_values = ndimage.zoom(rough.values, zoom, order=1, mode="nearest").ravel()
 
@@ -110,7 +109,7 @@ class SoftVI(Agent):
         values = self._values
         return self._backup().blurred(values, np.empty((self.mdp.n_actions, len(values))))
 
-    @cached_property
+    @derived
     def _q(self) -> np.ndarray:
         return self._blurred_q().T
 

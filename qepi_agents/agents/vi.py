@@ -2,10 +2,10 @@
 
 import itertools
 
-from qepi_agents.agents.agent import Agent
-from qepi_agents.agents.solver import Steps
 from qepi_agents.bellman.backup import sweep_strips
 from qepi_agents.bellman.sweeps import schedule
+from qepi_agents.shell.agent import Agent
+from qepi_agents.shell.solver import Steps
 
 
 class VI(Agent):

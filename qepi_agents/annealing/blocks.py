@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from qepi_agents.bellman.compiling import inline, kernel
-from qepi_envs import FiniteMDP
+from qepi_envs.mdp.store import Store
 
 # A state is not tied to a successor that has less than this share of its own correction to pass on.
 _WORTH_CARRYING = 0.15
@@ -44,7 +44,7 @@ class Blocks(NamedTuple):
 
 
 def form_blocks(
-    mdp: FiniteMDP,
+    mdp: Store,
     policy: np.ndarray,
     gamma: float,
     residuals: np.ndarray,
@@ -57,7 +57,7 @@ def form_blocks(
     They come by falling residual. Each row of (I - gamma P) d = r is divided by its diagonal.
     """
     count = mdp.n_states
-    hops = mdp._rows(np.arange(count), policy)
+    hops = mdp.rows(np.arange(count), policy)
     diagonal = 1 - gamma * hops.diagonal()
     rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(hops.indptr))
     moves = np.flatnonzero(rows != hops.indices)

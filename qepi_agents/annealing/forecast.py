@@ -9,16 +9,16 @@ import numpy as np
 
 from qepi_agents.annealing.refine import Layout
 from qepi_agents.bellman import backup
-from qepi_envs import FiniteMDP
+from qepi_envs.mdp.store import Store
 
 _DRY_ROUNDS = 2000  # the rest is extrapolated
 
 
 def forecast(
-    mdp: FiniteMDP, gamma: float, values: np.ndarray, threshold: float, layout: Layout
+    mdp: Store, gamma: float, values: np.ndarray, threshold: float, layout: Layout
 ) -> tuple[int, int]:
     """The rounds and calls that should bring the residuals of `values` down to `threshold`."""
-    model, values = backup.arrays_of(mdp), values.copy()
+    model, values = mdp.arrays, values.copy()
     policy, known = np.zeros(len(values), np.int32), np.full(len(values), -1, np.int32)
     diagonal = np.ones(len(values))
     peaks: list[float] = []
@@ -28,7 +28,7 @@ def forecast(
         if residuals.max() <= threshold:
             break
         changed = np.flatnonzero(policy != known)
-        hops = mdp._rows(changed, policy[changed]).tocoo()
+        hops = mdp.rows(changed, policy[changed]).tocoo()
         stays = hops.data * (changed[hops.row] == hops.col)
         diagonal[changed] = 1 - gamma * np.bincount(hops.row, stays, len(changed))
         known[:] = policy

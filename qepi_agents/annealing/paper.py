@@ -17,8 +17,8 @@ from qepi_agents.errors import SamplerError
 from qepi_agents.sampling.annealer import Annealer
 from qepi_agents.sampling.caller import Caller
 from qepi_agents.sampling.meter import Costs
-from qepi_envs import FiniteMDP
-from qepi_envs.grid import Grid
+from qepi_envs.mdp.grid import Grid
+from qepi_envs.mdp.store import Store
 
 UPDATES = 10
 SAMPLER_DEFAULTS = {"num_reads": 100, "num_sweeps": 1280}
@@ -51,7 +51,7 @@ def _sample_whole(qubo: dimod.BQM, caller: Caller, seed: int) -> tuple[np.ndarra
 
 
 def encoding_for(
-    mdp: FiniteMDP, gamma: float, n_bits: int, value_range: tuple[float, float] | None
+    mdp: Store, gamma: float, n_bits: int, value_range: tuple[float, float] | None
 ) -> BinaryEncoding:
     low, high = value_range or _possible_values(mdp, gamma)
     return BinaryEncoding.over((low if low < high else -1.0, high), n_bits)
@@ -72,9 +72,7 @@ def reserve(annealer: Annealer, variables: int) -> None:
         )
 
 
-def warn_if_clipped(
-    values: np.ndarray, encoding: BinaryEncoding, mdp: FiniteMDP, gamma: float
-) -> bool:
+def warn_if_clipped(values: np.ndarray, encoding: BinaryEncoding, mdp: Store, gamma: float) -> bool:
     """Warn of values at an edge of the range, unless no value could lie beyond that edge."""
     least, most = _possible_values(mdp, gamma)
     high, low = encoding.origin, encoding.origin + encoding.weights.sum()
@@ -91,6 +89,6 @@ def warn_if_clipped(
     return count > 0
 
 
-def _possible_values(mdp: FiniteMDP, gamma: float) -> tuple[float, float]:
+def _possible_values(mdp: Store, gamma: float) -> tuple[float, float]:
     least, most = min(0.0, float(mdp.rewards.min())), max(0.0, float(mdp.rewards.max()))
     return least / (1 - gamma), most / (1 - gamma)

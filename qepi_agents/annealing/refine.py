@@ -18,7 +18,7 @@ from qepi_agents.sampling.annealer import Annealer
 from qepi_agents.sampling.caller import Caller, total_costs
 from qepi_agents.sampling.chip import chain_strength
 from qepi_agents.sampling.meter import Costs
-from qepi_envs import FiniteMDP
+from qepi_envs.mdp.store import Store
 
 PATIENCE = 50  # rounds
 
@@ -72,7 +72,7 @@ class Layout(NamedTuple):
 class Refinement:
     def __init__(
         self,
-        mdp: FiniteMDP,
+        mdp: Store,
         gamma: float,
         n_bits: int | None,
         annealer: Annealer,

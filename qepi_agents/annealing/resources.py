@@ -1,15 +1,18 @@
 """What a problem asks of an annealer, worked out before anything is sampled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from qepi_agents.annealing.blocks import form_blocks
+from qepi_agents.annealing.forecast import forecast
 from qepi_agents.annealing.qubo import gram, sparsity
 from qepi_agents.annealing.refine import Layout
-from qepi_envs import FiniteMDP
+from qepi_agents.annealing.settings import Settings
+from qepi_agents.bellman import backup
+from qepi_envs.mdp.store import Store
 
 # The largest complete graphs that chips with typical defects hold. A real chip may differ a little.
 LARGEST_CLIQUE = {"Advantage": 177, "Advantage2": 115}
@@ -65,12 +68,29 @@ class Resources:
         return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
 
 
-def of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
+def survey(mdp: Store, gamma: float, threshold: float, settings: Settings) -> Resources:
+    annealer = settings.annealer
+    floor = np.full(mdp.n_states, backup.lower_bound(mdp.arrays, gamma))
+    policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.interface.idle_action, threshold)
+    with annealer.surveying() as sampler:
+        if settings.refining:
+            layout = Layout.of(annealer, settings.given_bits, mdp.n_states)
+            report = _of_refinement(mdp, policy, gamma, layout)
+            rounds, calls = forecast(mdp, gamma, floor, threshold, layout)
+        else:
+            report = _of_paper(mdp.linear_system(policy, gamma)[0], settings.n_bits)
+            rounds = calls = settings.n_updates
+        calls *= annealer.problems_per_call
+        seconds = calls * annealer.seconds_per_problem(report.variables)
+    return replace(report, rounds=rounds, calls=calls, seconds=seconds, sampler=sampler)
+
+
+def _of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
     variables, couplers, degree = _count(matrix, n_bits)
     return Resources(variables, couplers, degree, sparsity(variables, couplers), 1, variables)
 
 
-def of_refinement(mdp: FiniteMDP, policy: np.ndarray, gamma: float, layout: Layout) -> Resources:
+def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout) -> Resources:
     """For a round in which every state takes part."""
     everywhere, rng = np.ones(len(policy)), np.random.default_rng(0)
     blocks = form_blocks(mdp, policy, gamma, everywhere, 0, layout.block_states, rng)

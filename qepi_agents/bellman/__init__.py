@@ -1,1 +1,1 @@
-"""Compiled kernels on plain arrays. All of the package's fast code is here."""
+"""Compiled kernels on plain arrays: Bellman backups, the blur, and the lookup of actions."""

@@ -5,57 +5,47 @@ axes, whose interpolation it then unrolls. Indices are unsigned, which spares th
 ones. Numba's cache looks at one file only, so kernels that call each other stay together here.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import uint64
 from numba.extending import overload
 
 from qepi_agents.bellman.compiling import OPTIONS, in_parts, inline, kernel
-from qepi_envs.grid_mdp import ENDED, GridMDP
-from qepi_envs.mdp import FiniteMDP, TableMDP
+from qepi_envs.mdp.store import ENDED, GridModel, Model, TableModel
 
 STRIP_BITS = 4
 STRIP = 1 << STRIP_BITS  # consecutive states that in-place sweeps visit or skip together
 
 
-class GridModel(NamedTuple):
-    """Flat arrays, ordered by state, action, sample and then axis."""
-
-    rewards: np.ndarray  # states x actions
-    targets: np.ndarray  # the lowest vertex of the cell, or ENDED
-    fractions: np.ndarray
-    strides: tuple[np.uint64, ...]
-    samples: int | None  # None for 1, which compiles to code without the loop
-
-
-class TableModel(NamedTuple):
-    """A CSR matrix with one row per state and action."""
-
-    rewards: np.ndarray
-    targets: np.ndarray
-    chances: np.ndarray
-    row_starts: np.ndarray
-
-
-Model = GridModel | TableModel
-
-
-def arrays_of(mdp: FiniteMDP) -> Model:
-    if isinstance(mdp, GridMDP):
-        strides, samples = tuple(map(np.uint64, mdp.grid.strides)), mdp._corners.shape[2]
-        flat = mdp._corners.ravel(), mdp._fractions.ravel()
-        return GridModel(mdp.rewards, *flat, strides, samples if samples > 1 else None)
-    assert isinstance(mdp, TableMDP)
-    table = mdp._continuing
-    return TableModel(
-        mdp.rewards, table.indices.astype(np.uint32), table.data, table.indptr.astype(np.uint64)
-    )
-
-
 def lower_bound(model: Model, gamma: float) -> float:
     """A constant V with TV >= V, from which values can only rise to the optimum."""
     return min(0.0, _worst_best_reward(model.rewards)) / (1 - gamma)
+
+
+def magnitude(array: np.ndarray) -> float:
+    """max |x|, without the copy that `abs` would make of a fine grid's table."""
+    return float(max(array.max(), -array.min()))
+
+
+def threshold(tol: float, gamma: float) -> float:
+    """A residual small enough to ignore, with room to spare for rounding."""
+    return 0.95 * tol * (1 - gamma)
+
+
+def margin_for(values: np.ndarray, threshold: float) -> float:
+    """Ties are everywhere, and without a margin rounding error makes a policy cycle."""
+    scale = magnitude(values)
+    return max(1e-14 * scale, min(1e-10 * scale, threshold / 50))
+
+
+def first_policy(
+    model: Model, gamma: float, values: np.ndarray, idle: int, threshold: float
+) -> np.ndarray:
+    """Greedy on the values, with no push where actions tie."""
+    policy = np.full(len(values), idle, np.int32)
+    improve(model, gamma, values, policy, margin_for(values, threshold))
+    return policy
 
 
 def reads(model: Model) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.bellman.compiling import kernel
-from qepi_envs.grid import Grid
+from qepi_envs.mdp.grid import Grid
 
 NOT_FINITE = -1  # in place of an action
 _checking_kernel = partial(kernel, fastmath=False)  # fast maths assumes that there is no NaN

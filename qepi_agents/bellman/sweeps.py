@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.bellman.backup import STRIP, STRIP_BITS, GridModel, Model
+from qepi_agents.bellman.backup import STRIP, STRIP_BITS
 from qepi_agents.bellman.compiling import kernel
-from qepi_envs.grid_mdp import ENDED
+from qepi_envs.mdp.store import ENDED, GridModel, Model
 
 
 class Schedule(NamedTuple):

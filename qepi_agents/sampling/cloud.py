@@ -21,8 +21,8 @@ def poll_again(sampler: Any, problem: str) -> dimod.SampleSet:
     """A new lazy answer to a problem that was accepted, after a fault broke the last one."""
     future = import_extra("dwave.cloud.computation", "dwave").Future(sampler.solver, problem)
     # The public retrieve_answer loses the solver, which a hybrid answer needs for decoding.
-    sampler.client._jobs.inc()  # or close() would not wait for it
-    sampler.client._poll(future)
+    sampler.client._jobs.inc()  # noqa: SLF001  # Ocean's count of what close() waits for
+    sampler.client._poll(future)  # noqa: SLF001  # Ocean has no public way to resume polling
     return future.sampleset
 
 

@@ -54,14 +54,14 @@ def write(target: Target, saved: Saved) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(source: Target) -> Saved:
+def read(source: Target, tables: bool = True) -> Saved:
     if not isinstance(source, str | os.PathLike):
-        return _read_zip(source, "the buffer")
+        return _read_zip(source, "the buffer", tables)
     given = Path(source).expanduser()
     for path in (given, Path(f"{given}.zip")):
         if path.is_file():
             with path.open("rb") as file:
-                return _read_zip(file, str(path))
+                return _read_zip(file, str(path), tables)
     raise FileNotFoundError(f"There is no saved agent at {given} or {given}.zip.")
 
 
@@ -74,7 +74,7 @@ def _write_zip(file: IO[bytes], saved: Saved) -> None:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def _read_zip(file: IO[bytes], label: str) -> Saved:
+def _read_zip(file: IO[bytes], label: str, tables: bool) -> Saved:
     file.seek(0, io.SEEK_SET)
     start = file.read(2)
     try:
@@ -82,7 +82,7 @@ def _read_zip(file: IO[bytes], label: str) -> Saved:
             raise LoadError("it is not a saved agent, which is a zip file.")
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read_members(archive)
+                return _read_members(archive, tables)
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise LoadError(
                 f"it is truncated or damaged ({error}). Copy or save it again."
@@ -91,7 +91,7 @@ def _read_zip(file: IO[bytes], label: str) -> Saved:
         raise LoadError(f"Cannot load {label}: {error}") from error.__cause__
 
 
-def _read_members(archive: zipfile.ZipFile) -> Saved:
+def _read_members(archive: zipfile.ZipFile, tables: bool) -> Saved:
     members = archive.namelist()
     if _MANIFEST not in members:
         maker = " It looks like a Stable-Baselines3 model." if "policy.pth" in members else ""
@@ -103,6 +103,8 @@ def _read_members(archive: zipfile.ZipFile) -> Saved:
     except ValueError as error:
         raise LoadError(f"it is damaged: {_MANIFEST} is not JSON ({error}).") from error
     saved, names = parse(manifest)
+    if not tables:
+        return saved
 
     interface = saved.task.interface
     n_states, n_actions = math.prod(interface.shape), len(interface.actions)

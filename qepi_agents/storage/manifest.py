@@ -9,10 +9,11 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
-from qepi_agents.task import Origin, Task
 from qepi_envs.errors import whole_number
-from qepi_envs.grid import Grid
-from qepi_envs.interface import Interface
+from qepi_envs.mdp.grid import Grid
+from qepi_envs.mdp.interface import Interface
+from qepi_envs.origin import Origin
+from qepi_envs.task import Task
 
 FORMAT = "qepi-agents"
 VERSION = 1  # raise it for any change, and teach `parse` to upgrade the versions before
@@ -112,7 +113,7 @@ def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:
     return interface
 
 
-def _describe_space(space: spaces.Box | spaces.Discrete) -> dict[str, Any]:
+def _describe_space(space: Any) -> dict[str, Any]:
     kind = {"type": type(space).__name__, "dtype": str(space.dtype)}
     if isinstance(space, spaces.Discrete):
         return {**kind, "type": "Discrete", "n": int(space.n), "start": int(space.start)}

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from qepi_agents.annealing.blocks import Blocks, form_blocks, share_out
 from qepi_agents.annealing.correction import Correction, Levels
+from qepi_envs.mdp.finite import store_of
 from tests.oracles import KINDS, matrices, random_mdp
 
 
@@ -23,7 +24,11 @@ class Middle:
 def blocks_of(seed, kind, most=8):
     rng, mdp = np.random.default_rng(seed), random_mdp(seed, 30, kind)
     residuals = rng.random(30) ** 3
-    return mdp, residuals, form_blocks(mdp, np.zeros(30, int), 0.9, residuals, 0.1, most, rng)
+    return (
+        mdp,
+        residuals,
+        form_blocks(store_of(mdp), np.zeros(30, int), 0.9, residuals, 0.1, most, rng),
+    )
 
 
 def bits(*levels):

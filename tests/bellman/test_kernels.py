@@ -7,7 +7,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from qepi_agents.bellman import backup, blur, compiling, lookup, soft, sweeps
 from qepi_envs import GridMDPWrapper
-from qepi_envs.grid import Grid
+from qepi_envs.mdp.finite import store_of
+from qepi_envs.mdp.grid import Grid
 from tests.oracles import lp_values, matrices, random_mdp
 from tests.toy_envs import Drifter, Slider
 
@@ -36,7 +37,7 @@ def plain_q(mdp, values):
 
 
 def test_backups(mdp):
-    model, values = backup.arrays_of(mdp), np.random.default_rng(0).normal(size=mdp.n_states)
+    model, values = store_of(mdp).arrays, np.random.default_rng(0).normal(size=mdp.n_states)
     q = plain_q(mdp, values)
     np.testing.assert_allclose(backup.action_values(model, 0.9, values, np.empty_like(q)), q)
     assert backup.residual(model, 0.9, values) == pytest.approx(abs(q.max(axis=1) - values).max())
@@ -52,7 +53,7 @@ def test_backups(mdp):
 
 @pytest.mark.parametrize("direction", [1, -1])
 def test_a_sweep_is_gauss_seidel(mdp, direction):
-    model, values = backup.arrays_of(mdp), np.random.default_rng(0).normal(size=mdp.n_states)
+    model, values = store_of(mdp).arrays, np.random.default_rng(0).normal(size=mdp.n_states)
     expected, dense = values.copy(), np.array([matrix.toarray() for matrix in matrices(mdp)])
     for state in range(mdp.n_states)[::direction]:
         expected[state] = (mdp.rewards[state] + 0.9 * dense[:, state] @ expected).max()
@@ -63,7 +64,7 @@ def test_a_sweep_is_gauss_seidel(mdp, direction):
 
 
 def test_skipping_strips_loses_nothing(mdp):
-    model, values = backup.arrays_of(mdp), np.zeros(mdp.n_states)
+    model, values = store_of(mdp).arrays, np.zeros(mdp.n_states)
     strips, direction = sweeps.schedule(model), 1
     while strips.stale.any():
         backup.sweep_strips(model, 0.9, values, strips, direction, 1e-9)

@@ -9,6 +9,8 @@ from qepi_envs.builtin.mountain_car import MOUNTAIN_CAR
 from qepi_envs.builtin.mountain_car_continuous import MOUNTAIN_CAR_CONTINUOUS
 from qepi_envs.builtin.pendulum import PENDULUM
 
+__all__ = ["BUILT_INS", "BuiltIn", "find_builtin"]
+
 BUILT_INS = (MOUNTAIN_CAR, MOUNTAIN_CAR_CONTINUOUS, CART_POLE, PENDULUM, ACROBOT)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import AcrobotEnv
 
 from qepi_envs.builtin.base import BuiltIn
-from qepi_envs.probing import Outcomes
+from qepi_envs.mdp.interface import Outcomes
 
 GRAVITY = 9.8  # a literal in the environment's equations, not an attribute
 

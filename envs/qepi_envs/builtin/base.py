@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qepi_envs.interface import ToState
-from qepi_envs.probing import Outcomes
+from qepi_envs.mdp.interface import Outcomes, ToState
 
 DEFAULT_GAMMA = 0.99
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import CartPoleEnv
 
 from qepi_envs.builtin.base import BuiltIn
-from qepi_envs.probing import Outcomes
+from qepi_envs.mdp.interface import Outcomes
 
 
 def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
@@ -22,7 +22,8 @@ def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
     position = position + env.tau * (speed if explicit else new_speed)
     angle = angle + env.tau * (spin if explicit else new_spin)
     fell = (np.abs(position) > env.x_threshold) | (np.abs(angle) > env.theta_threshold_radians)
-    rewards = -1.0 * fell if env._sutton_barto_reward else np.ones(len(states))
+    costly = env._sutton_barto_reward  # noqa: SLF001  # Gymnasium keeps this option private
+    rewards = -1.0 * fell if costly else np.ones(len(states))
     return np.array([position, new_speed, angle, new_spin]).T, rewards, fell
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import MountainCarEnv
 
 from qepi_envs.builtin.base import BuiltIn
-from qepi_envs.probing import Outcomes
+from qepi_envs.mdp.interface import Outcomes
 
 
 def roll(

@@ -7,7 +7,7 @@ from gymnasium.envs.classic_control import Continuous_MountainCarEnv
 
 from qepi_envs.builtin.base import BuiltIn
 from qepi_envs.builtin.mountain_car import MOUNTAIN_CAR, bounds, roll
-from qepi_envs.probing import Outcomes
+from qepi_envs.mdp.interface import Outcomes
 
 GRAVITY = 0.0025  # a literal in the environment's step, not an attribute
 

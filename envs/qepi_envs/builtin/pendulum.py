@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import PendulumEnv
 
 from qepi_envs.builtin.base import BuiltIn
-from qepi_envs.probing import Outcomes
+from qepi_envs.mdp.interface import Outcomes
 
 
 def physics(env: Any, states: np.ndarray, action: np.ndarray) -> Outcomes:

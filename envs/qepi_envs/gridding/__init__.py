@@ -1,0 +1,1 @@
+"""What the routes to a grid share: choosing the grid, and filling it from batched dynamics."""

@@ -1,0 +1,84 @@
+"""Gets one environment out of a Gymnasium or Stable-Baselines3 vector environment."""
+
+import dataclasses
+import inspect
+import pickle
+from typing import Any
+
+import gymnasium as gym
+
+from qepi_envs.errors import ModelError
+from qepi_envs.handling.copying import pack
+from qepi_envs.handling.layers import is_bookkeeping, time_limit
+
+_COURIER = "_qepi_pack_env"
+
+
+def is_vector(env: Any) -> bool:
+    return not isinstance(env, gym.Env) and hasattr(env, "num_envs")
+
+
+def first_env(venv: Any) -> gym.Env:
+    """The first sub-environment, or a faithful copy where it lives in another process."""
+    while (inner := vars(venv).get("venv", vars(venv).get("env"))) is not None:
+        if not is_bookkeeping(venv):
+            raise ModelError(
+                f"{type(venv).__name__} changes what the environments return, and a model cannot "
+                "see through it. Remove it: planning needs neither normalisation nor history."
+            )
+        venv = inner
+    if hasattr(venv, "envs"):
+        return venv.envs[0]
+    if hasattr(venv, "env_method"):
+        venv.set_attr(_COURIER, _pack_callers_env, indices=0)
+        return _unpack(venv.env_method(_COURIER, indices=0)[0])
+    if isinstance(venv, gym.vector.AsyncVectorEnv):
+        venv.set_attr(_COURIER, _pack_callers_env)
+        return _unpack(venv.call(_COURIER)[0])
+    return _single_twin(venv)
+
+
+def _pack_callers_env() -> tuple[bytes, int | None] | str:
+    """Runs in a worker process, where an exception would kill the worker.
+
+    Workers can call an attribute but do not pass it the environment, and asking for the environment
+    itself would pickle it plainly, log files and all. So it is taken from the worker's frame.
+    """
+    try:
+        worker = inspect.stack(0)[1].frame
+        env = next(value for value in worker.f_locals.values() if isinstance(value, gym.Env))
+        vars(env).pop(_COURIER, None)
+        return pack(env), time_limit(env)
+    except Exception as error:
+        return repr(error)
+
+
+def _unpack(reply: tuple[bytes, int | None] | str) -> gym.Env:
+    if isinstance(reply, str):
+        raise ModelError(
+            f"The environment could not be fetched from its worker process: {reply}. "
+            "Give the agent a single environment."
+        )
+    env, limit = pickle.loads(reply[0]), reply[1]
+    return gym.wrappers.TimeLimit(env, limit) if limit else env
+
+
+def _single_twin(venv: Any) -> gym.Env:
+    """For a natively batched environment, such as CartPole's: the single one, same constants."""
+    spec = getattr(venv, "spec", None)
+    if (
+        spec is None
+        or spec.entry_point is None
+        or not type(venv).__module__.startswith("gymnasium")
+    ):
+        raise ModelError(
+            f"{type(venv).__name__} holds no single environment to build a model from. "
+            "Give the agent a single environment."
+        )
+    only_batched = ("num_envs", "vectorization_mode", "max_episode_steps")
+    kwargs = {name: value for name, value in spec.kwargs.items() if name not in only_batched}
+    env = gym.make(dataclasses.replace(spec, kwargs=kwargs))
+    for name, value in vars(venv).items():
+        if name in vars(env.unwrapped) and isinstance(value, int | float | str):
+            setattr(env.unwrapped, name, value)
+    return env

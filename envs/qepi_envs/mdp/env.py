@@ -1,0 +1,82 @@
+"""Any finite MDP, played as a Gymnasium environment."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from qepi_envs.mdp.finite import FiniteMDP, store_of
+
+Entry = tuple[float, int, float, bool]  # probability, successor, reward, terminated
+
+
+class MDPEnv(gym.Env[int, int]):
+    """Observations are state numbers. A step pays the mean reward of its state and action.
+
+    `start` weighs the states in which an episode may begin. By default it is the distribution of
+    the environment that `from_env` read, or else all states that are not terminal alike.
+    """
+
+    def __init__(self, mdp: FiniteMDP, *, start: Any = None) -> None:
+        if not isinstance(mdp, FiniteMDP):
+            raise TypeError(f"MDPEnv plays a FiniteMDP, such as a wrapper's .mdp; got {mdp!r}.")
+        weights = np.asarray(
+            store_of(mdp).start_weights() if start is None else start, float
+        ).ravel()
+        if len(weights) != mdp.n_states or weights.min() < 0 or not 0 < weights.sum() < np.inf:
+            raise ValueError(
+                f"start must hold {mdp.n_states} weights, one per state, none negative and not "
+                "all zero."
+            )
+        self.mdp = mdp
+        self.observation_space = spaces.Discrete(mdp.n_states)  # type: ignore[assignment]
+        self.action_space = spaces.Discrete(mdp.n_actions)  # type: ignore[assignment]
+        self.initial_state_distrib = weights / weights.sum()
+        self.P = _LazyTable(mdp)
+        self.s: int | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.s = int(self.np_random.choice(self.mdp.n_states, p=self.initial_state_distrib))
+        return self.s, {}
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        if self.s is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        if not self.action_space.contains(action):
+            raise ValueError(f"action must be in {self.action_space}, got {action!r}.")
+        entries = _entries(self.mdp, self.s, int(action))
+        drawn = self.np_random.choice(len(entries), p=[entry[0] for entry in entries])
+        chance, self.s, reward, terminated = entries[drawn]
+        return self.s, reward, terminated, False, {"prob": chance}
+
+
+class _LazyTable(Mapping[int, dict[int, list[Entry]]]):
+    """A toy-text `P` made on demand: as Python lists, a fine grid's would take gigabytes."""
+
+    def __init__(self, mdp: FiniteMDP) -> None:
+        self._mdp = mdp
+
+    def __len__(self) -> int:
+        return self._mdp.n_states
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self)))
+
+    def __getitem__(self, state: int) -> dict[int, list[Entry]]:
+        if not 0 <= state < len(self):
+            raise KeyError(state)
+        return {a: _entries(self._mdp, int(state), a) for a in range(self._mdp.n_actions)}
+
+
+def _entries(mdp: FiniteMDP, state: int, action: int) -> list[Entry]:
+    row = store_of(mdp).rows(np.array([state]), np.array([action]))
+    reward = float(mdp.rewards[state, action])
+    going_on = zip(row.data.tolist(), row.indices.tolist(), strict=True)
+    return [(chance, successor, reward, False) for chance, successor in going_on] + [
+        (chance, last, reward, True) for chance, last in store_of(mdp).endings(state, action)
+    ]

@@ -1,0 +1,69 @@
+"""`FiniteMDP`: the public face of a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy import sparse
+
+from qepi_envs.errors import is_integer
+from qepi_envs.mdp.arrays import read_arrays
+from qepi_envs.mdp.grid import Grid
+from qepi_envs.mdp.store import Store
+
+
+class FiniteMDP:
+    """States 0..n_states-1, actions 0..n_actions-1, and `rewards[state, action]`, the mean reward.
+
+    Get one from `from_arrays`, `from_env` or `GridMDPWrapper(env).mdp`.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.rewards, self.n_states, self.n_actions = store.rewards, store.n_states, store.n_actions
+        self._store = store
+
+    def __repr__(self) -> str:
+        grid = f", grid {self.grid}" if self.grid else ""
+        return f"<FiniteMDP: {self.n_states:,} states, {self.n_actions} actions{grid}>"
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid, with its `shape` and `vertices()`; None where states are only numbers."""
+        return self._store.interface.grid
+
+    def transition_matrix(self, action: int) -> sparse.csr_array:
+        """P[s, s'] for one action. A row sums to the probability that the episode goes on."""
+        if not (is_integer(action) and 0 <= action < self.n_actions):
+            raise ValueError(f"action must be from 0 to {self.n_actions - 1}, got {action!r}.")
+        return self._store.rows(np.arange(self.n_states), np.full(self.n_states, action))
+
+    @staticmethod
+    def from_arrays(
+        transitions: Sequence[Any] | np.ndarray,
+        rewards: Any,
+        terminal: Any = None,
+        *,
+        substochastic: bool = False,
+    ) -> "FiniteMDP":
+        """Build an MDP from one dense or sparse states x states matrix per action.
+
+        `rewards` is states x actions. `terminal` is a boolean mask of states whose value is 0;
+        their own rows and rewards are not used. Every other row must sum to 1, unless
+        `substochastic` says that what it lacks is the chance that the episode ends.
+
+        >>> FiniteMDP.from_arrays([[[0.5, 0.5], [0, 1]]], [[-1], [0]], terminal=[False, True])
+        <FiniteMDP: 2 states, 1 actions>
+        """
+        return FiniteMDP(read_arrays(transitions, rewards, terminal, substochastic))
+
+    @staticmethod
+    def from_env(env: gym.Env) -> "FiniteMDP":
+        """Read a toy-text environment's table `P`, with its reward and action wrappers applied."""
+        from qepi_envs.routes.table import read_table  # routes build on this module
+
+        return FiniteMDP(read_table(env))
+
+
+def store_of(mdp: FiniteMDP) -> Store:
+    return mdp._store  # noqa: SLF001  # the one door behind the public face

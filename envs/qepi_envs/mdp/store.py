@@ -1,0 +1,65 @@
+"""How a model is kept. Solvers work on this; users see it only through `FiniteMDP`."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qepi_envs.mdp.interface import Interface
+
+ENDED = np.iinfo(np.uint32).max  # in place of a cell, where the transition ends the episode
+
+
+class GridModel(NamedTuple):
+    """Flat arrays, ordered by state, action, sample and then axis."""
+
+    rewards: np.ndarray  # states x actions
+    targets: np.ndarray  # the lowest vertex of the cell, or ENDED
+    fractions: np.ndarray
+    strides: tuple[np.uint64, ...]
+    samples: int | None  # None for 1, which compiles to code without the loop
+
+
+class TableModel(NamedTuple):
+    """A CSR matrix with one row per state and action."""
+
+    rewards: np.ndarray
+    targets: np.ndarray
+    chances: np.ndarray
+    row_starts: np.ndarray
+
+
+Model = GridModel | TableModel
+
+
+class Store(ABC):
+    def __init__(self, rewards: np.ndarray, interface: Interface) -> None:
+        self.rewards, self.interface = rewards, interface
+        self.rewards.flags.writeable = False
+        self.n_states, self.n_actions = rewards.shape
+
+    @property
+    @abstractmethod
+    def arrays(self) -> Model:
+        """The model as compiled kernels take it."""
+
+    @abstractmethod
+    def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
+        """One row of transition probabilities for each pair of a state and an action."""
+
+    def endings(self, state: int, action: int) -> list[tuple[float, int]]:
+        """The ways in which the episode can end here, as (probability, last state)."""
+        rest = 1 - self.rows(np.array([state]), np.array([action])).sum()
+        return [(float(rest), state)] if rest > 1e-12 else []
+
+    def start_weights(self) -> np.ndarray:
+        return np.ones(self.n_states)
+
+    def linear_system(
+        self, policy: np.ndarray, gamma: float
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """A = I - gamma P and b = r for this policy, so that its values solve A x = b."""
+        states = np.arange(self.n_states)
+        matrix = sparse.eye_array(self.n_states, format="csr") - gamma * self.rows(states, policy)
+        return matrix, self.rewards[states, policy].astype(float)

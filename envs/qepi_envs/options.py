@@ -1,0 +1,47 @@
+"""Everything that a user may say about how an environment becomes a model."""
+
+import dataclasses
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+from qepi_envs.errors import whole_number
+from qepi_envs.handling.setting import SetState
+from qepi_envs.mdp.grid import STEPS_PER_CELL
+from qepi_envs.mdp.interface import Dynamics, ToState
+from qepi_envs.parallel import check_executor
+
+HOOKS = ("set_state", "to_state", "dynamics")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """`GridMDPWrapper` describes all but `fineness`, which picks among the default grids."""
+
+    grid: int | Sequence[int] | None = None
+    hopping: str = "stochastic"
+    bounds: tuple[Any, Any] | None = None
+    periodic: Sequence[int] | None = None
+    actions: Any = None
+    samples: int | None = None
+    seed: int = 0
+    set_state: SetState | None = None
+    to_state: ToState | None = None
+    dynamics: Dynamics | None = None
+    executor: Executor | None = None
+    fineness: str = "fine"
+
+    def __post_init__(self) -> None:
+        if self.hopping not in STEPS_PER_CELL:
+            raise ValueError(f'hopping must be "stochastic" or "nearest", got {self.hopping!r}.')
+        check_executor(self.executor)
+        for name, least in (("samples", 1), ("seed", 0)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(name, value, least))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"executor": None}  # it cannot travel, and changes no result
+
+    def but(self, **changes: Any) -> "Options":
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,62 @@
+"""Where a model came from, as far as JSON can say. It is saved with the agent."""
+
+import dataclasses
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+
+from qepi_envs.builtin import BUILT_INS, BuiltIn, find_builtin
+from qepi_envs.errors import looks_secret
+from qepi_envs.handling.layers import active_layers, time_limit
+from qepi_envs.mdp.interface import Interface
+from qepi_envs.options import HOOKS, Options
+
+
+@dataclass(frozen=True)
+class Origin:
+    env_id: str | None = None
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    max_episode_steps: int | None = None
+    changed_by: list[str] = field(default_factory=list)  # what making `env_id` would not restore
+    builtin: str | None = None
+    hooks: list[str] = field(default_factory=list)  # the user's functions, by option name
+    wrapper_options: dict[str, Any] = field(default_factory=dict)
+
+    def find_builtin(self) -> BuiltIn | None:
+        return next((known for known in BUILT_INS if known.name == self.builtin), None)
+
+
+def origin_of_model(interface: Interface) -> Origin:
+    if interface.to_state is None:
+        return Origin()
+    names = [known.name for known in BUILT_INS if known.to_state is interface.to_state]
+    return Origin(builtin=names[0]) if names else Origin(hooks=["to_state"])
+
+
+def origin_of_env(env: gym.Env, options: Options | None) -> Origin:
+    if options is None:
+        return _from_spec(env)
+    builtin = find_builtin(env)
+    return dataclasses.replace(
+        _from_spec(env),
+        builtin=builtin.name if builtin else None,
+        hooks=[name for name in HOOKS if getattr(options, name) is not None],
+        wrapper_options={name: getattr(options, name) for name in ("hopping", "samples", "seed")},
+    )
+
+
+def _from_spec(env: gym.Env) -> Origin:
+    spec = env.unwrapped.spec
+    if spec is None:
+        return Origin()
+    changed_by = [type(layer).__name__ for layer in active_layers(env)]
+    kwargs = {}
+    for name, value in spec.kwargs.items():
+        try:
+            if name != "render_mode" and not looks_secret(name):
+                kwargs[name] = json.loads(json.dumps(value))
+        except (TypeError, ValueError):
+            changed_by.append(f"the argument {name}")
+    return Origin(spec.id, kwargs, time_limit(env), changed_by)

@@ -1,0 +1,1 @@
+"""The ways from an environment to a model, one file each, with their own checks."""

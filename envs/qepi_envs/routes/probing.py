@@ -1,0 +1,152 @@
+"""The general route to a grid: put a copy of the environment at each vertex, and step it."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from qepi_envs.errors import ModelError, warn_of_model
+from qepi_envs.gridding import building
+from qepi_envs.gridding.comparing import (
+    PLAYED_STEPS,
+    TOLERANCE,
+    Play,
+    check_starts,
+    differ,
+    first_fault,
+    play,
+    random_states,
+)
+from qepi_envs.handling.copying import private_copy
+from qepi_envs.handling.setting import Prober, own_state
+from qepi_envs.handling.stepping import FullStep, step, step_in_full
+from qepi_envs.mdp.grid import Grid
+from qepi_envs.mdp.interface import Interface, Outcomes
+from qepi_envs.mdp.store import Store
+from qepi_envs.options import Options
+from qepi_envs.routes.plan import Plan
+
+
+def plan(env: gym.Env, options: Options) -> Plan:
+    return Plan.on_grid(env, options, build, batched=False)
+
+
+def build(env: gym.Env, interface: Interface, options: Options) -> Store:
+    grid, prober = interface.the_grid, Prober(private_copy(env), interface, options.set_state)
+    building.check_copy(prober.env, interface)
+    if options.set_state is None:
+        _check_observation(prober, grid)
+    played = play(prober.env, interface)
+    _check_replay(prober, grid, played)
+    _check_everywhere(prober, grid)
+    check_starts(grid, played)
+    return building.build(env, interface, options, prober)
+
+
+def _check_observation(prober: Prober, grid: Grid) -> None:
+    """Where probes set `env.unwrapped.state`, observations must map to that very state."""
+    env, interface = prober.env, prober.interface
+    env.reset(seed=0)
+    if own_state(env).size != grid.ndim:
+        raise ModelError(
+            f"env.unwrapped.state has {own_state(env).size} numbers, but the grid has {grid.ndim} "
+            "axes. Give GridMDPWrapper to_state(observations) and the state's bounds, or "
+            "set_state(env, state)."
+        )
+    for state in random_states(grid, 32):
+        env.reset()
+        prober.place(state)
+        observation, _, terminated = step(env, interface.actions[interface.idle_action])
+        seen, real = interface.states(observation[None])[0], own_state(env)
+        if grid.distance(seen, real) > TOLERANCE and not terminated:
+            raise ModelError(
+                f"The observation stands for state {seen} when env.unwrapped.state is {real}. "
+                "Give GridMDPWrapper to_state(observations), to map one to the other, and the "
+                "state's bounds. If the environment keeps its state elsewhere, give set_state."
+            )
+
+
+def _check_replay(prober: Prober, grid: Grid, played: Play) -> None:
+    """Setting a state and stepping must repeat what the environment did when it got there itself.
+
+    This fails if setting the state has no effect, or if the state leaves something out.
+    """
+
+    def replay() -> Outcomes:
+        rows = []
+        for index, (state, action) in enumerate(zip(played.states, played.actions, strict=True)):
+            prober.env.reset()
+            rows.append(_seeded_step(prober, state, action, index))
+        return _outcomes(prober, rows)
+
+    _check_effect(prober, grid)
+    fault = first_fault(grid, played, replay(), replay())
+    if fault:
+        raise ModelError(
+            f"Setting the state does not reproduce the environment: {fault} Either set_state and "
+            "to_state do not match, or steps depend on something that the state leaves out, such "
+            "as earlier actions or a goal drawn in reset. Make that part of the state. Return a "
+            "limit on steps as truncated, not as terminated."
+        )
+
+
+def _check_everywhere(prober: Prober, grid: Grid) -> None:
+    """Look all over the grid, where ordinary play may never get, for what the state leaves out."""
+    env, actions = prober.env, prober.interface.actions
+    states = random_states(grid, PLAYED_STEPS)
+
+    def probe(index: int, reset_seed: int | None) -> FullStep:
+        if reset_seed is not None:
+            env.reset(seed=reset_seed)
+        return _seeded_step(prober, states[index], actions[index % len(actions)], index)
+
+    first, same_episode, other_episode = [], [], []
+    for index in range(len(states)):
+        first.append(probe(index, index))
+        same_episode.append(first[-1] if any(first[-1][2:]) else probe(index, None))
+        other_episode.append(probe(index, index + len(states)))
+    found = _outcomes(prober, first)
+    if differ(grid, found, _outcomes(prober, same_episode), TOLERANCE).any():
+        warn_of_model(
+            "The same step, with env.np_random seeded alike, gave two results. If the environment "
+            "remembers something, such as a bonus already taken, make that part of the state. If "
+            "its noise comes from another generator, use self.np_random: otherwise seeds may not "
+            "repeat, and hidden state cannot be told from noise."
+        )
+    elif differ(grid, found, _outcomes(prober, other_episode), TOLERANCE).any():
+        warn_of_model(
+            "Steps depend on something that reset draws, such as a goal, and that the state leaves "
+            "out. The model can only average over it. Make it part of the state."
+        )
+    for state, (*_, terminated, truncated) in zip(states, first, strict=True):
+        if truncated and not terminated:
+            warn_of_model(
+                f"A first step from {state} is truncated. The model takes truncation for a time "
+                "limit and plans past it. Return a goal or a failure as terminated."
+            )
+            break
+
+
+def _seeded_step(prober: Prober, state: np.ndarray, action: Any, seed: int) -> FullStep:
+    prober.place(state)
+    prober.env.np_random = np.random.default_rng(seed)
+    return step_in_full(prober.env, action)
+
+
+def _outcomes(prober: Prober, rows: list[FullStep]) -> Outcomes:
+    after, rewards, ends, _ = map(np.array, zip(*rows, strict=True))
+    return prober.interface.states(after), rewards, ends
+
+
+def _check_effect(prober: Prober, grid: Grid) -> None:
+    """With the same noise, different states must not all lead to the same observation."""
+    seen = []
+    for state in random_states(grid, 16):
+        prober.env.reset(seed=0)
+        prober.place(state)
+        seen.append(step(prober.env, prober.interface.actions[0])[0])
+    if np.ptp(seen, axis=0).max() == 0:
+        raise ModelError(
+            "Setting the state has no effect on the next step. Give GridMDPWrapper a "
+            "set_state(env, state) that writes where step reads, on env.unwrapped."
+        )

@@ -1,0 +1,156 @@
+"""What an agent knows: the MDP, the values so far, and the tables and bounds derived from them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qepi_agents.bellman import backup
+from qepi_agents.bellman.backup import magnitude
+from qepi_agents.shell.predictor import greedy
+from qepi_envs.errors import is_number, require_memory
+from qepi_envs.mdp.finite import FiniteMDP, store_of
+from qepi_envs.mdp.store import Model, Store
+from qepi_envs.task import Task
+
+T = TypeVar("T")
+Record = dict[str, Any]
+Steps = Generator[Record, None, None]
+
+
+def derived(method: Callable[[Any], T]) -> T:
+    """A property that is worked out on demand, and kept until the values or the model change."""
+    name = method.__name__
+
+    def read(self: Any) -> T:
+        if name not in self._derived:
+            self._derived[name] = method(self)
+        return self._derived[name]
+
+    return property(read, doc=method.__doc__)  # type: ignore[return-value]
+
+
+class Solver(ABC):
+    """An algorithm supplies `_steps`. Everything else is derived from `_values`, on demand."""
+
+    def __init__(self, task: Task, gamma: float, tol: float) -> None:
+        if not (is_number(gamma) and 0 <= gamma < 1):
+            raise ValueError(
+                f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}. "
+                "At 1 values can grow for ever and no error bound exists: try 0.999."
+            )
+        if not (is_number(tol) and 0 < tol < math.inf):
+            raise ValueError(f"tol must be a positive number, got {tol!r}.")
+        self._task = task
+        self._gamma, self._tol = float(gamma), float(tol)
+        self._learned_values: np.ndarray | None = None
+        self._derived: dict[str, Any] = {}
+        if task.plan is not None:
+            self._require_memory(task.plan.bytes_to_build)
+
+    @abstractmethod
+    def _steps(self) -> Steps:
+        """Advance `_values` by one sweep or policy update per record, until there is no need."""
+
+    def _require_memory(self, for_model: int) -> None:
+        interface = self._task.interface
+        n_states, n_actions = math.prod(interface.shape), len(interface.actions)
+        needed = for_model + n_states * self._bytes_per_state(n_actions)
+        require_memory(
+            needed, f"{type(self).__name__} on {n_states:,} states", "Use a smaller grid."
+        )
+
+    def _bytes_per_state(self, n_actions: int) -> int:
+        return 8 * (2 + n_actions)
+
+    @property
+    def gamma(self) -> float:
+        return self._gamma
+
+    @property
+    def tol(self) -> float:
+        return self._tol
+
+    @property
+    def mdp(self) -> FiniteMDP:
+        """The model that the agent solves, built on first use."""
+        if self._task.plan is None:
+            raise RuntimeError(
+                "This agent was loaded without an environment, so it has no model. "
+                "Pass env to load, or call set_env(env)."
+            )
+        return self._task.plan.mdp
+
+    @property
+    def values(self) -> np.ndarray:
+        """A copy of the state values, in the grid's shape."""
+        return self._values.reshape(self._task.interface.shape).copy()
+
+    @property
+    def q_values(self) -> np.ndarray:
+        """The action values, read-only: the grid's shape, and then an axis of actions."""
+        view = self._q.reshape(*self._task.interface.shape, -1)
+        view.flags.writeable = False
+        return view
+
+    @property
+    def greedy_actions(self) -> np.ndarray:
+        """The best action number in each state. Exact ties go to no push."""
+        interface = self._task.interface
+        return greedy(self._q, interface.idle_action).reshape(interface.shape)
+
+    @property
+    def error_bound(self) -> float:
+        """No value is further than this from the solution: max |TV - V| / (1 - gamma)."""
+        return math.inf if self._learned_values is None else self._bound
+
+    @property
+    def converged(self) -> bool:
+        return self.error_bound <= self.tol
+
+    @property
+    def _values(self) -> np.ndarray:
+        if self._learned_values is None:
+            raise RuntimeError("The agent has not learned anything yet. Call learn() first.")
+        return self._learned_values
+
+    @property
+    def _threshold(self) -> float:
+        return backup.threshold(self.tol, self.gamma)
+
+    @property
+    def _store(self) -> Store:
+        return store_of(self.mdp)
+
+    @property
+    def _model(self) -> Model:
+        return self._store.arrays
+
+    @derived
+    def _q(self) -> np.ndarray:
+        values = self._values
+        table = np.empty(self._model.rewards.shape)
+        return backup.action_values(self._model, self.gamma, values, table)
+
+    @derived
+    def _bound(self) -> float:
+        if self._task.plan is None:
+            return math.inf
+        return self._residual() / (1 - self.gamma) + self._rounding_error()
+
+    def _residual(self) -> float:
+        return backup.residual(self._model, self.gamma, self._values)
+
+    def _rounding_error(self) -> float:
+        """What float64 may hide from the residual: no smaller bound can be certified."""
+        return float(8 * np.finfo(float).eps * magnitude(self._values) / (1 - self.gamma))
+
+    def _at_float_limit(self) -> bool:
+        limit = 4 * self._rounding_error()
+        return limit > self.tol / 10 and self.error_bound <= max(limit, self.tol)
+
+    def _start(self) -> None:
+        floor = backup.lower_bound(self._model, self.gamma)
+        self._learned_values = np.full(self.mdp.n_states, floor)

@@ -1,0 +1,52 @@
+"""Models are built on faithful copies, and the user's environment is left alone."""
+
+import threading
+
+import gymnasium as gym
+import pytest
+from gymnasium.envs.classic_control import MountainCarEnv
+from stable_baselines3.common.monitor import Monitor
+
+from qepi_envs import ModelError
+from tests.oracles import CAR, assert_same_model
+from tests.toy_envs import Slider, changed, model
+
+
+def test_the_users_environment_and_log_are_untouched(tmp_path):
+    def make(name):
+        env = Monitor(gym.Wrapper(gym.make(CAR)), str(tmp_path / name), allow_early_resets=False)
+        env.reset(seed=5)
+        env.step(2)
+        return env
+
+    probed, control = make("probed"), make("control")
+    assert_same_model(model(probed, 12), model(gym.make(CAR), 12))  # 432 probes pass the time limit
+    assert (probed.step(0)[0] == control.step(0)[0]).all()
+    assert probed.np_random.random() == control.np_random.random()
+    assert probed.get_total_steps() == 2
+    probed.close(), control.close()
+    assert len((tmp_path / "probed.monitor.csv").read_text().splitlines()) == 2
+
+
+def test_a_rendering_environment_is_probed_without_drawing(monkeypatch):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    env = gym.Wrapper(gym.make(CAR, render_mode="human"))
+    env.reset()
+    monkeypatch.setattr(MountainCarEnv, "render", lambda self: pytest.fail("a probe was drawn"))
+    assert_same_model(model(env), model(gym.make(CAR)))
+    env.close()
+
+
+def test_changes_to_an_ezpickle_environment_survive():
+    class Pickled(MountainCarEnv, gym.utils.EzPickle):
+        def __init__(self):
+            MountainCarEnv.__init__(self)
+            gym.utils.EzPickle.__init__(self)
+
+    change = {"gravity": 0.001}
+    assert_same_model(model(changed(Pickled(), change)), model(changed(gym.make(CAR), change)))
+
+
+def test_an_environment_that_cannot_be_copied_says_so():
+    with pytest.raises(ModelError, match=r"cannot be copied.*lock.*dynamics="):
+        model(changed(Slider(), {"lock": threading.Lock()}))

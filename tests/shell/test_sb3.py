@@ -1,0 +1,140 @@
+"""Against the real Stable-Baselines3 and Gymnasium's vector environments."""
+
+import csv
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers
+from stable_baselines3 import PPO
+from stable_baselines3.common import callbacks, logger, vec_env
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.monitor import Monitor
+
+from qepi_agents import VI, evaluate
+from qepi_agents.shell.sb3 import OneEnv
+from qepi_envs import GridMDPWrapper, ModelError
+from qepi_envs.options import Options
+from qepi_envs.routes import physics
+from tests.oracles import CAR, assert_same_model
+
+
+def make(algorithm, env):
+    options = {"sigma": 0.2} if algorithm.__name__ == "SoftVI" else {}
+    return algorithm(env, grid=16, seed=0, **options)
+
+
+def test_evaluate_policy_agrees_with_evaluate(algorithm, car):
+    agent = make(algorithm, Monitor(car)).learn(total_timesteps=1e5, progress_bar=True)
+    agent.get_env().seed(0)
+    mean, _ = evaluate_policy(agent, agent.get_env(), n_eval_episodes=1)
+    assert mean == evaluate(agent, CAR, 1).mean > -200
+
+
+def test_callbacks_and_logger(algorithm, tmp_path):
+    agent = make(algorithm, make_vec_env(CAR, 2))
+    agent.set_logger(logger.configure(str(tmp_path), ["csv"]))
+    evaluating = callbacks.EvalCallback(
+        make_vec_env(CAR, seed=0),
+        callbacks.StopTrainingOnRewardThreshold(-190),
+        n_eval_episodes=1,
+        eval_freq=2,
+        best_model_save_path=str(tmp_path),
+    )
+    saving, seen = callbacks.CheckpointCallback(2, str(tmp_path)), []
+    watching = lambda scope, _: seen.append(scope["self"].num_timesteps)  # noqa: E731
+    agent.learn(callback=[evaluating, saving, callbacks.ProgressBarCallback(), watching])
+
+    assert evaluating.best_mean_reward > -190
+    assert not agent.converged
+    assert seen == list(range(1, agent.num_timesteps + 1))
+    assert algorithm.load(tmp_path / "rl_model_2_steps").num_timesteps == 2
+    np.testing.assert_array_equal(algorithm.load(tmp_path / "best_model").values, agent.values)
+    with (tmp_path / "progress.csv").open() as file:
+        columns = next(csv.reader(file))
+    assert {"eval/mean_reward", "time/total_timesteps"} < set(columns)
+
+
+def test_a_function_can_stop_learning_and_the_count_can_restart():
+    agent = VI(CAR, grid=16).learn(callback=lambda scope, _: scope["self"].num_timesteps < 3)
+    assert agent.num_timesteps == 3
+    assert agent.learn(callback=lambda *_: False, reset_num_timesteps=True).num_timesteps == 1
+    with pytest.raises(TypeError, match="instance"):
+        agent.learn(callback=callbacks.ProgressBarCallback)
+
+
+def altered():
+    env = gym.make(CAR)
+    env.unwrapped.gravity = 0.002
+    return GridMDPWrapper(wrappers.TransformReward(env, lambda reward: 2 * reward), 16)
+
+
+@pytest.mark.parametrize("kind", ["dummy", "subproc", "sync", "async"])
+def test_vector_environments_keep_their_changes(kind, algorithm, tmp_path):
+    if kind in ("dummy", "subproc"):
+        cls = vec_env.DummyVecEnv if kind == "dummy" else vec_env.SubprocVecEnv
+        options = {} if kind == "dummy" else {"start_method": "fork"}
+        venv = make_vec_env(
+            altered, 2, 0, 0, str(tmp_path), vec_env_cls=cls, vec_env_kwargs=options
+        )
+        observations = venv.reset()
+    else:
+        cls = gym.vector.SyncVectorEnv if kind == "sync" else gym.vector.AsyncVectorEnv
+        venv = wrappers.vector.RecordEpisodeStatistics(cls([altered] * 2))
+        observations, _ = venv.reset(seed=0)
+    agent = algorithm(venv, seed=0).learn()
+    assert_same_model(agent.mdp, altered().mdp)
+    assert venv.step(agent.predict(observations)[0])[1].tolist() == [-2, -2]
+    assert agent.get_env() is venv
+    assert evaluate(VI(CAR, grid=4).learn(), venv, 1).lengths[0] <= 200  # the time limit holds
+    venv.close()
+
+
+def test_a_natively_batched_environment(car):
+    venv, single = gym.make_vec("CartPole-v1", 2), gym.make("CartPole-v1")
+    venv.unwrapped.gravity = single.unwrapped.gravity = 3.0
+    assert_same_model(VI(venv, grid=4).mdp, VI(single, grid=4).mdp)
+
+
+@pytest.mark.parametrize("wrap", [vec_env.VecNormalize, lambda v: vec_env.VecFrameStack(v, 2)])
+def test_vector_wrappers_that_change_observations_are_named(wrap):
+    venv = wrap(make_vec_env(CAR))
+    with pytest.raises(ModelError, match=type(venv).__name__):
+        VI(vec_env.VecMonitor(venv))
+
+
+def test_the_look_alike_steps_as_dummy_vec_env_does():
+    def run(venv):
+        venv.envs[0].reset(seed=0)
+        venv.reset()
+        return [venv.step(np.array([1])) for _ in range(20)]
+
+    ours = run(OneEnv(gym.make("CartPole-v1")))
+    np.testing.assert_equal(ours, run(vec_env.DummyVecEnv([lambda: gym.make("CartPole-v1")])))
+
+
+def test_the_grid_environment_can_be_vectorised():
+    venv = make_vec_env("GridMountainCar-v0", 2, seed=0, env_kwargs={"grid": 8})
+    assert evaluate_policy(VI(venv).learn(), venv, 4)[0] > -200
+
+
+def test_evaluate_takes_ppo():
+    assert len(evaluate(PPO("MlpPolicy", "FrozenLake-v1", seed=0), "FrozenLake-v1", 3).returns) == 3
+
+
+@pytest.mark.parametrize("name", ["vi", "softvi", "pi", "qepi"])
+def test_rl_zoo_trains_and_replays(name, tmp_path, monkeypatch, capsys):
+    from rl_zoo3.enjoy import enjoy
+    from rl_zoo3.train import train
+
+    from examples import rl_zoo
+
+    common = ["zoo", "--algo", name, "--env", CAR, "-f", str(tmp_path)]
+    monkeypatch.setattr("sys.argv", [*common, "-conf", rl_zoo.__file__, "-params", "grid:32"])
+    train()
+    monkeypatch.setattr("sys.argv", [*common, "--no-render", "-n", "450"])
+    enjoy()
+    assert "Mean reward: -" in capsys.readouterr().out
+    assert physics.plan(gym.make(CAR), Options())  # despite the Zoo's patches
+    assert rl_zoo.AGENTS[name].load(tmp_path / name / f"{CAR}_1" / CAR).converged
