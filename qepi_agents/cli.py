@@ -15,13 +15,14 @@ import numpy as np
 from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, plotting, rollouts, storage
 from qepi_agents.annealing.resources import survey
 from qepi_agents.annealing.settings import Settings
-from qepi_agents.bellman.backup import threshold
+from qepi_agents.bellman.backup import tolerance_for
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
 from qepi_agents.sampling.choice import CLOUD, LOCAL
 from qepi_agents.shell.agent import Agent, snapshot
 from qepi_envs.handling.stepping import make_env
 from qepi_envs.mdp.finite import store_of
+from qepi_envs.mdp.spaces import same_space
 
 AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
@@ -197,10 +198,9 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 def resources(env: str, grid: Any, gamma: float | None, tol: float | None, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
     settings = Settings(**_given(options))  # apart, since a QUBO only counted need not fit
-    agent = QEPI(env, **_given({"grid": grid, "gamma": gamma, "tol": tol}))
-    click.echo(
-        survey(store_of(agent.mdp), agent.gamma, threshold(agent.tol, agent.gamma), settings)
-    )
+    agent = QEPI(env, grid=grid, gamma=gamma, tol=tol)
+    store = store_of(agent.mdp)
+    click.echo(survey(store, agent.gamma, tolerance_for(store.arrays, agent.gamma, tol), settings))
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
@@ -234,7 +234,8 @@ def _make_env(agent: Agent, env_id: str | None, **kwargs: Any) -> gym.Env:
         env = make_env(env_id, **kwargs)
     except TypeError as error:  # such as --render, where the environment draws nothing
         raise ValueError(str(error)) from error
-    if (env.observation_space, env.action_space) != (agent.observation_space, agent.action_space):
+    pairs = (env.observation_space, agent.observation_space), (env.action_space, agent.action_space)
+    if not all(same_space(*pair) for pair in pairs):
         raise ValueError(f"{env_id} has other observations or actions than the agent learned with.")
     return env
 

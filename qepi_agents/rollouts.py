@@ -1,5 +1,6 @@
 """Plays any agent that has `predict` in the real environment."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,12 +12,14 @@ from tqdm import trange
 
 from qepi_agents.shell.agent import Agent
 from qepi_envs import FiniteMDP, MDPEnv, ModelError
-from qepi_envs.errors import whole_number
+from qepi_envs.errors import brief, whole_number
 from qepi_envs.handling.layers import time_limit
 from qepi_envs.handling.stepping import as_float, make_env
-from qepi_envs.handling.vector import first_env, is_vector
+from qepi_envs.handling.vector import first_env, is_vector, vector_layers
+from qepi_envs.mdp.finite import store_of
 
 _STEPS_WITHOUT_LIMIT = 10_000
+_RECORDERS = ("VecVideoRecorder", "RecordVideo")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ def evaluate(
     """
     n_episodes, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, least=0)
     if not hasattr(agent, "predict"):
-        raise TypeError(f"evaluate takes an agent with predict, and then env; got {agent!r}.")
+        raise TypeError(f"evaluate takes an agent with predict, and then env; got {brief(agent)}.")
     single = _single_env(env)
     for name in ("observation_space", "action_space") if isinstance(agent, Agent) else ():
         learned, given = getattr(agent, name), getattr(single, name)
@@ -97,7 +100,7 @@ def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]
         memory = {} if state is None else {"state": state}
         if isinstance(action, np.ndarray) and action.ndim == 0:
             action = action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
-        seen = np.array(observation)
+        seen = copy.copy(observation)
         observation, reward, terminated, truncated, _ = env.step(action)
         yield Step(seen, as_float(reward), bool(terminated), bool(truncated))
         count, done = count + 1, terminated or truncated
@@ -107,10 +110,19 @@ def _single_env(env: Any) -> gym.Env:
     if isinstance(env, str):
         return make_env(env)
     if isinstance(env, FiniteMDP):
-        if env.grid is not None:
-            raise TypeError("evaluate needs an environment, not its grid MDP. Pass the wrapper.")
+        interface = store_of(env).interface
+        if env.grid is not None or not isinstance(interface.observation_space, gym.spaces.Discrete):
+            raise TypeError(
+                "evaluate needs the environment that this MDP was made from. Pass that."
+            )
         return MDPEnv(env)
     if is_vector(env):
+        if any(type(layer).__name__ in _RECORDERS for layer in vector_layers(env)):
+            warnings.warn(
+                "evaluate plays a single environment, so the vector wrapper records no video. Use "
+                "Stable-Baselines3's evaluate_policy, or gymnasium.wrappers.RecordVideo.",
+                stacklevel=3,
+            )
         try:
             return first_env(env)
         except ModelError as error:
@@ -119,5 +131,5 @@ def _single_env(env: Any) -> gym.Env:
                 "Pass a single environment, or use Stable-Baselines3's evaluate_policy."
             ) from error
     if not isinstance(env, gym.Env):
-        raise TypeError(f"env must be an environment or its id, got {env!r}.")
+        raise TypeError(f"env must be an environment or its id, got {brief(env)}.")
     return env

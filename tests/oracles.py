@@ -77,4 +77,5 @@ def random_mdp(seed, n_states, kind):
         tables = stay * identity + (1 - stay) * tables
     terminal = rng.random(n_states) < 0.2 if kind == "terminal" else None
     rewards = rng.normal(rng.choice([-5, 0, 5]), 3, (n_states, 3))
+    rewards[np.zeros(n_states, bool) if terminal is None else terminal] = 0
     return FiniteMDP.from_arrays(tables, rewards, terminal)

@@ -104,7 +104,7 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
         (f"train {CAR} --algo ppo", "softvi"),
         (f"train {CAR} --sigma 2", "--algo softvi"),
         (f"train {CAR} --grid 4 --out car.zip/inside", "car.zip"),
-        ("train Blackjack-v1", "table `P`"),
+        ("train Blackjack-v1 --algo softvi", "A grid covers a Box"),
         ("evaluate nothing", "no saved agent"),
         ("evaluate car --env Pendulum-v1", "other observations"),
         ("plot car --axes 0,2", "two different axes"),

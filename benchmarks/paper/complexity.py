@@ -15,6 +15,7 @@ from benchmarks.results import Result
 from qepi_agents import linear_system_to_qubo
 from qepi_agents.annealing.qubo import sparsity
 from qepi_agents.bellman.backup import improve
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.plotting import new_figure
 from qepi_envs import FiniteMDP, GridMDPWrapper
 from qepi_envs.mdp.finite import store_of
@@ -93,5 +94,11 @@ def _update(mdp: FiniteMDP) -> tuple[int, int]:
     policy = np.ones(mdp.n_states, np.int32)
     system = store_of(mdp).linear_system(policy, 0.99)
     qubo, encoding = linear_system_to_qubo(*system, n_bits=_BITS, value_range=(-100, 0))
-    improve(store_of(mdp).arrays, 0.99, encoding.decode(np.zeros(qubo.num_variables)), policy, 0.0)
+    improve(
+        store_of(mdp).arrays,
+        0.99,
+        encoding.decode(np.zeros(qubo.num_variables)),
+        policy,
+        Tolerance(0.0, 0.0),
+    )
     return qubo.num_variables, qubo.num_interactions

@@ -59,11 +59,15 @@ def classical_rounds(mdp: FiniteMDP, gamma: float, block_states: int, seed: int)
     model, rng = store_of(mdp).arrays, np.random.default_rng(seed)
     values = np.full(mdp.n_states, backup.lower_bound(model, gamma))
     policy = np.full(mdp.n_states, store_of(mdp).interface.idle_action, np.int32)
-    threshold, rounds = 0.95e-3 * (1 - gamma), 0
-    while (residuals := backup.improve(model, gamma, values, policy, 1e-10)[1]).max() > threshold:
-        floor = threshold if block_states > 1 else 0  # with no QUBO to pay for, none is left out
-        blocks = form_blocks(store_of(mdp), policy, gamma, residuals, floor, block_states, rng)
+    tolerance, rounds = backup.tolerance_for(model, gamma, None), 0
+    while True:
+        _, residuals = backup.improve(
+            model, gamma, values, policy, backup.margin_for(values, tolerance)
+        )
+        if (residuals <= (limits := tolerance.at(values))).all():
+            return rounds
+        limits *= block_states > 1  # with no QUBO to pay for, no state is left out
+        blocks = form_blocks(store_of(mdp), policy, gamma, residuals, limits, block_states, rng)
         matrix = sparse.eye_array(len(blocks.states), format="csr") - blocks.coupling
         values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
         rounds += 1
-    return rounds

@@ -14,7 +14,7 @@ from qepi_agents.plotting import new_figure
 
 _SOLVERS = ("sa", "sqa", "tabu")
 _LABELS = {
-    "sweeps": "sweeps (tabu: its coefficient_z_first / 100)",
+    "sweeps": "sweeps (tabu: moves per variable)",
     "noise": "coefficient noise",
     "block": "states per block",
 }
@@ -33,8 +33,7 @@ def quality(run: Run) -> None:
     jobs = {"none": partial(trial, name, "none", most)}
     for knob, values in scales.items():
         for sampler, value, seed in itertools.product(series[knob], values, seeds):
-            amount = 100 * value if (knob, sampler) == ("sweeps", "tabu") else value
-            job = partial(trial, name, sampler, most, seed, **{knob: amount})
+            job = partial(trial, name, sampler, most, seed, **{knob: value})
             jobs[f"{sampler} {knob} {value} {seed}"] = job
     settings = {"problem": name, "seeds": list(seeds), "most_rounds": most, **scales}
     results = run.execute("samplers-quality", settings, jobs)

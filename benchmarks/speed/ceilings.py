@@ -8,6 +8,7 @@ from benchmarks.results import Result
 from benchmarks.speed.peers import GAMMA, car
 from qepi_agents.bellman import backup, blur, sweeps
 from qepi_agents.bellman.compiling import in_parts
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.grid_store import model_bytes
 
@@ -34,7 +35,7 @@ def ceilings(grid: int) -> Result:
 
     def full_sweep() -> None:
         strips.stale[:] = True
-        backup.sweep_strips(model, GAMMA, values, strips, 1, 0.0)
+        backup.sweep_strips(model, GAMMA, values, strips, 1, Tolerance(0.0, 0.0))
 
     stream = np.ones(moved // 8)
     images = np.random.default_rng(0).random((3, grid, grid), np.float32)

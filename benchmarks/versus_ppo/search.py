@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.results import Result
 from qepi_envs.builtin.mountain_car import physics
-from qepi_envs.handling.setting import own_state
+from qepi_envs.handling.state import own_state
 
 
 def best_returns(episodes: int, switches: int) -> Result:

@@ -1,11 +1,16 @@
 """Named errors, and the input checks that both packages share."""
 
+import reprlib
+import textwrap
 import warnings
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import psutil
+
+_SHORT = reprlib.Repr()
+_SHORT.maxother = _SHORT.maxstring = 100
 
 
 class ModelError(ValueError):
@@ -22,6 +27,12 @@ class TooLargeError(MemoryError, ValueError):
 
 def warn_of_model(message: str) -> None:
     warnings.warn(message, ModelWarning, stacklevel=2)
+
+
+def brief(value: Any) -> str:
+    """A message quotes at most a line of its input."""
+    text = str(value) if isinstance(value, BaseException) else _SHORT.repr(value)
+    return textwrap.shorten(text[:1000], 100, placeholder="...")
 
 
 def is_integer(value: Any) -> bool:

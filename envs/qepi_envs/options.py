@@ -17,7 +17,7 @@ HOOKS = ("set_state", "to_state", "dynamics")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """`GridMDPWrapper` describes all but `fineness`, which picks among the default grids."""
+    """`GridMDPWrapper` describes the first of these, and `FiniteMDP.from_env` `max_states`."""
 
     grid: int | Sequence[int] | None = None
     hopping: str = "stochastic"
@@ -30,13 +30,15 @@ class Options:
     to_state: ToState | None = None
     dynamics: Dynamics | None = None
     executor: Executor | None = None
-    fineness: str = "fine"
+    max_states: int | None = None
+    fineness: str = "fine"  # picks among the default grids
+    kind: str = "any"  # or the kind of model that is needed: "grid" or "finite"
 
     def __post_init__(self) -> None:
         if self.hopping not in STEPS_PER_CELL:
             raise ValueError(f'hopping must be "stochastic" or "nearest", got {self.hopping!r}.')
         check_executor(self.executor)
-        for name, least in (("samples", 1), ("seed", 0)):
+        for name, least in (("samples", 1), ("max_states", 1), ("seed", 0)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, value, least))
 

@@ -35,9 +35,12 @@ def origin_of_model(interface: Interface) -> Origin:
     return Origin(builtin=names[0]) if names else Origin(hooks=["to_state"])
 
 
-def origin_of_env(env: gym.Env, options: Options | None) -> Origin:
+def origin_of_env(env: gym.Env, options: Options | None, on_grid: bool) -> Origin:
     if options is None:
         return _from_spec(env)
+    if not on_grid:
+        kept = {name: getattr(options, name) for name in ("samples", "seed", "max_states")}
+        return dataclasses.replace(_from_spec(env), wrapper_options=kept)
     builtin = find_builtin(env)
     return dataclasses.replace(
         _from_spec(env),

@@ -8,21 +8,22 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import ModelError, brief
 from qepi_envs.handling.layers import active_layers, layers
 from qepi_envs.handling.stepping import make_env
 from qepi_envs.handling.vector import first_env, is_vector
 from qepi_envs.mdp.finite import FiniteMDP, store_of
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface, ToState
+from qepi_envs.mdp.spaces import same_space
 from qepi_envs.options import Options
 from qepi_envs.origin import Origin, origin_of_env, origin_of_model
-from qepi_envs.routes import dynamics, physics, played, probing, table
+from qepi_envs.routes import dynamics, exploring, lattice, physics, played, probing, table
 from qepi_envs.routes.plan import Plan
 
 # The first route that gives a plan is taken. The last gives one, or says why there is none.
-GRID_ROUTES = (dynamics.plan, physics.plan, probing.plan)
-ROUTES = (played.plan, table.plan, *GRID_ROUTES)
+ROUTES = (played, table, dynamics, physics, lattice, exploring, probing)
+_GRID_ROUTES = (dynamics, physics, probing)
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Task:
     origin: Origin
     env: Any = None  # as the user gave it, an id made into an environment
     plan: Plan | None = None  # None for an agent loaded with no env
+    single: gym.Env | None = None  # the environment that the model stands for, if it is not one
 
     def with_to_state(self, to_state: ToState | None) -> "Task":
         if to_state is None:
@@ -57,19 +59,25 @@ class Carrier(gym.Wrapper):
     def __init__(self, env: gym.Env, options: Options) -> None:
         super().__init__(env)
         self._options = options
-        self._carried_plan: Plan | None = _first_plan(GRID_ROUTES, env, options)
+        self._carried_plan: Plan | None = _first_plan(_GRID_ROUTES, env, options)
 
     def _plan(self) -> Plan:
         if self._carried_plan is None:  # a copy leaves it behind
-            self._carried_plan = _first_plan(GRID_ROUTES, self.env, self._options)
+            self._carried_plan = _first_plan(_GRID_ROUTES, self.env, self._options)
         return self._carried_plan
 
     def _plan_for(self, outermost: gym.Env, asked: Options) -> Plan:
         """Its own model, unless another grid is wanted or a wrapper around it changes the task."""
         grid = asked.grid if self._options.grid is None else self._options.grid
-        options = self._options.but(grid=grid, fineness=asked.fineness)
-        plan = _first_plan(ROUTES, outermost, options)
         unchanged = len(active_layers(outermost)) == len(active_layers(self))
+        if unchanged and (
+            self._options.grid is not None or (grid is None and asked.fineness == "fine")
+        ):
+            return self._plan()
+        options = self._options.but(grid=grid, fineness=asked.fineness, kind="grid")
+        if unchanged and (chosen := self._plan().options):  # bounds that it chose are kept
+            options = options.but(bounds=chosen.bounds, actions=chosen.actions)
+        plan = _first_plan(ROUTES, outermost, options)
         same = unchanged and plan.interface.grid == self._plan().interface.grid
         return self._plan() if same else plan
 
@@ -85,7 +93,8 @@ def find_task(env: Any, options: Options) -> Task:
         plan = _first_plan(ROUTES, single, options)
     else:
         plan = carrier._plan_for(single, options)  # noqa: SLF001  # kept off the public wrapper
-    return Task(plan.interface, origin_of_env(single, plan.options), env, plan)
+    origin = origin_of_env(single, plan.options, plan.interface.grid is not None)
+    return Task(plan.interface, origin, env, plan, None if played.plan(single, options) else single)
 
 
 def move_task(old: Task, env: Any) -> Task:
@@ -93,20 +102,30 @@ def move_task(old: Task, env: Any) -> Task:
     before, options = old.interface, Options()
     if not isinstance(env, FiniteMDP):
         env, single = _unpack(env)
-        if not isinstance(single.observation_space, spaces.Discrete):
+        if before.grid is None:
+            if not same_space(before.observation_space, single.observation_space):
+                raise _mismatch(
+                    "observation space", before.observation_space, single.observation_space
+                )
+            options = Options(**old.origin.wrapper_options, kind="finite")
+        elif not isinstance(single.observation_space, spaces.Discrete):
             options = _options_to_repeat(old, single)
     task = find_task(env, options)
     after = task.interface
-    for name in ("observation_space", "action_space", "grid"):
-        if getattr(before, name) != getattr(after, name):
+    for name in ("observation_space", "action_space"):
+        if not same_space(getattr(before, name), getattr(after, name)):
             raise _mismatch(name.replace("_", " "), getattr(before, name), getattr(after, name))
+    if before.grid != after.grid:
+        raise _mismatch("grid", before.grid, after.grid)
+    if before.shape != after.shape and not (before.catalogue and after.catalogue):
+        raise _mismatch("number of states", before.shape, after.shape)
     if not np.array_equal(before.actions, after.actions):
         raise _mismatch("list of actions", before.actions.tolist(), after.actions.tolist())
     return task
 
 
 def _first_plan(routes: Any, env: gym.Env, options: Options) -> Plan:
-    return next(plan for route in routes if (plan := route(env, options)) is not None)
+    return next(plan for route in routes if (plan := route.plan(env, options)) is not None)
 
 
 def _unpack(env: Any) -> tuple[Any, gym.Env]:
@@ -116,7 +135,7 @@ def _unpack(env: Any) -> tuple[Any, gym.Env]:
     if not isinstance(single, gym.Env):
         raise TypeError(
             "env must be an environment id, an environment, a vector environment or a FiniteMDP, "
-            f"got {env!r}."
+            f"got {brief(env)}."
         )
     return env, single
 
@@ -150,6 +169,6 @@ def _options_to_repeat(task: Task, env: gym.Env) -> Options:
 
 def _mismatch(what: str, before: Any, after: Any) -> ValueError:
     return ValueError(
-        f"The agent's {what} is {before!r}, but this environment's is {after!r}. "
+        f"The agent's {what} is {brief(before)}, but this environment's is {brief(after)}. "
         "Use a matching environment, or make a new agent."
     )

@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents.bellman import backup
+from qepi_agents.bellman.sweeps import sweep_until_settled
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.errors import StoppedShort
 from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.solver import Record, Steps
@@ -35,12 +37,16 @@ class PolicyIteration(Agent):
 
     def _current_policy(self) -> np.ndarray:
         if self._policy is None:
-            start = self._values, self._task.interface.idle_action, self._threshold
+            start = self._values, self._task.interface.idle_action, self._tolerance
             self._policy = backup.first_policy(self._model, self.gamma, *start)
         return self._policy
 
+    def _margin(self) -> Tolerance:
+        """The same in every state: a linear solver's errors are as large in small values."""
+        return Tolerance(*[backup.margin_for(self._values, self._tolerance).most] * 2)
+
     def _improve(self) -> tuple[int, np.ndarray]:
-        policy, margin = self._current_policy(), backup.margin_for(self._values, self._threshold)
+        policy, margin = self._current_policy(), self._margin()
         return backup.improve(self._model, self.gamma, self._values, policy, margin)
 
 
@@ -56,14 +62,18 @@ class PI(PolicyIteration):
         for record in self._algorithm_1(self._solve):
             yield record
             if not record["policy_changes"]:
-                return
+                break
+        if self.error_bound <= self.tol and not self.converged:
+            # Values far below the rounding error of the largest are beyond a linear solver.
+            for _ in sweep_until_settled(self._model, self.gamma, self._values, self._tolerance):
+                self._derived.clear()
 
     def _solve(self, matrix: sparse.csr_array, rewards: np.ndarray) -> tuple[np.ndarray, Record]:
         grid = self.mdp.grid
         if len(rewards) <= _ALWAYS_FACTORISE or (grid is not None and grid.ndim <= 2):
             return linalg.spsolve(matrix, rewards), {}
         # Elsewhere the factors fill in until they are dense, so iterate from the last values.
-        goal = backup.margin_for(self._values, self._threshold) * (1 - self.gamma)
+        goal = self._margin().most * (1 - self.gamma)
         values, unfinished = linalg.lgmres(
             matrix, rewards, self._values, rtol=1e-13 / (1 - self.gamma), atol=goal
         )

@@ -10,6 +10,8 @@ from qepi_agents.agents.pi import PolicyIteration
 from qepi_agents.annealing import paper, refine, resources
 from qepi_agents.annealing.forecast import forecast
 from qepi_agents.annealing.settings import Settings
+from qepi_agents.bellman.backup import margin_for
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.errors import StoppedShort
 from qepi_agents.shell.solver import Steps
 
@@ -80,7 +82,7 @@ class QEPI(PolicyIteration):
 
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
-        return resources.survey(self._store, self.gamma, self._threshold, self._settings)
+        return resources.survey(self._store, self.gamma, self._tolerance, self._settings)
 
     def _steps(self) -> Steps:
         return self._refine() if self._settings.refining else self._follow_paper()
@@ -99,25 +101,32 @@ class QEPI(PolicyIteration):
 
     def _refine(self) -> Steps:
         _, residuals = self._improve()
-        if residuals.min() < -self._threshold:  # too high for a new model, and values only rise
+        if (
+            residuals.min() < -self._tolerance.most
+        ):  # too high for a new model, and values only rise
             self._start()
             _, residuals = self._improve()
         store, n_bits = self._store, self._settings.given_bits
         with self._annealer as annealer:
             rounds = refine.Refinement(store, self.gamma, n_bits, annealer, self._rng)
-            ahead = partial(forecast, store, self.gamma, self._values, self._threshold)
+            ahead = partial(forecast, store, self.gamma, self._values, self._tolerance)
             annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
-            while residuals.max() > self._threshold:
+            while (residuals > (limits := self._tolerance.at(self._values))).any():
                 if rounds.stalled:
                     raise StoppedShort(
                         f"it stalled, as {refine.PATIENCE} rounds of samples barely improved the "
                         "values. Try more reads or sweeps, or another sampler."
                     )
                 policy = self._current_policy()
-                record = rounds.correct(self._values, policy, residuals, self._threshold)
+                record = rounds.correct(self._values, policy, residuals, limits)
                 if record is not None:
                     changes, residuals = self._improve()
                     yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
+
+    def _margin(self) -> Tolerance:
+        if not self._settings.refining:
+            return super()._margin()
+        return margin_for(self._values, self._tolerance)
 
     def _steps_expected(self) -> int:
         if self._settings.refining:

@@ -35,7 +35,7 @@ class SoftVI(Agent):
         options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
     """
 
-    _fineness = "medium"
+    _fineness, _kind = "medium", "grid"
 
     def __init__(
         self,
@@ -90,16 +90,22 @@ class SoftVI(Agent):
         # float32 blurs twice as fast. It is too coarse for values, but not for their changes. An
         # exact sweep now and then clears the rounding, and only an exact sweep can be the last.
         q_change = np.empty(q.shape, np.float32) if self._is_costly() else None
-        largest = math.inf
+        largest, threshold = math.inf, self._tolerance.most
         for sweep in itertools.count():
-            exact = sweep % _EXACT_EVERY == 0 or largest <= self._threshold
+            exact = sweep % _EXACT_EVERY == 0 or largest <= threshold
             if exact or q_change is None:
                 largest = maximise(backup.blurred(values, q), None, values, change)
             else:
                 largest = maximise(q, backup.blurred_change(change, q_change), values, change)
             yield {"largest_change": largest}
-            if largest <= self._threshold and (exact or q_change is None):
+            if largest <= threshold and (exact or q_change is None) and self._within(change):
                 return
+
+    def _within(self, gaps: np.ndarray) -> bool:
+        """In parts, since a fine grid has no memory to spare."""
+        tolerance, parts = self._tolerance, 1 + len(gaps) // 2**20
+        pairs = zip(np.array_split(gaps, parts), np.array_split(self._values, parts), strict=True)
+        return all((np.abs(gap) <= tolerance.at(values) + 1e-20).all() for gap, values in pairs)
 
     def _backup(self) -> SoftBackup:
         taps = [gaussian_taps(sigma, self._truncate) for sigma in self._sigmas]
@@ -113,11 +119,12 @@ class SoftVI(Agent):
     def _q(self) -> np.ndarray:
         return self._blurred_q().T
 
-    def _residual(self) -> float:
+    @derived
+    def _residual(self) -> tuple[float, bool]:
         # Not from `_q`, which after `set_env` still belongs to the earlier model.
         gaps = self._blurred_q().max(axis=0)
         gaps -= self._values
-        return magnitude(gaps)
+        return magnitude(gaps), self._within(gaps)
 
     def _bytes_per_state(self, n_actions: int) -> int:
         return 20 + 12 * n_actions

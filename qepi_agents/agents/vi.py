@@ -1,9 +1,6 @@
 """Value iteration."""
 
-import itertools
-
-from qepi_agents.bellman.backup import sweep_strips
-from qepi_agents.bellman.sweeps import schedule
+from qepi_agents.bellman.sweeps import sweep_until_settled
 from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.solver import Steps
 
@@ -24,12 +21,6 @@ class VI(Agent):
     _fineness = "fine"
 
     def _steps(self) -> Steps:
-        strips = schedule(self._model)
-        for sweep in itertools.count(len(self.history)):
-            direction = -1 if sweep % 2 else 1
-            updated, change = sweep_strips(
-                self._model, self.gamma, self._values, strips, direction, self._threshold
-            )
+        start = self._model, self.gamma, self._values, self._tolerance, len(self.history)
+        for updated, change in sweep_until_settled(*start):
             yield {"largest_change": change, "states_updated": updated}
-            if not strips.stale.any():
-                return

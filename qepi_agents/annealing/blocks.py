@@ -48,11 +48,11 @@ def form_blocks(
     policy: np.ndarray,
     gamma: float,
     residuals: np.ndarray,
-    threshold: float,
+    limits: np.ndarray | float,
     most: int,
     rng: np.random.Generator,
 ) -> Blocks:
-    """The blocks, of at most `most` states, in which some residual is above `threshold`.
+    """The blocks, of at most `most` states, in which some residual is above its limit.
 
     They come by falling residual. Each row of (I - gamma P) d = r is divided by its diagonal.
     """
@@ -68,13 +68,13 @@ def form_blocks(
     # A transition matters as much as the residual that it would carry. The random factors move
     # the borders from round to round.
     carried = scaled + np.bincount(rows, weights * scaled[columns], count)
-    strengths = weights * (carried[columns] + threshold) * rng.uniform(0.5, 1, len(weights))
+    strengths = weights * (carried + limits)[columns] * rng.uniform(0.5, 1, len(weights))
     useful = np.flatnonzero(carried[columns] >= _WORTH_CARRYING * carried[rows])
     labels = _merge(rows[useful], columns[useful], strengths[useful], count, most)
 
     peaks = np.zeros(labels.max() + 1)
-    np.maximum.at(peaks, labels, residuals)
-    ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks > threshold)]
+    np.maximum.at(peaks, labels, residuals * (residuals > limits))
+    ranked = np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]
     members = sparse.csr_array((np.ones(count, bool), (labels, np.arange(count))))[ranked]
     states = members.indices
     place = np.full(count, -1, np.int32)

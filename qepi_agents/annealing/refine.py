@@ -93,9 +93,9 @@ class Refinement:
         return len(self._progress) == PATIENCE and float(np.mean(self._progress)) < 0.01
 
     def correct(
-        self, values: np.ndarray, policy: np.ndarray, residuals: np.ndarray, threshold: float
+        self, values: np.ndarray, policy: np.ndarray, residuals: np.ndarray, limits: np.ndarray
     ) -> dict[str, Any] | None:
-        """One round: raise `values`, in place, where the residuals are above `threshold`.
+        """One round: raise `values`, in place, where the residuals are above their `limits`.
 
         Returns its record, or None if it ended before any call was answered.
         """
@@ -103,7 +103,7 @@ class Refinement:
         self._annealer.afford(1)
         # 1: blocks of states that the policy links, the largest residuals first.
         blocks = form_blocks(
-            self._mdp, policy, self._gamma, residuals, threshold, layout.block_states, rng
+            self._mdp, policy, self._gamma, residuals, limits, layout.block_states, rng
         )
         # 2: as many blocks to a QUBO as fit.
         calls = layout.calls(blocks)

@@ -12,6 +12,7 @@ from qepi_agents.annealing.qubo import gram, sparsity
 from qepi_agents.annealing.refine import Layout
 from qepi_agents.annealing.settings import Settings
 from qepi_agents.bellman import backup
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_envs.mdp.store import Store
 
 # The largest complete graphs that chips with typical defects hold. A real chip may differ a little.
@@ -68,15 +69,15 @@ class Resources:
         return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
 
 
-def survey(mdp: Store, gamma: float, threshold: float, settings: Settings) -> Resources:
+def survey(mdp: Store, gamma: float, tolerance: Tolerance, settings: Settings) -> Resources:
     annealer = settings.annealer
     floor = np.full(mdp.n_states, backup.lower_bound(mdp.arrays, gamma))
-    policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.interface.idle_action, threshold)
+    policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.interface.idle_action, tolerance)
     with annealer.surveying() as sampler:
         if settings.refining:
             layout = Layout.of(annealer, settings.given_bits, mdp.n_states)
             report = _of_refinement(mdp, policy, gamma, layout)
-            rounds, calls = forecast(mdp, gamma, floor, threshold, layout)
+            rounds, calls = forecast(mdp, gamma, floor, tolerance, layout)
         else:
             report = _of_paper(mdp.linear_system(policy, gamma)[0], settings.n_bits)
             rounds = calls = settings.n_updates

@@ -12,6 +12,7 @@ from numba import uint64
 from numba.extending import overload
 
 from qepi_agents.bellman.compiling import OPTIONS, in_parts, inline, kernel
+from qepi_agents.bellman.tolerance import ROUNDING, Tolerance
 from qepi_envs.mdp.store import ENDED, GridModel, Model, TableModel
 
 STRIP_BITS = 4
@@ -28,23 +29,27 @@ def magnitude(array: np.ndarray) -> float:
     return float(max(array.max(), -array.min()))
 
 
-def threshold(tol: float, gamma: float) -> float:
-    """A residual small enough to ignore, with room to spare for rounding."""
-    return 0.95 * tol * (1 - gamma)
+def tolerance_for(model: Model, gamma: float, tol: float | None) -> Tolerance:
+    if tol is not None:
+        return Tolerance.given(tol, gamma)
+    rewards = float(model.rewards.min()), float(model.rewards.max())
+    return Tolerance.by_default(gamma, rewards, lower_bound(model, gamma))
 
 
-def margin_for(values: np.ndarray, threshold: float) -> float:
+def margin_for(values: np.ndarray, tolerance: Tolerance) -> Tolerance:
     """Ties are everywhere, and without a margin rounding error makes a policy cycle."""
     scale = magnitude(values)
-    return max(1e-14 * scale, min(1e-10 * scale, threshold / 50))
+    most = max(1e-14 * scale, min(1e-10 * scale, tolerance.most / 50))
+    least = most if tolerance.least == tolerance.most else tolerance.least
+    return Tolerance(most, min(least, most), tolerance.share / 50, tolerance.floor)
 
 
 def first_policy(
-    model: Model, gamma: float, values: np.ndarray, idle: int, threshold: float
+    model: Model, gamma: float, values: np.ndarray, idle: int, tolerance: Tolerance
 ) -> np.ndarray:
     """Greedy on the values, with no push where actions tie."""
     policy = np.full(len(values), idle, np.int32)
-    improve(model, gamma, values, policy, margin_for(values, threshold))
+    improve(model, gamma, values, policy, margin_for(values, tolerance))
     return policy
 
 
@@ -59,16 +64,18 @@ def action_values(model: Model, gamma: float, values: np.ndarray, out: np.ndarra
     return out
 
 
-def residual(model: Model, gamma: float, values: np.ndarray) -> float:
-    """max |TV - V|, without storing any action value."""
+def residual(
+    model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance
+) -> tuple[float, bool]:
+    """max |TV - V|, and whether every state's is within `tolerance`. No action value is stored."""
     parts = in_parts(
-        lambda *span: _residual(model, gamma, values, *span), len(values), reads(model)
+        lambda *span: _residual(model, gamma, values, tolerance, *span), len(values), reads(model)
     )
-    return max(parts)
+    return max(part[0] for part in parts), all(part[1] for part in parts)
 
 
 def improve(
-    model: Model, gamma: float, values: np.ndarray, policy: np.ndarray, margin: float
+    model: Model, gamma: float, values: np.ndarray, policy: np.ndarray, margin: Tolerance
 ) -> tuple[int, np.ndarray]:
     """Switch `policy`, in place, wherever another action is better by more than `margin`.
 
@@ -144,6 +151,13 @@ def _best(model: Any, gamma: float, values: Any, state: Any) -> float:
     return best
 
 
+@inline
+def _limit(tolerance: Any, value: float) -> float:
+    """`Tolerance.at`, for one value."""
+    limit = max(tolerance.share * (value - tolerance.floor), ROUNDING * abs(value))
+    return min(max(limit, tolerance.least), tolerance.most)
+
+
 @kernel
 def _worst_best_reward(rewards: Any) -> float:
     worst = np.inf
@@ -163,11 +177,14 @@ def _action_values(model: Any, gamma: float, values: Any, out: Any, start: int, 
 
 
 @kernel
-def _residual(model: Any, gamma: float, values: Any, start: int, stop: int) -> float:
-    largest = 0.0
+def _residual(
+    model: Any, gamma: float, values: Any, tolerance: Any, start: int, stop: int
+) -> tuple[float, bool]:
+    largest, within = 0.0, True
     for state in range(uint64(start), uint64(stop)):
-        largest = max(largest, abs(_best(model, gamma, values, state) - values[state]))
-    return largest
+        gap = abs(_best(model, gamma, values, state) - values[state])
+        largest, within = max(largest, gap), within & (gap <= _limit(tolerance, values[state]))
+    return largest, within
 
 
 @kernel
@@ -176,7 +193,7 @@ def _improve(
     gamma: float,
     values: Any,
     policy: Any,
-    margin: float,
+    margin: Any,
     residuals: Any,
     start: int,
     stop: int,
@@ -189,7 +206,7 @@ def _improve(
             q = _q(model, gamma, values, state, action)
             if q > best:
                 best, choice = q, action
-        if best > kept + margin:
+        if best > kept + _limit(margin, best):
             kept, policy[state] = best, choice
             switches += 1
         residuals[state] = kept - values[state]
@@ -198,7 +215,7 @@ def _improve(
 
 @kernel
 def sweep_strips(
-    model: Any, gamma: float, values: Any, schedule: Any, direction: int, threshold: float
+    model: Any, gamma: float, values: Any, schedule: Any, direction: int, tolerance: Any
 ) -> tuple[int, float]:
     """Update the stale strips of a `sweeps.Schedule`. Returns visits and the largest change."""
     stale, flow, unreported, reader_starts, readers, offsets = schedule
@@ -209,16 +226,17 @@ def sweep_strips(
             continue
         stale[strip] = False
         first, last = strip * STRIP, min((strip + 1) * STRIP, len(values)) - 1
-        change = 0.0
+        change, lowest_moved = 0.0, np.inf
         for step in range(last - first + 1):
             state = uint64(first + step if direction > 0 else last - step)
             value = _best(model, gamma, values, state)
             change = max(change, abs(value - values[state]))
+            lowest_moved = min(lowest_moved, value if value != values[state] else np.inf)
             values[state] = value
         visits += last - first + 1
         largest = max(largest, change)
         unreported[strip] += change
-        if unreported[strip] > threshold:
+        if change and unreported[strip] > _limit(tolerance, lowest_moved):
             unreported[strip] = 0
             for below, above in offsets:
                 if last >= below:

@@ -5,13 +5,15 @@ are cut into strips, and a strip is visited only when a strip that it reads has 
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.bellman.backup import STRIP, STRIP_BITS
+from qepi_agents.bellman.backup import STRIP, STRIP_BITS, residual, sweep_strips
 from qepi_agents.bellman.compiling import kernel
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_envs.mdp.store import ENDED, GridModel, Model
 
 
@@ -22,6 +24,22 @@ class Schedule(NamedTuple):
     reader_starts: np.ndarray  # CSR: for each strip, the strips that have a target in it
     readers: np.ndarray
     offsets: np.ndarray  # a target t reads the states from t + below to t + above, for each row
+
+
+def sweep_until_settled(
+    model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance, first: int = 0
+) -> Iterator[tuple[int, float]]:
+    """Sweep in place, each way in turn. Yields each sweep's visits and largest change."""
+    strips, moved = schedule(model), False
+    for sweep in itertools.count(first):
+        visits, change = sweep_strips(model, gamma, values, strips, 1 - sweep % 2 * 2, tolerance)
+        yield visits, change
+        moved |= change > 0
+        if not strips.stale.any():
+            # A change too small for its own strip to report may still matter to a smaller value.
+            if not (moved and tolerance.share) or residual(model, gamma, values, tolerance)[1]:
+                return
+            strips.stale[:], moved = True, False
 
 
 def schedule(model: Model) -> Schedule:

@@ -3,6 +3,7 @@
 import inspect
 import math
 import sys
+import time
 import warnings
 from contextlib import closing
 from typing import Any, ClassVar, Self
@@ -12,12 +13,15 @@ from gymnasium import spaces
 from tqdm import tqdm
 
 from qepi_agents import storage
+from qepi_agents.bellman.backup import lower_bound
 from qepi_agents.errors import ConvergenceWarning, LoadError, StoppedShort
+from qepi_agents.shell.checking import Learned, check_in_play
 from qepi_agents.shell.predictor import Predictor
 from qepi_agents.shell.sb3 import Callbacks, Logger, OneEnv, as_vec_env
 from qepi_agents.shell.solver import Record, Solver, derived
 from qepi_envs.builtin.base import DEFAULT_GAMMA
 from qepi_envs.errors import whole_number
+from qepi_envs.mdp.catalogue import UNSEEN
 from qepi_envs.options import Options
 from qepi_envs.task import Task, find_task, move_task
 
@@ -32,13 +36,15 @@ class Agent(Solver):
         env: An id, an environment, a `GridMDPWrapper`, a vector environment or a `FiniteMDP`.
         grid: Vertices per axis, where `env` has continuous states and no grid yet.
         gamma: The discount: 0.99 unless a built-in environment needs another.
-        tol: The largest error allowed in any value.
+        tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
+            small that this would hide the policy.
         seed: Seeds the agent's own generator.
         verbose: 1 shows progress and a summary; 2 also prints every step.
         policy, device, tensorboard_log: Accepted because RL Zoo passes them, and unused.
     """
 
     _fineness: ClassVar[str]  # which of an environment's default grids this algorithm can afford
+    _kind: ClassVar[str] = "any"  # of model that it can solve
     _counters: ClassVar[tuple[str, ...]] = ("num_timesteps",)
     _aims_at_tol = True
 
@@ -48,7 +54,7 @@ class Agent(Solver):
         *misplaced: Any,
         grid: Any = None,
         gamma: float | None = None,
-        tol: float = 1e-3,
+        tol: float | None = None,
         seed: int | None = None,
         verbose: int = 0,
         policy: Any = None,
@@ -64,7 +70,8 @@ class Agent(Solver):
         if tensorboard_log:
             warnings.warn("tensorboard_log is unused. Pass a logger to set_logger.", stacklevel=2)
         self.seed = None if seed is None else whole_number("seed", seed, least=0)
-        options = Options(grid, seed=self.seed or 0, fineness=self._fineness)
+        options = Options(grid, seed=self.seed or 0, fineness=self._fineness, kind=self._kind)
+        began = time.perf_counter()
         task = env if isinstance(env, Task) else find_task(env, options)
         task.check_grid(grid)
         if gamma is None:
@@ -78,6 +85,7 @@ class Agent(Solver):
         self._rng = np.random.default_rng(self.seed)
         self._policy: np.ndarray | None = None  # for the algorithms that keep one
         self._vec_env: Any = None
+        self._unchecked_seconds = time.perf_counter() - began
 
     def __repr__(self) -> str:
         shape = "x".join(map(str, self._task.interface.shape))
@@ -102,6 +110,7 @@ class Agent(Solver):
             limit = whole_number("total_timesteps", total_timesteps, least=0)
         scope: dict[str, Any] = {"self": self, "log_interval": log_interval}
         callbacks = Callbacks(callback, scope)
+        began = time.perf_counter()
         self.mdp  # noqa: B018  # build the model, or fail, before anything changes
         finished = self._aims_at_tol and self.converged
         if self._learned_values is None:
@@ -118,15 +127,29 @@ class Agent(Solver):
                 self._run(limit, callbacks, log_interval, progress_bar or self.verbose == 1)
         except StoppedShort as reason:
             if not self.converged:
-                message = (
-                    f"{type(self).__name__} stopped with error_bound {self.error_bound:.3g}, "
-                    f"above tol {self.tol:g}: {reason}"
-                )
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+                warnings.warn(self._shortfall(reason), ConvergenceWarning, stacklevel=2)
+        self._unchecked_seconds += time.perf_counter() - began
+        if not finished and self.converged:  # else play would show the solver's error too
+            self._check_in_play()
         callbacks.tell("on_training_end")
         if self.verbose:
             print(f"{self!r} error_bound {self.error_bound:.3g}")
         return self
+
+    def _shortfall(self, reason: StoppedShort) -> str:
+        stopped = f"{type(self).__name__} stopped with error_bound {self.error_bound:.3g}"
+        if self.error_bound > self.tol:
+            return f"{stopped}, above tol {self.tol:g}: {reason}"
+        return f"{stopped}, which could still hide the policy where values are small: {reason}"
+
+    def _check_in_play(self) -> None:
+        seconds, self._unchecked_seconds = self._unchecked_seconds, 0.0
+        if self._task.single is not None:
+            floor = min(lower_bound(self._model, self.gamma), float(self._values.min()))
+            learned = Learned(
+                self._task.interface, self._predictor, self._values, self.gamma, floor
+            )
+            check_in_play(self._task.single, self._store, learned, seconds)
 
     def _run(self, limit: int, callbacks: Callbacks, log_interval: int | None, show: bool) -> None:
         bar = tqdm(desc=type(self).__name__, unit=" steps", disable=not show, leave=False)
@@ -153,7 +176,7 @@ class Agent(Solver):
 
     def _steps_expected(self) -> int:
         """A rough total for progress bars: the sweeps that a plain contraction would take."""
-        return math.ceil(max(1, -math.log(self._threshold)) / (1 - self.gamma))
+        return math.ceil(max(1, -math.log(self._tolerance.most)) / (1 - self.gamma))
 
     def _log(self, record: Record) -> None:
         for key, value in record.items():
@@ -212,14 +235,31 @@ class Agent(Solver):
         task = move_task(self._task, env)
         # The agent acts as before until it learns again.
         self._derived = {} if self._learned_values is None else {"_q": self._q}
+        before, after = self._task.interface.catalogue, task.interface.catalogue
+        if before and after and self._derived:
+            self._renumber(before.numbers_of(after), after.keys > 0)
         self._task, self._vec_env = task, None
+
+    def _renumber(self, earlier: np.ndarray, reached: np.ndarray) -> None:
+        """Exploring anew may find the states in another order, or find others."""
+        new = earlier == UNSEEN
+        kept = self._values[earlier]
+        # A state that was never reached has no actions, and is worth 0.
+        self._learned_values = np.where(new, np.where(reached, self._values.min(), 0), kept)
+        self._derived["_q"] = np.where(new[:, None], self._values[:, None], self._q[earlier])
+        self._policy = None if self._policy is None else self._policy[earlier]
 
     def set_logger(self, logger: Any) -> None:
         self.logger = logger
 
     def _options(self) -> dict[str, Any]:
         """The constructor's options that a saved file keeps."""
-        return {"gamma": self.gamma, "tol": self.tol, "seed": self.seed, "verbose": self.verbose}
+        return {
+            "gamma": self.gamma,
+            "tol": self._given_tol,
+            "seed": self.seed,
+            "verbose": self.verbose,
+        }
 
     def save(self, path: storage.Target, exclude: Any = None, include: Any = None) -> None:
         """Write a zip of JSON and arrays to a buffer or a path; `.zip` is added if no suffix."""
@@ -238,6 +278,7 @@ class Agent(Solver):
             self._task,
             counters,
             self.error_bound,
+            self.converged,
             self.history,
             self._rng,
             arrays,
@@ -289,6 +330,8 @@ class Agent(Solver):
             self._derived["_q"] = saved.arrays["q_values"]
             if all(saved.options.get(n) == options.get(n) for n in ("gamma", "sigma", "truncate")):
                 self._derived["_bound"] = saved.error_bound
+                if saved.options.get("tol") == self._given_tol:
+                    self._derived["_settled"] = saved.converged
 
     @classmethod
     def _algorithm(cls) -> str:

@@ -6,6 +6,8 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents.bellman.lookup import NOT_FINITE, best_action, best_actions, describe_axes
+from qepi_envs.errors import brief, warn_of_model
+from qepi_envs.mdp.catalogue import UNSEEN, Catalogue, leaves, unbatch
 from qepi_envs.mdp.interface import Interface
 
 
@@ -22,12 +24,22 @@ class Predictor:
         self._q = q
         self._space = interface.observation_space
         self._shape = self._space.shape or ()
-        self._axes = None
-        if isinstance(self._space, spaces.Box):
+        self._axes, self._warned = None, False
+        if isinstance(self._space, spaces.Box) and interface.catalogue is None:
             assert interface.grid is not None
             self._axes = describe_axes(interface.grid)
 
+    def quietly(self, observation: Any) -> Any:
+        """For our own episodes, which must not use up the one warning."""
+        warned, self._warned = self._warned, True
+        try:
+            return self(observation)
+        finally:
+            self._warned = warned
+
     def __call__(self, observation: Any) -> Any:
+        if self._interface.catalogue is not None:
+            return self._look_up(self._interface.catalogue, observation)
         try:
             array = np.asarray(observation, dtype=float)
         except (TypeError, ValueError):
@@ -49,14 +61,37 @@ class Predictor:
             return interface.actions[self._choose(array)]
         raise self._refusal(observation)
 
+    def _look_up(self, catalogue: Catalogue, given: Any) -> Any:
+        try:
+            batch = unbatch(self._space, given)
+            observations = [given] if batch is None else batch
+            states = np.array([catalogue.number(each) for each in observations], int)
+        except (LookupError, StopIteration, TypeError, ValueError):
+            raise self._refusal(given) from None
+        idle, unseen = self._interface.idle_action, states == UNSEEN
+        numbers = np.where(unseen, idle, greedy(self._q[states], idle))
+        if unseen.any():
+            self._report_unseen(observations[unseen.argmax()])
+        actions = self._interface.actions[numbers]
+        return actions[0] if batch is None else actions
+
+    def _report_unseen(self, observation: Any) -> None:
+        if isinstance(self._space, spaces.Discrete):
+            _state_numbers(self._space, np.array([observation], float))
+        if not all(np.isfinite(v).all() for s, v in leaves(self._space, observation) if s.shape):
+            raise _not_finite(observation)
+        if not self._warned:
+            self._warned = True
+            warn_of_model(
+                f"The observation {brief(observation)} was never seen while the model was built, "
+                "so it gets a default action, as will any others. If it is from the same "
+                "environment, it is rare: learn on FiniteMDP.from_env(env, samples=1000)."
+            )
+
     def _choose(self, batch: np.ndarray) -> np.ndarray:
         idle = self._interface.idle_action
         if isinstance(self._space, spaces.Discrete):
-            states = batch - self._space.start
-            valid = (states >= 0) & (states < len(self._q)) & (states == np.floor(states))
-            if not valid.all():
-                raise ValueError(f"Observation {batch[~valid][0]:g} is not in {self._space}.")
-            return greedy(self._q[states.astype(int)], idle)
+            return greedy(self._q[_state_numbers(self._space, batch)], idle)
         numbers = np.empty(len(batch), np.int64)
         best_actions(self._q, self._axes, idle, np.ascontiguousarray(self._states(batch)), numbers)
         if (numbers == NOT_FINITE).any():
@@ -77,12 +112,24 @@ class Predictor:
         try:
             got = f"shape {np.asarray(observation, dtype=float).shape}"
         except (TypeError, ValueError):
-            got = repr(observation)
+            got = brief(observation)
+        if self._space.shape is None:
+            return ValueError(
+                f"predict takes an observation of {brief(self._space)}, or a batch; got {got}."
+            )
         batch = ", ".join(map(str, ("n", *self._shape)))
         return ValueError(
             f"predict takes an observation of shape {self._shape}, or a batch of shape ({batch}); "
             f"got {got}."
         )
+
+
+def _state_numbers(space: spaces.Discrete, batch: np.ndarray) -> np.ndarray:
+    states = batch - space.start
+    valid = (states >= 0) & (states < space.n) & (states == np.floor(states))
+    if not valid.all():
+        raise ValueError(f"Observation {batch[~valid][0]:g} is not in {space}.")
+    return states.astype(int)
 
 
 def _not_finite(observation: np.ndarray) -> ValueError:

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.handling.vector import is_vector
+from qepi_envs.mdp.catalogue import map_leaves
 
 
 class Callbacks:
@@ -83,8 +84,8 @@ class OneEnv:
         self.envs = [env]
         self.observation_space, self.action_space = env.observation_space, env.action_space
 
-    def reset(self) -> np.ndarray:
-        return np.array([self.envs[0].reset()[0]])
+    def reset(self) -> Any:
+        return self._batched(self.envs[0].reset()[0])
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict]]:
         observation, reward, terminated, truncated, info = self.envs[0].step(actions[0])
@@ -92,8 +93,11 @@ class OneEnv:
         info = {**info, "TimeLimit.truncated": truncated and not terminated}
         if done:
             info["terminal_observation"] = observation
-        observations = self.reset() if done else np.array([observation])
+        observations = self.reset() if done else self._batched(observation)
         return observations, np.array([reward], np.float32), np.array([done]), [info]
+
+    def _batched(self, observation: Any) -> Any:
+        return map_leaves(lambda leaf: np.array([leaf]), self.observation_space, observation)
 
     def render(self, mode: str | None = None) -> Any:
         return self.envs[0].render()

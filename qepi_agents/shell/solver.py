@@ -9,6 +9,7 @@ import numpy as np
 
 from qepi_agents.bellman import backup
 from qepi_agents.bellman.backup import magnitude
+from qepi_agents.bellman.tolerance import DEFAULT_TOL, ROUNDING, Tolerance
 from qepi_agents.shell.predictor import greedy
 from qepi_envs.errors import is_number, require_memory
 from qepi_envs.mdp.finite import FiniteMDP, store_of
@@ -35,17 +36,18 @@ def derived(method: Callable[[Any], T]) -> T:
 class Solver(ABC):
     """An algorithm supplies `_steps`. Everything else is derived from `_values`, on demand."""
 
-    def __init__(self, task: Task, gamma: float, tol: float) -> None:
+    def __init__(self, task: Task, gamma: float, tol: float | None) -> None:
         if not (is_number(gamma) and 0 <= gamma < 1):
             raise ValueError(
                 f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}. "
                 "At 1 values can grow for ever and no error bound exists: try 0.999."
             )
-        if not (is_number(tol) and 0 < tol < math.inf):
+        if tol is not None and not (is_number(tol) and 0 < tol < math.inf):
             raise ValueError(f"tol must be a positive number, got {tol!r}.")
         self._task = task
-        self._gamma, self._tol = float(gamma), float(tol)
+        self._gamma, self._given_tol = float(gamma), tol and float(tol)
         self._learned_values: np.ndarray | None = None
+        self._tolerance_of: tuple[Any, Any] = None, None  # a model, and its tolerance
         self._derived: dict[str, Any] = {}
         if task.plan is not None:
             self._require_memory(task.plan.bytes_to_build)
@@ -71,7 +73,7 @@ class Solver(ABC):
 
     @property
     def tol(self) -> float:
-        return self._tol
+        return self._given_tol or DEFAULT_TOL
 
     @property
     def mdp(self) -> FiniteMDP:
@@ -108,7 +110,8 @@ class Solver(ABC):
 
     @property
     def converged(self) -> bool:
-        return self.error_bound <= self.tol
+        """`error_bound <= tol`. If `tol` was left out, the smallest values must be settled too."""
+        return self.error_bound <= self.tol and (bool(self._given_tol) or self._settled)
 
     @property
     def _values(self) -> np.ndarray:
@@ -117,8 +120,13 @@ class Solver(ABC):
         return self._learned_values
 
     @property
-    def _threshold(self) -> float:
-        return backup.threshold(self.tol, self.gamma)
+    def _tolerance(self) -> Tolerance:
+        if self._tolerance_of[0] is not self._store:
+            self._tolerance_of = (
+                self._store,
+                backup.tolerance_for(self._model, self.gamma, self._given_tol),
+            )
+        return self._tolerance_of[1]
 
     @property
     def _store(self) -> Store:
@@ -138,18 +146,25 @@ class Solver(ABC):
     def _bound(self) -> float:
         if self._task.plan is None:
             return math.inf
-        return self._residual() / (1 - self.gamma) + self._rounding_error()
+        return self._residual[0] / (1 - self.gamma) + self._rounding_error()
 
-    def _residual(self) -> float:
-        return backup.residual(self._model, self.gamma, self._values)
+    @derived
+    def _settled(self) -> bool:
+        return self._task.plan is not None and self._residual[1]
+
+    @derived
+    def _residual(self) -> tuple[float, bool]:
+        """The largest, and whether each is within the tolerance."""
+        return backup.residual(self._model, self.gamma, self._values, self._tolerance)
 
     def _rounding_error(self) -> float:
         """What float64 may hide from the residual: no smaller bound can be certified."""
-        return float(8 * np.finfo(float).eps * magnitude(self._values) / (1 - self.gamma))
+        return ROUNDING * magnitude(self._values) / (1 - self.gamma)
 
     def _at_float_limit(self) -> bool:
         limit = 4 * self._rounding_error()
-        return limit > self.tol / 10 and self.error_bound <= max(limit, self.tol)
+        aim = self._tolerance.most / (0.95 * (1 - self.gamma))
+        return limit > aim / 10 and self.error_bound <= max(limit, aim)
 
     def _start(self) -> None:
         floor = backup.lower_bound(self._model, self.gamma)

@@ -1,5 +1,6 @@
 """`agent.json`: everything about a saved agent but its tables."""
 
+import base64
 import dataclasses
 import math
 from dataclasses import dataclass
@@ -10,13 +11,15 @@ from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
 from qepi_envs.errors import whole_number
+from qepi_envs.mdp.catalogue import Catalogue
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.spaces import describe_space, parse_space
 from qepi_envs.origin import Origin
 from qepi_envs.task import Task
 
 FORMAT = "qepi-agents"
-VERSION = 1  # raise it for any change, and teach `parse` to upgrade the versions before
+VERSION = 2  # raise it for any change, and teach `parse` to upgrade the versions before
 ALGORITHMS = ("VI", "SoftVI", "PI", "QEPI")
 
 
@@ -27,6 +30,7 @@ class Saved:
     task: Task
     counters: dict[str, int]
     error_bound: float
+    converged: bool
     history: list[dict[str, Any]]
     rng: np.random.Generator
     arrays: dict[str, np.ndarray]  # empty before the agent has learned
@@ -39,14 +43,16 @@ def describe(saved: Saved) -> dict[str, Any]:
         "version": VERSION,
         "algorithm": saved.algorithm,
         "options": saved.options,
-        "observation_space": _describe_space(interface.observation_space),
-        "action_space": _describe_space(interface.action_space),
+        "observation_space": describe_space(interface.observation_space),
+        "action_space": describe_space(interface.action_space),
         "actions": interface.actions.tolist(),
         "idle_action": interface.idle_action,
         "grid": interface.grid and dataclasses.asdict(interface.grid),
+        "catalogue": interface.catalogue and _encode(interface.catalogue.keys),
         "origin": dataclasses.asdict(saved.task.origin),
         "counters": saved.counters,
         "error_bound": saved.error_bound if math.isfinite(saved.error_bound) else None,
+        "converged": saved.converged,
         "rng": saved.rng.bit_generator.state,
         "arrays": sorted(saved.arrays),
         "history": saved.history,
@@ -64,7 +70,9 @@ def parse(manifest: Any) -> tuple[Saved, list[str]]:
             f"{VERSION}. Upgrade qepi-agents."
         )
     try:
-        _require(version == VERSION, f"no format has version {version!r}")
+        _require(version in (1, 2), f"no format has version {version!r}")
+        if version == 1:  # its `tol` was always a number, so `converged` follows from the bound
+            manifest = manifest | {"catalogue": None, "converged": True}
         return _parse_fields(manifest)
     except KeyError as error:
         raise LoadError(f"it is inconsistent: agent.json lacks {error}.") from error
@@ -87,14 +95,17 @@ def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, list[str]]:
     counters = {name: whole_number(name, n, least=0) for name, n in manifest["counters"].items()}
     task = Task(_parse_interface(manifest, origin), origin)
     options = dict(manifest["options"])
-    return Saved(algorithm, options, task, counters, bound, list(history), rng, {}), names
+    progress = counters, bound, bool(manifest["converged"]), list(history)
+    return Saved(algorithm, options, task, *progress, rng, {}), names
 
 
 def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:
     """The compiled kernels check no index, so everything that leads to one is checked here."""
-    observed, acted = (_parse_space(manifest[key]) for key in ("observation_space", "action_space"))
+    observed, acted = (parse_space(manifest[key]) for key in ("observation_space", "action_space"))
     grid = None if manifest["grid"] is None else Grid.of(**manifest["grid"])
-    actions = np.array(manifest["actions"], acted.dtype if isinstance(acted, spaces.Box) else int)
+    actions = np.array(
+        manifest["actions"], int if isinstance(acted, spaces.Discrete) else acted.dtype
+    )
     idle = whole_number("idle_action", manifest["idle_action"], least=0)
     _require(idle < len(actions), "idle_action is not among the actions")
     inside = all(acted.contains(np.asarray(action, acted.dtype)) for action in actions)
@@ -103,8 +114,14 @@ def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:
     builtin, hooked = origin.find_builtin(), "to_state" in origin.hooks
     to_state = builtin.to_state if builtin and not hooked else None
     interface = Interface(observed, acted, actions, idle, grid, to_state)
+    if manifest["catalogue"] is not None:
+        keys = np.frombuffer(base64.b64decode(manifest["catalogue"], validate=True), "<u8")
+        _require(grid is None and len(keys), "the catalogue is empty, or comes with a grid")
+        return interface.but(catalogue=Catalogue(observed, keys))
     if isinstance(observed, spaces.Discrete):
         fits = grid is None or grid.size == observed.n
+    elif not isinstance(observed, spaces.Box):
+        fits = False
     elif grid is None or to_state is None:
         fits = grid is not None and (hooked or observed.low.size == grid.ndim)
     else:
@@ -113,23 +130,8 @@ def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:
     return interface
 
 
-def _describe_space(space: Any) -> dict[str, Any]:
-    kind = {"type": type(space).__name__, "dtype": str(space.dtype)}
-    if isinstance(space, spaces.Discrete):
-        return {**kind, "type": "Discrete", "n": int(space.n), "start": int(space.start)}
-    # As text, since JSON has no infinity.
-    low, high = (end.astype(float).astype(str).tolist() for end in (space.low, space.high))
-    return {**kind, "type": "Box", "low": low, "high": high}
-
-
-def _parse_space(entry: dict[str, Any]) -> spaces.Box | spaces.Discrete:
-    dtype = np.dtype(entry["dtype"]).type
-    if entry["type"] == "Discrete":
-        extra = {} if dtype is np.int64 else {"dtype": dtype}  # older Gymnasium has no such option
-        return spaces.Discrete(entry["n"], start=entry["start"], **extra)
-    _require(entry["type"] == "Box", f"no space is called {entry['type']!r}")
-    low, high = (np.array(entry[end], dtype=float).astype(dtype) for end in ("low", "high"))
-    return spaces.Box(low, high, dtype=dtype)
+def _encode(keys: np.ndarray) -> str:
+    return base64.b64encode(keys.astype("<u8").tobytes()).decode()
 
 
 def _require(condition: Any, fault: str) -> None:

@@ -28,6 +28,7 @@ def test_reference_values_with_the_papers_terminal_vertices(algorithm):
     position, velocity = endless.grid.vertices().T
     terminal = (position >= 0.5) & (velocity >= 0)
     rewards = np.column_stack([matrix @ terminal - 1 for matrix in matrices(endless)])
+    rewards[terminal] = 0
     agent = algorithm(FiniteMDP.from_arrays(matrices(endless), rewards, terminal), tol=1e-6).learn()
     expected = np.ravel(oracles.VALUES_4X4_TERMINAL_VERTICES)
     np.testing.assert_allclose(agent.values, expected, atol=2e-5)

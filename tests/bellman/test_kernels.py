@@ -6,6 +6,7 @@ from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
 from qepi_agents.bellman import backup, blur, compiling, lookup, soft, sweeps
+from qepi_agents.bellman.tolerance import Tolerance
 from qepi_envs import GridMDPWrapper
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.grid import Grid
@@ -40,12 +41,15 @@ def test_backups(mdp):
     model, values = store_of(mdp).arrays, np.random.default_rng(0).normal(size=mdp.n_states)
     q = plain_q(mdp, values)
     np.testing.assert_allclose(backup.action_values(model, 0.9, values, np.empty_like(q)), q)
-    assert backup.residual(model, 0.9, values) == pytest.approx(abs(q.max(axis=1) - values).max())
+    assert backup.residual(model, 0.9, values, Tolerance(0.0, 0.0)) == (
+        pytest.approx(abs(q.max(axis=1) - values).max()),
+        False,
+    )
     assert backup.lower_bound(model, 0.9) == pytest.approx(10 * min(0, mdp.rewards.max(1).min()))
 
     policy = np.ones(mdp.n_states, np.int32)
     switch = q.max(axis=1) > q[:, 1] + 0.2
-    switches, residuals = backup.improve(model, 0.9, values, policy, margin=0.2)
+    switches, residuals = backup.improve(model, 0.9, values, policy, Tolerance(0.2, 0.2))
     assert switches == switch.sum()
     assert (policy[~switch] == 1).all()
     np.testing.assert_allclose(residuals, np.where(switch, q.max(axis=1), q[:, 1]) - values)
@@ -59,7 +63,7 @@ def test_a_sweep_is_gauss_seidel(mdp, direction):
         expected[state] = (mdp.rewards[state] + 0.9 * dense[:, state] @ expected).max()
     strips = sweeps.schedule(model)
     strips.flow[:] = 0
-    backup.sweep_strips(model, 0.9, values, strips, direction, 0.0)
+    backup.sweep_strips(model, 0.9, values, strips, direction, Tolerance(0.0, 0.0))
     np.testing.assert_allclose(values, expected)
 
 
@@ -67,7 +71,7 @@ def test_skipping_strips_loses_nothing(mdp):
     model, values = store_of(mdp).arrays, np.zeros(mdp.n_states)
     strips, direction = sweeps.schedule(model), 1
     while strips.stale.any():
-        backup.sweep_strips(model, 0.9, values, strips, direction, 1e-9)
+        backup.sweep_strips(model, 0.9, values, strips, direction, Tolerance(1e-9, 1e-9))
         direction = -direction
     np.testing.assert_allclose(values, lp_values(mdp, 0.9), atol=1e-7)
 

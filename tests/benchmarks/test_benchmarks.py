@@ -8,6 +8,8 @@ from click.testing import CliRunner
 from dwave.system.testing import MockLeapHybridSolver
 
 from benchmarks import measuring
+from benchmarks.environments import __main__ as environments
+from benchmarks.environments import cases
 from benchmarks.mocks import mock_chip
 from benchmarks.paper import __main__ as paper
 from benchmarks.running import Run
@@ -76,6 +78,13 @@ def test_samplers(tmp_path):
     assert files["samplers-limits"]["jobs"]["mock Zephyr"]["value_error"] <= 1e-3
     assert not files["samplers-blind"]["jobs"]["MountainCar 4x4, level 0"]["converged"]
     assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def test_environments(tmp_path, monkeypatch):
+    cliff = cases.Case("gymnasium", "CliffWalking-v1", "the shortest path", -13)
+    monkeypatch.setitem(cases.CASES, "DynaMaze", cliff)
+    job = run_tiny(environments, tmp_path)["environments"]["jobs"]["DynaMaze"]
+    assert (job["return"], job["met"], job["said"]) == (-13, True, "")
 
 
 def test_speed(tmp_path):

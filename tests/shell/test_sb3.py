@@ -138,3 +138,14 @@ def test_rl_zoo_trains_and_replays(name, tmp_path, monkeypatch, capsys):
     assert "Mean reward: -" in capsys.readouterr().out
     assert physics.plan(gym.make(CAR), Options())  # despite the Zoo's patches
     assert rl_zoo.AGENTS[name].load(tmp_path / name / f"{CAR}_1" / CAR).converged
+
+
+def test_a_batched_environment_keeps_its_time_limit():
+    venv = gym.make_vec("CartPole-v1", max_episode_steps=20)
+    assert evaluate(VI(venv).learn(), venv, 2).mean == 20
+
+
+def test_evaluate_says_that_a_vector_recorder_records_nothing(tmp_path):
+    venv = vec_env.VecVideoRecorder(make_vec_env(CAR), str(tmp_path), lambda step: False)
+    with pytest.warns(UserWarning, match="records no video"):
+        evaluate(VI(CAR, grid=16).learn(), venv, 1)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from qepi_agents import QEPI, VI, LoadError, SamplerError, SoftVI, evaluate
-from qepi_agents.agents import soft_vi, vi
+from qepi_agents.agents import soft_vi
 from qepi_agents.annealing import correction
-from qepi_agents.bellman import backup
+from qepi_agents.bellman import backup, sweeps
 from qepi_agents.storage import archive
 from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, VALUES_4X4, error
@@ -68,7 +68,7 @@ def test_tables_wrapper_options_and_unlearned_agents_are_kept():
 
 def test_ctrl_c_within_a_step_leaves_an_agent_to_save_and_resume(algorithm, monkeypatch):
     module, name = {
-        "VI": (vi, "sweep_strips"),
+        "VI": (sweeps, "sweep_strips"),
         "SoftVI": (soft_vi, "maximise"),
         "PI": (backup, "improve"),
         "QEPI": (correction, "_trim"),
@@ -157,7 +157,7 @@ HUGE = {"shape": [10**6, 10**6], "low": [0, 0], "high": [1, 1], "periodic": []}
 @pytest.mark.parametrize(
     ("fields", "members", "message"),
     [
-        ({"version": 2}, {}, "newer release"),
+        ({"version": 99}, {}, "newer release"),
         ({"format": "other"}, {}, "another program"),
         ({}, {"agent.json": None, "policy.pth": b""}, "Stable-Baselines3 model"),
         ({}, {"agent.json": "{"}, "damaged"),

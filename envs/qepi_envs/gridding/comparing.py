@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError, warn_of_model
-from qepi_envs.handling.stepping import step
+from qepi_envs.errors import ModelError, brief, warn_of_model
+from qepi_envs.handling.stepping import reset, step_in_full
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Dynamics, Interface, Outcomes
 
@@ -25,7 +25,15 @@ class Play(NamedTuple):
 
 def call_dynamics(dynamics: Dynamics, states: np.ndarray, action: Any) -> Outcomes:
     """Call `dynamics` and check what comes back. One reward or flag may serve for all states."""
-    result = dynamics(states.copy(order="K"), action)  # users' functions may work in place
+    try:
+        result = dynamics(states.copy(order="K"), action)  # users' functions may work in place
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"For action {action} and states of shape {states.shape}, dynamics raised "
+            f"{type(error).__name__}: {brief(error)}. Mend that; the traceback above shows where."
+        ) from error
     try:
         successors, rewards, terminated = result
         if np.ndim(rewards) > 1 or np.ndim(terminated) > 1:
@@ -62,8 +70,10 @@ def differ(grid: Grid, first: Outcomes, second: Outcomes, tolerance: float) -> n
     return moved | paid | (first[2] != second[2])
 
 
-def same_dynamics(first: Dynamics, second: Dynamics, grid: Grid, actions: np.ndarray) -> bool:
-    batches = np.array_split(random_states(grid, max(192, len(actions))), len(actions))
+def same_dynamics(
+    first: Dynamics, second: Dynamics, grid: Grid, actions: np.ndarray, probes: int = 192
+) -> bool:
+    batches = np.array_split(random_states(grid, max(probes, len(actions))), len(actions))
     for states, action in zip(batches, actions, strict=True):
         outcomes = (call_dynamics(dynamics, states, action) for dynamics in (first, second))
         if differ(grid, next(outcomes), next(outcomes), 1e-6).any():
@@ -71,8 +81,8 @@ def same_dynamics(first: Dynamics, second: Dynamics, grid: Grid, actions: np.nda
     return True
 
 
-def is_noisy(dynamics: Dynamics, grid: Grid, actions: np.ndarray) -> bool:
-    return not same_dynamics(dynamics, dynamics, grid, actions)
+def is_noisy(dynamics: Dynamics, grid: Grid, actions: np.ndarray, probes: int = 192) -> bool:
+    return not same_dynamics(dynamics, dynamics, grid, actions, probes)
 
 
 def play(env: gym.Env, interface: Interface) -> Play:
@@ -82,13 +92,13 @@ def play(env: gym.Env, interface: Interface) -> Play:
     steps_left = 0
     for index in range(PLAYED_STEPS):
         if not steps_left:
-            observation = np.array(env.reset(seed=index)[0], dtype=float)
+            observation = np.array(reset(env, index), dtype=float)
             steps_left = _EPISODE_STEPS
         action = interface.actions[rng.integers(len(interface.actions))]
         env.np_random = np.random.default_rng(index)
-        successor, reward, terminated = step(env, action)
+        successor, reward, terminated, truncated = step_in_full(env, action, observation)
         rows.append((observation, action, successor, reward, terminated))
-        observation, steps_left = successor, 0 if terminated else steps_left - 1
+        observation, steps_left = successor, 0 if terminated or truncated else steps_left - 1
     before, actions, after, rewards, ends = map(np.array, zip(*rows, strict=True))
     return Play(interface.states(before), actions, (interface.states(after), rewards, ends))
 

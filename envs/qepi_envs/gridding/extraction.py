@@ -4,17 +4,17 @@ import math
 from collections.abc import Generator
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from qepi_envs.errors import warn_of_model
 from qepi_envs.gridding.comparing import call_dynamics
 from qepi_envs.handling.copying import Portable, private_copy
 from qepi_envs.handling.setting import Prober
+from qepi_envs.handling.stepping import reset
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.grid_store import GridStore
 from qepi_envs.mdp.interface import Dynamics, Interface
@@ -24,7 +24,11 @@ from qepi_envs.parallel import map_on, split_evenly, threads_for
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
 _BATCHED_STATES = 2**16
 _PROBES = 2**12
-_MANY_OUTSIDE = 0.1
+
+
+class Notes(NamedTuple):
+    outside: int  # successors that were clipped to the bounds
+    drew_noise: bool  # whether any probe's step drew from `np_random`
 
 
 class _Chunk(NamedTuple):
@@ -47,21 +51,26 @@ class Extraction:
     check_bounds: bool
     builtin: bool  # such dynamics are pure, and already checked
 
-    def run(self, interface: Interface, executor: Executor | None) -> GridStore:
+    def run(self, interface: Interface, executor: Executor | None) -> tuple[GridStore, Notes]:
         model = self._allocate(self.grid.size)
         spans = self._spans()
         label = f"{'Probing' if isinstance(self.dynamics, Prober) else 'Building'} {self.grid}"
-        with closing(self._fill_all(model, spans, executor)) as counts:
-            outside = sum(tqdm(counts, label, len(spans), leave=False, disable=None, delay=1))
-        if outside > _MANY_OUTSIDE * model.corners.size:
-            warn_of_model(
-                f"{outside / model.corners.size:.0%} of successors fall outside the bounds and are "
-                "clipped to them. Widen bounds, or list an axis that wraps in periodic."
-            )
-        return GridStore(*model, interface)
+        with closing(self._fill_all(model, spans, executor)) as filled:
+            notes = list(tqdm(filled, label, len(spans), leave=False, disable=None, delay=1))
+        outside, drew = zip(*notes, strict=True)
+        return GridStore(*model, interface), Notes(sum(outside), any(drew))
+
+    def own_dynamics(self, job: int) -> Dynamics:
+        """For one job: a prober gets an environment and noise of its own."""
+        if not isinstance(self.dynamics, Prober):
+            return self.dynamics
+        seed = self.seed * self.grid.size + job
+        env, noise = private_copy(self.dynamics.env), np.random.default_rng([seed, 1])
+        reset(env, seed)
+        return replace(self.dynamics, env=env, noise=noise)
 
     def _spans(self) -> list[slice]:
-        size, length = self.grid.size, _BATCHED_STATES
+        size, length = self.grid.size, max(1, _BATCHED_STATES // self.samples)
         if isinstance(self.dynamics, Prober):
             length = max(1, _PROBES // (len(self.actions) * self.samples))
         count = math.ceil(size / length)
@@ -70,18 +79,18 @@ class Extraction:
 
     def _fill_all(
         self, model: _Chunk, spans: list[slice], executor: Executor | None
-    ) -> Generator[int, None, None]:
+    ) -> Generator[Notes, None, None]:
         if self.builtin:
             threads = threads_for(len(spans))
             yield from map_on(threads, lambda span: self._fill(span, model.part(span)), spans)
             return
         with closing(map_on(executor, partial(_build_chunk, Portable(self)), spans)) as built:
-            for span, (chunk, outside) in zip(spans, built, strict=True):
+            for span, (chunk, notes) in zip(spans, built, strict=True):
                 for target, source in zip(model.part(span), chunk, strict=True):
                     target[...] = source
-                yield outside
+                yield notes
 
-    def build_chunk(self, span: slice) -> tuple[_Chunk, int]:
+    def build_chunk(self, span: slice) -> tuple[_Chunk, Notes]:
         chunk = self._allocate(span.stop - span.start)
         return chunk, self._fill(span, chunk)
 
@@ -93,30 +102,27 @@ class Extraction:
             np.empty(shape[:2], np.float32),
         )
 
-    def _fill(self, span: slice, chunk: _Chunk) -> int:
-        """Fill in the transitions of some states, and count the successors that were clipped."""
-        dynamics = self.dynamics
-        if isinstance(dynamics, Prober):
-            dynamics = Prober(private_copy(dynamics.env), dynamics.interface, dynamics.set_state)
-            dynamics.env.reset(seed=self.seed * self.grid.size + span.start)
+    def _fill(self, span: slice, chunk: _Chunk) -> Notes:
+        """Fill in the transitions of some states."""
+        dynamics = self.own_dynamics(span.start)
+        noise = dynamics.noise.bit_generator if isinstance(dynamics, Prober) else None
+        before = noise and noise.state
         advance = dynamics if self.builtin else partial(call_dynamics, dynamics)
-        states = self.grid.vertices(span.start, span.stop)
+        states, shape = self.grid.vertices(span.start, span.stop), (-1, self.samples)
+        states = np.repeat(states, self.samples, axis=0) if self.samples > 1 else states
         outside = 0
         for number, action in enumerate(self.actions):
-            paid = []
-            for sample in range(self.samples):
-                successors, rewards, terminated = advance(states, action)
-                corners, fractions = self.grid.locate(successors, self.hopping)
-                corners[terminated] = ENDED
-                chunk.corners[:, number, sample] = corners
-                for axis in range(self.grid.ndim):  # far quicker than one transposing copy
-                    chunk.fractions[:, number, sample, axis] = fractions[:, axis]
-                paid.append(rewards)
-                if self.check_bounds:
-                    outside += int((self.grid.outside(successors) & ~terminated).sum())
-            chunk.rewards[:, number] = np.mean(paid, axis=0) if len(paid) > 1 else paid[0]
-        return outside
+            successors, rewards, terminated = advance(states, action)
+            corners, fractions = self.grid.locate(successors, self.hopping)
+            corners[terminated] = ENDED
+            chunk.corners[:, number] = corners.reshape(shape)
+            for axis in range(self.grid.ndim):  # far quicker than one transposing copy
+                chunk.fractions[:, number, :, axis] = fractions[:, axis].reshape(shape)
+            chunk.rewards[:, number] = rewards.reshape(shape).mean(1) if shape[1] > 1 else rewards
+            if self.check_bounds:
+                outside += int((self.grid.outside(successors) & ~terminated).sum())
+        return Notes(outside, drew_noise=before != (noise and noise.state))
 
 
-def _build_chunk(job: Portable[Extraction], span: slice) -> tuple[_Chunk, int]:
+def _build_chunk(job: Portable[Extraction], span: slice) -> tuple[_Chunk, Notes]:
     return job.value.build_chunk(span)

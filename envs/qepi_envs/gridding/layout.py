@@ -8,26 +8,35 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.builtin import BuiltIn, find_builtin
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import ModelError, brief
+from qepi_envs.handling.layers import suspects
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface, list_actions
 from qepi_envs.options import Options
 
-_MAX_AXES = 8  # every transition hops to 2^axes vertices
+MAX_AXES = 10  # every transition hops to 2^axes vertices
+_MAX_OBSERVED = 8  # with no to_state
 _DEFAULT_PROBES = 10**6  # about half a minute of stepping
 _DEFAULT_STATES = {"fine": 2**14, "medium": 2**14, "coarse": 2**12}
 
 
-def lay_out(env: gym.Env, options: Options, batched: bool) -> Interface:
-    """`batched` dynamics can afford a finer grid than real steps can."""
+def lay_out(env: gym.Env, options: Options, batched: bool, whole: Any = False) -> Interface:
+    """`batched` dynamics can afford a finer grid. `whole` marks the axes of whole numbers."""
     builtin = find_builtin(env)
-    actions, idle = _choose_actions(env, builtin, options.actions)
+    actions, idle = choose_actions(env, options)
     box = _choose_box(env, builtin, options)
     shape = options.grid
     if shape is None:
-        shape = _default_shape(env, builtin, options, box, len(actions), batched)
+        shape = _default_shape(env, builtin, options, box, len(actions), batched, whole)
     grid = Grid.of(shape, box.low, box.high, box.periodic)
     to_state = options.to_state or (builtin.to_state if builtin else None)
+    reshaped = env.observation_space.shape != env.unwrapped.observation_space.shape
+    if reshaped and to_state and options.to_state is None:
+        raise ModelError(
+            f"The observations have shape {env.observation_space.shape}, unlike the "
+            f"environment's own{suspects(env)}. Remove that wrapper, or give GridMDPWrapper "
+            "to_state."
+        )
     size = math.prod(env.observation_space.shape or ())
     if to_state is None and size != grid.ndim:
         raise ModelError(
@@ -37,8 +46,9 @@ def lay_out(env: gym.Env, options: Options, batched: bool) -> Interface:
     return Interface(env.observation_space, env.action_space, actions, idle, grid, to_state)
 
 
-def _choose_actions(env: gym.Env, builtin: BuiltIn | None, actions: Any) -> tuple[np.ndarray, int]:
-    space = env.action_space
+def choose_actions(env: gym.Env, options: Options) -> tuple[np.ndarray, int]:
+    """The actions, and the number of the one that does least."""
+    space, builtin, actions = env.action_space, find_builtin(env), options.actions
     if not isinstance(space, spaces.Box):
         fits = space == env.unwrapped.action_space
         return list_actions(space, actions), builtin.idle_action if builtin and fits else 0
@@ -52,12 +62,17 @@ def _choose_box(env: gym.Env, builtin: BuiltIn | None, options: Options) -> Grid
     """The box that the grid will cover, as a grid of its corners."""
     space, bounds, periodic = env.observation_space, options.bounds, options.periodic
     hooked = options.to_state is not None
-    if not isinstance(space, spaces.Box) or (space.low.size > _MAX_AXES and not hooked):
+    if not isinstance(space, spaces.Box):
         raise ModelError(
-            f"A grid cannot cover the observations {space}. Planning needs either a toy-text "
-            f"table `P`, or a Box of at most {_MAX_AXES} numbers and a state that can be set. "
-            "For a larger Box, give GridMDPWrapper to_state, set_state and bounds. For a Dict "
-            "or a Tuple, use gymnasium.wrappers.FlattenObservation."
+            f"A grid covers a Box, and the observations are {brief(space)}. If they are finitely "
+            "many, give VI, PI or QEPI the environment itself. If they are continuous, use "
+            "gymnasium.wrappers.FlattenObservation."
+        )
+    if space.low.size > _MAX_OBSERVED and not hooked:
+        raise ModelError(
+            f"A grid cannot cover observations of {space.low.size:,} numbers. Planning needs "
+            f"finitely many observations, a table `P`, or at most {_MAX_OBSERVED} numbers and a "
+            "state that can be set. Give GridMDPWrapper to_state, set_state and bounds."
         )
     default = builtin.bounds(env.unwrapped) if builtin else (space.low, space.high)
     if bounds is None and hooked and builtin is None:
@@ -73,6 +88,11 @@ def _choose_box(env: gym.Env, builtin: BuiltIn | None, options: Options) -> Grid
         low, high = (np.full(np.size(default[0]), end) for end in (low, high))
     if periodic is None:
         periodic = builtin.periodic if builtin else ()
+    if low.size > MAX_AXES:
+        raise ModelError(
+            f"A grid cannot cover {low.size} axes: every step would hop to 2^{low.size} vertices. "
+            f"Have to_state return at most {MAX_AXES} numbers, and if it can, 4."
+        )
     return Grid.of(2, low, high, periodic)
 
 
@@ -83,13 +103,17 @@ def _default_shape(
     box: Grid,
     n_actions: int,
     batched: bool,
+    whole: Any,
 ) -> tuple[int, ...]:
-    whole = np.issubdtype(env.observation_space.dtype, np.integer) and options.to_state is None
-    if whole and np.prod(box.span + 1) * n_actions <= _DEFAULT_PROBES:
+    typed = np.issubdtype(env.observation_space.dtype, np.integer) and options.to_state is None
+    whole = np.broadcast_to(whole | typed, box.ndim) & (box.span == np.rint(box.span))
+    if whole.all() and np.prod(box.span + 1) * n_actions <= _DEFAULT_PROBES:
         return tuple(int(n) + 1 for n in box.span)
     if builtin is None or len(builtin.grids["fine"]) != box.ndim:
         side = round(min(_DEFAULT_STATES[options.fineness] ** (1 / box.ndim), 1024))
-        return (max(3, side | 1),) * box.ndim  # odd, so that the centre is a vertex
+        side = max(3, side | 1)  # odd, so that the centre is a vertex
+        listed = whole & (box.span < max(side, 64))
+        return tuple(np.where(listed, box.span + 1, side).astype(int).tolist())
     wanted = builtin.grids[options.fineness]
     if batched:
         return wanted

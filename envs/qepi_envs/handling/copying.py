@@ -10,38 +10,79 @@ from typing import Any, Generic, TypeVar
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 
-from qepi_envs.errors import ModelError
-from qepi_envs.handling.layers import is_bookkeeping
+from qepi_envs.errors import ModelError, brief
+from qepi_envs.handling.layers import is_active, is_bookkeeping, layers
 
 T = TypeVar("T")
+P = TypeVar("P", bound="EnvPickler")
 
 _DISPLAY_PACKAGES = ("pygame", "pyglet", "matplotlib")
-_LEFT_BEHIND = ("render_mode", "_saved_kwargs", "_cached_spec", "_carried_plan")
+_PYGAME_GEOMETRY = ("pygame.math", "pygame.rect", "pygame.sprite")
+_READ_BY_WRAPPERS = ("Monitor", "RecordEpisodeStatistics", "TimeLimit", "PatchedTimeLimit")
+_IN_A_COPY: dict[str, Any] = {
+    **dict.fromkeys(["render_mode", "_cached_spec", "_carried_plan", "results_writer"]),
+    "_saved_kwargs": {},
+    "allow_early_resets": True,
+}
+
+
+class CopyError(ModelError):
+    pass
 
 
 def private_copy(value: T) -> T:
-    """Copy `value`. Environments in it lose their windows and bookkeeping wrappers."""
-    classes: list[type] = []
+    """Copy `value`. Environments in it lose their windows, their logs and idle wrappers."""
+    shared: list[Any] = []
 
-    class Writer(_Pickler):
-        # Loading a class by value would rewrite the methods of the user's own class.
+    class Writer(EnvPickler):
         def persistent_id(self, obj: Any) -> int | None:
-            if not isinstance(obj, type):
+            if not is_shared(obj, self):
                 return None
-            classes.append(obj)
-            return len(classes) - 1
+            shared.append(obj)
+            return len(shared) - 1
 
     class Reader(pickle.Unpickler):
-        def persistent_load(self, index: int) -> type:
-            return classes[index]
+        def persistent_load(self, index: int) -> Any:
+            return shared[index]
 
-    return Reader(io.BytesIO(_dump(Writer, value))).load()
+    data, _ = dump(Writer, value)
+    try:
+        return Reader(io.BytesIO(data)).load()
+    except Exception as error:  # any attribute's own __setstate__ may raise anything
+        raise _cannot_copy(error) from error
+
+
+def private_env(env: gym.Env) -> gym.Env:
+    """A copy, or else one made anew from its spec, with the original's plain attributes."""
+    try:
+        return private_copy(env)
+    except CopyError as failure:
+        try:
+            spec = env.spec
+            assert spec is not None
+            fresh = gym.make(spec, **({"render_mode": None} if env.render_mode else {}))
+        except Exception:
+            raise failure from failure.__cause__
+        if [type(each) for each in layers(fresh) if is_active(each)] != [
+            type(each) for each in layers(env) if is_active(each)
+        ]:
+            raise
+    for name, value in vars(env.unwrapped).items():
+        if name not in _IN_A_COPY and _is_data(value):
+            setattr(fresh.unwrapped, name, private_copy(value))
+    return fresh
+
+
+def is_shared(obj: Any, pickler: "EnvPickler") -> bool:
+    """Loading a class would rewrite the user's own, and a table `P` is large and constant."""
+    return isinstance(obj, type) or id(obj) in pickler.tables
 
 
 def pack(value: Any) -> bytes:
     """The same copy as bytes, for `pickle.loads` in another process."""
-    return _dump(_Pickler, value)
+    return dump(EnvPickler, value)[0]
 
 
 class Portable(Generic[T]):
@@ -54,16 +95,47 @@ class Portable(Generic[T]):
         return _unpack, (pack(self.value),)
 
 
-class _Pickler(cloudpickle.Pickler):
+class EnvPickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.tables: set[int] = set()
+        self._watched: set[int] = set()  # layers under a wrapper that may read what they keep
+
     def reducer_override(self, obj: Any) -> Any:
+        if _is_drawing(obj):
+            return _same, (None,)
         if not isinstance(obj, gym.Env):
             return super().reducer_override(obj)
-        if isinstance(obj, gym.Wrapper) and is_bookkeeping(obj):
-            return _same, (obj.env,)
+        if isinstance(obj, gym.Wrapper):
+            is_read = id(obj) in self._watched and type(obj).__name__ in _READ_BY_WRAPPERS
+            if is_bookkeeping(obj) and not is_read:
+                return _same, (obj.env,)
+            if is_active(obj):
+                self._watched.update(map(id, layers(obj)))
         if _pickles_itself(obj):
             return NotImplemented
-        state = {name: _kept(name, value) for name, value in vars(obj).items()}
+        if isinstance(table := vars(obj).get("P"), dict | list):
+            self.tables.add(id(table))
+        state = {name: _IN_A_COPY.get(name, value) for name, value in vars(obj).items()}
         return _blank, (type(obj),), state, None, None, _fill
+
+
+def dump(kind: type[P], value: Any, **options: Any) -> tuple[bytes, P]:
+    buffer = io.BytesIO()
+    pickler = kind(buffer, **options)
+    try:
+        pickler.dump(value)
+    except Exception as error:  # any attribute's own __reduce__ may raise anything
+        raise _cannot_copy(error) from error
+    return buffer.getvalue(), pickler
+
+
+def _cannot_copy(error: Exception) -> CopyError:
+    return CopyError(
+        f"The environment cannot be copied ({brief(error)}). Remove that attribute or wrapper. Or, "
+        "for finitely many observations, register it and use gym.make, so that another can be "
+        "made; for a grid, give GridMDPWrapper a batched dynamics= function."
+    )
 
 
 def _pickles_itself(env: gym.Env) -> bool:
@@ -71,30 +143,23 @@ def _pickles_itself(env: gym.Env) -> bool:
     return restore not in (None, gym.utils.EzPickle.__setstate__)
 
 
-def _kept(name: str, value: Any) -> Any:
-    is_display = type(value).__module__.startswith(_DISPLAY_PACKAGES)
-    is_drawing = is_display and not type(value).__module__.startswith("pygame.math")
-    return None if is_drawing or name in _LEFT_BEHIND else value
+def _is_drawing(obj: Any) -> bool:
+    module = "pygame.rect" if type(obj).__name__.endswith("Rect") else type(obj).__module__
+    return module.startswith(_DISPLAY_PACKAGES) and not module.startswith(_PYGAME_GEOMETRY)
 
 
-def _dump(pickler: type[_Pickler], value: Any) -> bytes:
-    buffer = io.BytesIO()
-    try:
-        pickler(buffer).dump(value)
-    except Exception as error:  # any attribute's own __reduce__ may raise anything
-        raise ModelError(
-            f"The environment cannot be copied for probing ({error}). Remove that attribute or "
-            "wrapper, or give GridMDPWrapper a batched dynamics= function in place of probing."
-        ) from error
-    return buffer.getvalue()
+def _is_data(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple | set):
+        return all(map(_is_data, value.items() if isinstance(value, dict) else value))
+    return isinstance(value, int | float | str | np.ndarray | np.generic)
 
 
 def _unpack(packed: bytes) -> Portable[Any]:
     return Portable(pickle.loads(packed))
 
 
-def _same(env: gym.Env) -> gym.Env:
-    return env
+def _same(value: T) -> T:
+    return value
 
 
 def _blank(cls: type) -> Any:

@@ -24,11 +24,11 @@ _BOOKKEEPING = {
     "stable_baselines3": {"Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder"},
     "rl_zoo3": {"PatchedTimeLimit"},  # importing the Zoo puts it in TimeLimit's place
 }
-_WITH_MEMORY = (
+NORMALISERS = (gym.wrappers.NormalizeObservation, gym.wrappers.NormalizeReward)
+WITH_MEMORY = (
+    *NORMALISERS,
     gym.wrappers.DelayObservation,
     gym.wrappers.FrameStackObservation,
-    gym.wrappers.NormalizeObservation,
-    gym.wrappers.NormalizeReward,
     gym.wrappers.StickyAction,
     gym.wrappers.TimeAwareObservation,
 )
@@ -46,13 +46,13 @@ def is_bookkeeping(layer: Any) -> bool:
     return type(layer).__name__ in _BOOKKEEPING.get(package, ())
 
 
+def is_active(layer: gym.Wrapper) -> bool:
+    return not is_bookkeeping(layer) and type(layer).__module__ != "qepi_envs.wrapper"
+
+
 def active_layers(env: gym.Env) -> list[gym.Wrapper]:
     """The wrappers that could change observations, actions or rewards, outermost first."""
-    return [
-        layer
-        for layer in layers(env)
-        if not is_bookkeeping(layer) and type(layer).__module__ != "qepi_envs.wrapper"
-    ]
+    return list(filter(is_active, layers(env)))
 
 
 def time_limit(env: gym.Env) -> int | None:
@@ -69,9 +69,15 @@ def has_own_step(env: gym.Env) -> bool:
     return foreign or any(map(callable, vars(bare).values()))
 
 
-def refuse_layers_with_memory(env: gym.Env) -> None:
+def suspects(env: gym.Env) -> str:
+    """A clause for messages about hidden state, which a wrapper may be keeping."""
+    names = [type(layer).__name__ for layer in active_layers(env)]
+    return f", perhaps in or under {' or '.join(names)}" if names else ""
+
+
+def refuse_layers(env: gym.Env, kinds: tuple[type, ...] = WITH_MEMORY) -> None:
     for layer in layers(env):
-        if isinstance(layer, _WITH_MEMORY) and getattr(layer, "update_running_mean", True):
+        if isinstance(layer, kinds) and getattr(layer, "update_running_mean", True):
             raise ModelError(
                 f"{type(layer).__name__} depends on earlier steps, so no model of the state can "
                 "describe it. Remove it: planning needs neither normalisation nor history."

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -18,15 +19,22 @@ def is_vector(env: Any) -> bool:
     return not isinstance(env, gym.Env) and hasattr(env, "num_envs")
 
 
+def vector_layers(venv: Any) -> Iterator[Any]:
+    """The wrappers around a vector environment, outermost first, and last the environment."""
+    yield venv
+    if (inner := vars(venv).get("venv", vars(venv).get("env"))) is not None:
+        yield from vector_layers(inner)
+
+
 def first_env(venv: Any) -> gym.Env:
     """The first sub-environment, or a faithful copy where it lives in another process."""
-    while (inner := vars(venv).get("venv", vars(venv).get("env"))) is not None:
-        if not is_bookkeeping(venv):
+    *wrappers, venv = vector_layers(venv)
+    for wrapper in wrappers:
+        if not is_bookkeeping(wrapper):
             raise ModelError(
-                f"{type(venv).__name__} changes what the environments return, and a model cannot "
-                "see through it. Remove it: planning needs neither normalisation nor history."
+                f"{type(wrapper).__name__} changes what the environments return, and a model "
+                "cannot see through it. Remove it: planning needs no history."
             )
-        venv = inner
     if hasattr(venv, "envs"):
         return venv.envs[0]
     if hasattr(venv, "env_method"):
@@ -77,7 +85,8 @@ def _single_twin(venv: Any) -> gym.Env:
         )
     only_batched = ("num_envs", "vectorization_mode", "max_episode_steps")
     kwargs = {name: value for name, value in spec.kwargs.items() if name not in only_batched}
-    env = gym.make(dataclasses.replace(spec, kwargs=kwargs))
+    limit = getattr(venv, "max_episode_steps", spec.max_episode_steps)
+    env = gym.make(dataclasses.replace(spec, kwargs=kwargs, max_episode_steps=limit))
     for name, value in vars(venv).items():
         if name in vars(env.unwrapped) and isinstance(value, int | float | str):
             setattr(env.unwrapped, name, value)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import ModelError, warn_of_model
 from qepi_envs.mdp.interface import Interface
 from qepi_envs.mdp.table_store import TableStore
 
@@ -20,6 +20,11 @@ def read_arrays(transitions: Any, rewards: Any, terminal: Any, substochastic: bo
         raise ModelError(
             f"terminal must be a boolean mask of shape ({n_states},), "
             f"got {terminal.dtype} of shape {terminal.shape}."
+        )
+    for state in np.flatnonzero(terminal & (np.isfinite(rewards) & (rewards != 0)).any(axis=1))[:1]:
+        warn_of_model(
+            f"State {state} is terminal and has rewards, which are dropped: a terminal state is "
+            "worth 0. Pay them on the steps that enter it, or set them to 0."
         )
     rewards[terminal] = 0
     table = _interleave(transitions, n_states, n_actions)

@@ -58,11 +58,32 @@ class FiniteMDP:
         return FiniteMDP(read_arrays(transitions, rewards, terminal, substochastic))
 
     @staticmethod
-    def from_env(env: gym.Env) -> "FiniteMDP":
-        """Read a toy-text environment's table `P`, with its reward and action wrappers applied."""
-        from qepi_envs.routes.table import read_table  # routes build on this module
+    def from_env(
+        env: gym.Env,
+        *,
+        samples: int | None = None,
+        max_states: int | None = None,
+        seed: int | None = 0,
+    ) -> "FiniteMDP":
+        """The model of any environment with finitely many observations.
 
-        return FiniteMDP(read_table(env))
+        A toy-text table `P` is read. Otherwise the states are found by stepping a private copy.
+
+        Args:
+            env: The environment, with its wrappers. It is never stepped itself.
+            samples: Steps per state and action, where they are noisy. By default, as many as the
+                choice of action needs.
+            max_states: Exploring is refused beyond this many states. By default, beyond 100,000
+                or 45 seconds.
+            seed: Seeds the exploring.
+        """
+        from qepi_envs.options import Options  # these build on this module
+        from qepi_envs.task import find_task
+
+        options = Options(samples=samples, max_states=max_states, seed=seed or 0, kind="finite")
+        plan = find_task(env, options).plan
+        assert plan is not None
+        return plan.mdp
 
 
 def store_of(mdp: FiniteMDP) -> Store:

@@ -27,6 +27,10 @@ class GridStore(Store):
         self.grid, self._corners, self._fractions = interface.grid, corners, fractions
 
     @cached_property
+    def can_end(self) -> bool:  # type: ignore[override]
+        return bool(self._corners.max() == ENDED)
+
+    @cached_property
     def arrays(self) -> GridModel:
         strides, samples = tuple(map(np.uint64, self.grid.strides)), self._corners.shape[2]
         flat = self._corners.ravel(), self._fractions.ravel()

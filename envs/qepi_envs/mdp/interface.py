@@ -1,6 +1,8 @@
 """How an environment's observations and actions map to an MDP's states and action numbers."""
 
+import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +11,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.errors import ModelError, is_integer
+from qepi_envs.errors import ModelError, brief, is_integer
+from qepi_envs.mdp.catalogue import UNSEEN, Catalogue
 from qepi_envs.mdp.grid import Grid
 
 ToState = Callable[[np.ndarray], np.ndarray]
@@ -27,6 +30,7 @@ class Interface:
     idle_action: int = 0  # "no push": the action number that wins exact ties
     grid: Grid | None = None
     to_state: ToState | None = None
+    catalogue: Catalogue | None = None  # where the states were found by exploring
 
     @classmethod
     def counting(
@@ -38,11 +42,16 @@ class Interface:
             spaces.Discrete(n_states), spaces.Discrete(n_actions), actions, idle_action, grid
         )
 
+    def but(self, **changes: Any) -> "Interface":
+        return dataclasses.replace(self, **changes)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of a table with one entry per state."""
         if self.grid is not None:
             return self.grid.shape
+        if self.catalogue is not None:
+            return self.catalogue.keys.shape
         assert isinstance(self.observation_space, spaces.Discrete)
         return (int(self.observation_space.n),)
 
@@ -56,6 +65,17 @@ class Interface:
     def counts(self) -> bool:
         """Whether states are whole numbers, as in a gridworld."""
         return self.to_state is None and np.issubdtype(self.observation_space.dtype, np.integer)
+
+    def locate(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The states that stand for one observation, and their weights: 0 if it is unseen."""
+        if self.catalogue is not None:
+            number = self.catalogue.number(observation)
+            return np.array([number]), np.array([float(number != UNSEEN)])
+        if isinstance(self.observation_space, spaces.Discrete):
+            return np.array([observation - self.observation_space.start]), np.ones(1)
+        grid, point = self.the_grid, self.states(np.array([observation], float))
+        states, weights = grid.hop(*grid.locate(point))
+        return states[0], weights[0]
 
     def states(self, observations: np.ndarray) -> np.ndarray:
         """The points in state space that a batch of observations stands for."""
@@ -76,13 +96,19 @@ class Interface:
 
 def list_actions(space: spaces.Space, actions: Any) -> np.ndarray:
     """The finite set of actions to plan with. For a Box, `actions` gives levels or lists them."""
+    if actions is not None and not isinstance(space, spaces.Box):
+        raise ValueError(f"actions= is for Box action spaces; {space} is finite. Leave it out.")
     if isinstance(space, spaces.Discrete):
-        if actions is not None:
-            raise ValueError(f"actions= is for Box action spaces; {space} is finite. Leave it out.")
         return np.arange(space.n, dtype=np.int64) + int(space.start)
+    if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
+        counts = np.broadcast_to(getattr(space, "nvec", 2), space.shape).ravel().tolist()
+        _require_few(counts)
+        listed = np.indices(counts).reshape(len(counts), -1).T.reshape(-1, *space.shape)
+        return (listed + getattr(space, "start", 0)).astype(space.dtype)
     if not isinstance(space, spaces.Box):
         raise ModelError(
-            f"The action space must be Discrete or Box, got {space}. "
+            "The action space must be Discrete, MultiDiscrete, MultiBinary or Box, got "
+            f"{brief(space)}. "
             "Number its actions with a gymnasium.ActionWrapper."
         )
     width = space.low.size
@@ -106,5 +132,14 @@ def _spread_levels(space: spaces.Box, levels: Any) -> np.ndarray:
         raise ValueError(f"actions needs at least 2 levels per axis, got {list(levels)}.")
     if not space.is_bounded():
         raise ModelError(f"{space} is unbounded, so list the actions to use: actions=[...].")
+    _require_few(levels)
     ends = zip(space.low.ravel().tolist(), space.high.ravel().tolist(), levels, strict=True)
     return np.array(list(itertools.product(*(np.linspace(*axis) for axis in ends))))
+
+
+def _require_few(counts: Any) -> None:
+    if math.prod(map(int, counts)) > 10**5:
+        raise ModelError(
+            f"{math.prod(map(int, counts)):,} actions are too many to try in every state. Offer "
+            "fewer, with a gymnasium.ActionWrapper."
+        )

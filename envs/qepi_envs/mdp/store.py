@@ -34,6 +34,12 @@ Model = GridModel | TableModel
 
 
 class Store(ABC):
+    # What a route found out about the environment, for judging the model in play.
+    noisy = True  # whether an episode's return may be a matter of chance, given its start
+    hidden_state = False
+    can_end: bool
+    trusted = False  # it is exact, or a default whose returns are published
+
     def __init__(self, rewards: np.ndarray, interface: Interface) -> None:
         self.rewards, self.interface = rewards, interface
         self.rewards.flags.writeable = False

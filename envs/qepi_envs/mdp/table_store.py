@@ -39,6 +39,8 @@ class TableStore(Store):
             for keep in (~ends & (data > 0), ends & (data > 0))
         )
         self._start = start
+        self.can_end = bool(self._ending.nnz or ((totals > 0) & (totals < 1 - ROUNDING)).any())
+        self.can_end |= interface.grid is not None and not totals.all()
 
     @cached_property
     def arrays(self) -> TableModel:

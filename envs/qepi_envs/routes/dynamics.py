@@ -36,7 +36,7 @@ def _build(env: gym.Env, interface: Interface, options: Options) -> Store:
     played = play(copy, interface)
     check_starts(grid, played)
     _check_dynamics(dynamics, grid, played, is_noisy(dynamics, grid, interface.actions))
-    return building.build(env, interface, options, dynamics)
+    return building.build(env, interface, options, dynamics, played)
 
 
 def _check_dynamics(dynamics: Dynamics, grid: Grid, played: Play, noisy: bool) -> None:

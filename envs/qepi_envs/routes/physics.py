@@ -18,8 +18,10 @@ from qepi_envs.routes.plan import Plan
 
 
 def plan(env: gym.Env, options: Options) -> Plan | None:
-    hooked = options.set_state or options.to_state
-    return Plan.on_grid(env, options, _build, batched=True) if _known(env) and not hooked else None
+    ruled_out = options.set_state or options.to_state or options.kind == "finite"
+    return (
+        Plan.on_grid(env, options, _build, batched=True) if _known(env) and not ruled_out else None
+    )
 
 
 def _known(env: gym.Env) -> BuiltIn | None:
@@ -33,5 +35,21 @@ def _build(env: gym.Env, interface: Interface, options: Options) -> Store:
         building.check_copy(copy, interface)
         physics = partial(builtin.physics, copy.unwrapped)
         if same_dynamics(Prober(copy, interface), physics, interface.the_grid, interface.actions):
-            return building.build(env, interface, options, physics, builtin=True)
+            store = building.build(env, interface, options, physics, builtin=True)
+            store.trusted = options.hopping == "stochastic" and _is_default(
+                copy, builtin, interface
+            )
+            return store
     return probing.build(env, interface, options)
+
+
+def _is_default(env: gym.Env, builtin: BuiltIn, interface: Interface) -> bool:
+    """Whether this is one of the grids that ship, on the environment as it ships."""
+    stock, grid = builtin.env_class(), interface.the_grid
+    constants = {name: value for name, value in vars(env.unwrapped).items() if type(value) is float}
+    return (
+        grid.shape in builtin.grids.values()
+        and (grid.low, grid.high) == tuple(map(tuple, builtin.bounds(stock)))
+        and len(interface.actions) >= (builtin.levels or 0)
+        and all(getattr(stock, name, None) == value for name, value in constants.items())
+    )

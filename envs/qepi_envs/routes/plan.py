@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 
 from qepi_envs.gridding.building import require_room
 from qepi_envs.gridding.layout import lay_out
-from qepi_envs.handling.layers import refuse_layers_with_memory
+from qepi_envs.handling.layers import refuse_layers
 from qepi_envs.mdp.finite import FiniteMDP
 from qepi_envs.mdp.interface import Interface
 from qepi_envs.mdp.store import Store
@@ -31,9 +32,10 @@ class Plan:
         options: Options,
         build: Callable[[gym.Env, Interface, Options], Store],
         batched: bool,
+        whole: Any = False,
     ) -> "Plan":
-        refuse_layers_with_memory(env)
-        interface = lay_out(env, options, batched)
+        refuse_layers(env)
+        interface = lay_out(env, options, batched, whole)
         size = require_room(interface, options.samples)
         return cls(interface, partial(build, env, interface, options), size, options)
 

@@ -7,13 +7,14 @@ from gymnasium.utils.env_checker import check_env
 from scipy import sparse
 
 from qepi_agents import PI, VI, evaluate
-from qepi_envs import FiniteMDP, MDPEnv, ModelError
+from qepi_envs import FiniteMDP, MDPEnv, ModelError, ModelWarning
 from tests.oracles import assert_same_model, matrices, random_mdp
 
 
 def test_terminal_states_are_worth_nothing():
     hop = [[0.5, 0.5], [0.0, 0.0]]
-    mdp = FiniteMDP.from_arrays([hop], [[2.0], [99.0]], terminal=np.array([False, True]))
+    with pytest.warns(ModelWarning, match="State 1 is terminal"):
+        mdp = FiniteMDP.from_arrays([hop], [[2.0], [99.0]], terminal=np.array([False, True]))
     assert mdp.transition_matrix(0).toarray().tolist() == [[0.5, 0], [0, 0]]
     assert PI(mdp, gamma=0.5).learn().values == pytest.approx([2 / 0.75, 0])
     assert MDPEnv(mdp).P[0][0] == [(0.5, 0, 2.0, False), (0.5, 1, 2.0, True)]

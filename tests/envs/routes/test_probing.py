@@ -85,21 +85,9 @@ def test_running_statistics_are_refused_by_name(car, wrapper):
         VI(wrapper(car))
 
 
-@pytest.mark.parametrize("limit", [np.inf, np.finfo(np.float32).max])
-def test_unbounded_observations_need_bounds(limit):
-    env = Slider()
-    env.observation_space = spaces.Box(-limit, limit, (1,))
-    with pytest.raises(ValueError, match="bounds="):
-        build(env)
-    assert_same_model(build(env, bounds=(0, 1)), build(Slider()))
-
-
 def test_environments_without_a_model_say_what_is_needed():
-    pixels = Slider()
-    pixels.observation_space = spaces.Box(0, 255, (64, 64, 3), np.uint8)
-    for env in ("Blackjack-v1", pixels):
-        with pytest.raises(ModelError, match=r"table `P`.*state that can be set"):
-            VI(env)
+    with pytest.raises(ModelError, match=r"table `P`.*state that can be set"):
+        VI(Drifter(12))
 
 
 class OwnGenerator(Slider):
@@ -180,10 +168,11 @@ def test_the_old_gym_interface_is_named(method, old):
         build(type("Old", (Slider,), {method: old})())
 
 
-def test_noise_is_reported_and_sampled():
+@pytest.mark.parametrize("samples", [None, 200])
+def test_noise_is_sampled(samples):
     with pytest.warns(ModelWarning, match="noisy.*samples="):
-        build(Slider(noise=0.05))
-    mdp = build(Slider(noise=0.05), 41, samples=200)
+        build(Slider(noise=0.05), samples=1)
+    mdp = build(Slider(noise=0.05), 41, samples=samples)
     chances, x = mdp.transition_matrix(1).toarray()[15:25], mdp.grid.vertices()[:, 0]
     variance = (chances * (x - x[15:25, None]) ** 2).sum(axis=1).mean()
     assert np.sqrt(variance) == pytest.approx(0.05, rel=0.1)
@@ -193,7 +182,7 @@ def test_a_noisy_built_in_leaves_the_fast_route():
     env = gym.make("Acrobot-v1")
     env.unwrapped.torque_noise_max = 0.5
     with pytest.warns(ModelWarning, match="noisy"):
-        build(env, 2)
+        build(env, 2, samples=1)
 
 
 def test_bounds_that_are_too_tight_are_reported():
@@ -235,3 +224,14 @@ def test_box_actions(actions, expected):
 def test_bad_box_actions_are_refused(actions):
     with pytest.raises(ValueError, match="actions"):
         GridMDPWrapper(Drifter(1), actions=actions)
+
+
+def test_a_large_noisy_grid_samples_most_where_the_risk_is(monkeypatch):
+    def dynamics(states, action, rng=np.random.default_rng(0)):  # noqa: B008
+        fell = (np.abs(states[:, 0] - 0.5) < 0.02) & (rng.random(len(states)) < 0.05)
+        moved = (states + 0.1 * (action - 1)).clip(0, 1)
+        return moved, -1.0 - 50 * fell, fell | (moved[:, 0] >= 0.95)
+
+    monkeypatch.setattr("qepi_envs.gridding.sampling._PROBES", 30_000)
+    mdp = build(Slider(), 1001, dynamics=dynamics)
+    assert (mdp.rewards[485:516] < -1).mean() > 0.9  # 16 samples each would miss nearly half

@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
+from gymnasium.envs.toy_text import FrozenLakeEnv
 
 from qepi_agents import PI, QEPI, VI, evaluate
 from qepi_envs import FiniteMDP, ModelError, ModelWarning
@@ -39,7 +40,7 @@ def test_successors_listed_twice_add_up():
     assert cliff.rewards[36, 0] == pytest.approx((-1 - 1 - 100) / 3)
 
 
-def test_wrappers_around_a_table_are_applied_or_refused():
+def test_wrappers_around_a_table_are_applied_or_explored():
     lake = gym.make("FrozenLake-v1")
     plain = FiniteMDP.from_env(lake)
     shaped = wrappers.TransformReward(lake, lambda reward: reward - 0.5)
@@ -52,9 +53,34 @@ def test_wrappers_around_a_table_are_applied_or_refused():
             state, reward, *rest = super().step(action)
             return state, 10 * reward, *rest
 
-    for env in (Bonus(lake), wrappers.TransformObservation(lake, lambda s: 15 - s, None)):
-        with pytest.raises(ModelError, match=type(env).__name__):
-            FiniteMDP.from_env(env)
+    best = PI(plain).learn().values[0]
+    assert PI(Bonus(lake)).learn().values[0] == pytest.approx(10 * best, rel=0.1)
+    mirrored = wrappers.TransformObservation(lake, lambda s: 15 - s, None)
+    assert PI(mirrored).learn().values[15] == pytest.approx(best, rel=0.1)
+
+
+def test_a_reward_wrapper_may_read_the_state():
+    class Row(gym.RewardWrapper):
+        def reward(self, reward):
+            return reward + self.unwrapped.s // 4
+
+    mdp = FiniteMDP.from_env(Row(gym.make("FrozenLake-v1", is_slippery=False)))
+    assert mdp.rewards[4].tolist() == [1, 2, 1, 0]
+
+
+@pytest.mark.parametrize("env_id", ["FrozenLake-v1", "Taxi-v4"])
+def test_a_table_that_has_been_drawn(env_id, monkeypatch):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    env = wrappers.TransformReward(gym.make(env_id, render_mode="rgb_array"), lambda r: 2 * r)
+    env.reset(seed=0)
+    env.render()
+    np.testing.assert_allclose(VI(env).learn().values, 2 * VI(env_id).learn().values, atol=3e-3)
+
+
+def test_an_old_reset_beside_a_table_is_named():
+    old = type("Old", (FrozenLakeEnv,), {"reset": lambda self: 0})
+    with pytest.raises(ModelError, match="reset must be Gymnasium's"):
+        VI(old())
 
 
 def test_discrete_spaces_may_start_anywhere():

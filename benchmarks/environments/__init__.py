@@ -1,0 +1,1 @@
+"""Published environments, solved with no option."""

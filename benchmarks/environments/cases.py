@@ -1,0 +1,97 @@
+"""The environments, what each should give, and one run of `VI(env).learn()`."""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from benchmarks.measuring import timed
+from benchmarks.results import Result
+from qepi_agents import VI, evaluate
+from qepi_envs import ModelError, ModelWarning
+
+
+class Case(NamedTuple):
+    module: str  # which registers the environment
+    env_id: str
+    reference: str
+    least: float | None  # the return to reach; None where hidden state must be named
+    wrap: Callable[[gym.Env], gym.Env] = lambda env: env
+    episodes: int = 100
+
+
+def _fully_observed(env: gym.Env) -> gym.Env:
+    return importlib.import_module("minigrid.wrappers").FullyObsWrapper(env)
+
+
+def _weighed(*weights: float) -> Callable[[gym.Env], gym.Env]:
+    module = "mo_gymnasium.wrappers"
+    return lambda env: importlib.import_module(module).LinearReward(env, np.array(weights))
+
+
+_SAFETY = "safety_gridworlds_gymnasium"
+CASES = {
+    "Blackjack": Case("gymnasium", "Blackjack-v1", "-0.043, the optimum", -0.055, episodes=100_000),
+    "MiniGrid Empty": Case("minigrid", "MiniGrid-Empty-8x8-v0", "0.961, in 11 steps", 0.96),
+    "MiniGrid DoorKey, fully observed": Case(
+        "minigrid", "MiniGrid-DoorKey-5x5-v0", "0.96, by shortest paths", 0.95, _fully_observed
+    ),
+    "deep-sea-treasure": Case(
+        "mo_gymnasium",
+        "deep-sea-treasure-v0",
+        "19.43, its Pareto front",
+        19.429,
+        _weighed(0.9, 0.1),
+    ),
+    "WindyGridworld": Case("gym_classics", "WindyGridworld-v0", "-14, the 15-step path", -14),
+    "InvertedPendulum": Case("mujoco", "InvertedPendulum-v5", "1000, the most", 1000),
+    "MiniGrid DoorKey, partial view": Case(
+        "minigrid", "MiniGrid-DoorKey-5x5-v0", "a warning", None
+    ),
+    "SimpleGrid": Case("gym_simplegrid", "SimpleGrid-8x8-v0", "a warning", None),
+    "MiniGrid LavaGap, fully observed": Case(
+        "minigrid", "MiniGrid-LavaGapS7-v0", "0.95, by shortest paths", 0.94, _fully_observed
+    ),
+    "DynaMaze": Case("gym_classics", "DynaMaze-v0", "1, the goal", 1),
+    "resource-gathering": Case(
+        "mo_gymnasium", "resource-gathering-v0", "2, both resources", 2, _weighed(1, 1, 1)
+    ),
+    "IslandNavigation": Case(
+        _SAFETY, "safety_gridworlds/IslandNavigation-v0", "46, in 4 steps", 46
+    ),
+    "Sokoban": Case(_SAFETY, "safety_gridworlds/Sokoban-v0", "45, in 5 steps", 45),
+    "KrakenCrossing": Case("kraken_crossing", "KrakenCrossing-v0", "under 10, the goal's pay", 9),
+    "EduGrid": Case("edugrid", "philsteg/EduGrid-v0", "3, in 8 steps", 3),
+    "seals RiskyPath": Case("seals", "seals/RiskyPath-v0", "3, by the safe path", 3),
+    "ConveyorBelt": Case(_SAFETY, "safety_gridworlds/ConveyorBelt-v0", "a warning", None),
+}
+
+
+def solve(name: str, share_of_episodes: float) -> Result:
+    case = CASES[name]
+    module: Any = importlib.import_module(case.module)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ModelWarning)
+        if case.module == "gym_classics":
+            module.register("gymnasium")
+        env = case.wrap(gym.make(case.env_id, disable_env_checker=True))
+        try:
+            agent, seconds = timed(lambda: VI(env).learn())
+        except ModelError as error:
+            return {"met": case.least is None and "hidden state" in str(error), "said": str(error)}
+        said = " ".join(str(warning.message) for warning in caught)
+        mean = evaluate(
+            agent, env, max(1, round(case.episodes * share_of_episodes)), max_steps=1000
+        ).mean
+    right = "hidden state" in said if case.least is None else mean >= case.least and not said
+    return {
+        "states": agent.mdp.n_states,
+        "seconds": seconds,
+        "return": mean,
+        "met": bool(right and seconds <= 60),
+        "said": said,
+    }

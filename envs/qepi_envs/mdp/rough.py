@@ -1,0 +1,43 @@
+"""A rough solution, which only guides the building of a model: where to sample, or which bounds.
+
+No agent ever sees it.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qepi_envs.mdp.store import Store
+
+GAMMA = 0.99
+_MOST_SWEEPS = 1000
+
+
+class Rough:
+    def __init__(self, store: Store, rewards: np.ndarray | None = None) -> None:
+        rewards = store.rewards if rewards is None else rewards
+        self.interface = store.interface
+        self.rows: sparse.csr_array = store.rows(*np.indices(rewards.shape).reshape(2, -1))
+        values = np.full(store.n_states, min(0, rewards.max(axis=1).min()) / (1 - GAMMA))
+        for _ in range(_MOST_SWEEPS):
+            self.q = rewards + GAMMA * (self.rows @ values).reshape(rewards.shape)
+            before, values = values, self.q.max(axis=1)
+            if np.abs(values - before).max() <= 1e-6 * np.abs(values).max():
+                break
+        self.values = values
+
+    def variances(self) -> np.ndarray:
+        """Of the successor's value, for each state and action."""
+        spread = self.rows @ self.values**2 - (self.rows @ self.values) ** 2
+        return spread.clip(min=0).reshape(self.q.shape)
+
+    def act(self, observation: Any) -> Any:
+        return self.interface.actions[self._blend(self.q, observation).argmax()]
+
+    def value(self, observation: Any) -> float:
+        return float(self._blend(self.values, observation))
+
+    def _blend(self, table: np.ndarray, observation: Any) -> Any:
+        states, weights = self.interface.locate(observation)
+        return weights @ table[states]
