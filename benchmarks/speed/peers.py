@@ -75,6 +75,8 @@ def _with_sink(mdp: FiniteMDP) -> tuple[np.ndarray, sparse.csr_array]:
     """Rewards and rows by state and action. Peers need a last state for ended episodes."""
     n, actions = mdp.n_states, mdp.n_actions
     rows = store_of(mdp).rows(np.repeat(np.arange(n), actions), np.tile(np.arange(actions), n))
+    if not store_of(mdp).can_end:  # an idle sink would spoil their test on the span
+        return mdp.rewards.astype(float), rows
     rows.resize((n + 1) * actions, n)
     ended = (1 - rows.sum(axis=1)).round(12)[:, None]
     rewards = np.vstack([mdp.rewards, np.zeros(actions)])

@@ -1,5 +1,6 @@
 """Policy iteration: the loop that PI and QEPI share, and the classical way through it."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,15 +8,17 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents.bellman import backup
-from qepi_agents.bellman.sweeps import sweep_until_settled
-from qepi_agents.bellman.tolerance import Tolerance
-from qepi_agents.errors import StoppedShort
+from qepi_agents.bellman.evaluation import Evaluator
+from qepi_agents.bellman.sweeps import settle
+from qepi_agents.bellman.tolerance import ROUNDING, Tolerance
 from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.solver import Record, Steps
 
 SolveSystem = Callable[[sparse.csr_array, np.ndarray], tuple[np.ndarray, Record]]
 
-_ALWAYS_FACTORISE = 1000  # states
+_FACTORISED, _FACTORISED_ON_A_PLANE = 1000, 10_000  # states, at most
+_MOST_SWEEPS = 96  # of one policy
+_PATIENCE = 1000  # updates without a new best; a far goal is approached at one step an update
 
 
 class PolicyIteration(Agent):
@@ -51,7 +54,7 @@ class PolicyIteration(Agent):
 
 
 class PI(PolicyIteration):
-    """Policy iteration with sparse linear solves: QEPI's classical twin.
+    """Policy iteration with classical linear solvers: QEPI's twin.
 
     An action is kept unless another is better by a margin. It stops when no action changes.
 
@@ -59,27 +62,38 @@ class PI(PolicyIteration):
     """
 
     def _steps(self) -> Steps:
-        for record in self._algorithm_1(self._solve):
-            yield record
-            if not record["policy_changes"]:
-                break
-        if self.error_bound <= self.tol and not self.converged:
-            # Values far below the rounding error of the largest are beyond a linear solver.
-            for _ in sweep_until_settled(self._model, self.gamma, self._values, self._tolerance):
+        grid = self.mdp.grid
+        most = _FACTORISED_ON_A_PLANE if grid is not None and grid.ndim <= 2 else _FACTORISED
+        yield from self._factorise() if self.mdp.n_states <= most else self._iterate()
+        if not self._residual[1] and self.error_bound <= self.tol:
+            self._go_below()  # values under the rounding error of the largest are beyond a solver
+            for _ in settle(self._model, self.gamma, self._values, self._tolerance):
                 self._derived.clear()
 
-    def _solve(self, matrix: sparse.csr_array, rewards: np.ndarray) -> tuple[np.ndarray, Record]:
-        grid = self.mdp.grid
-        if len(rewards) <= _ALWAYS_FACTORISE or (grid is not None and grid.ndim <= 2):
-            return linalg.spsolve(matrix, rewards), {}
-        # Elsewhere the factors fill in until they are dense, so iterate from the last values.
-        goal = self._margin().most * (1 - self.gamma)
-        values, unfinished = linalg.lgmres(
-            matrix, rewards, self._values, rtol=1e-13 / (1 - self.gamma), atol=goal
-        )
-        if unfinished:
-            raise StoppedShort("the linear solver did not converge. Lower gamma, or use VI.")
-        return values, {}
+    def _factorise(self) -> Steps:
+        for record in self._algorithm_1(lambda *system: (linalg.spsolve(*system), {})):
+            yield record
+            if not record["policy_changes"]:
+                return
+
+    def _iterate(self) -> Steps:
+        """Large factors fill in. So iterate instead, and only as far as the next update needs."""
+        values, closed = self._values, not self._store.can_end
+        evaluator, (_, residuals) = Evaluator(self._model, self.gamma, closed), self._improve()
+        best, waited = np.inf, 0
+        while waited < _PATIENCE:
+            final = max(self._tolerance.most / 1000, ROUNDING * backup.magnitude(values))
+            width = backup.Gaps(residuals.min(), residuals.max()).width(closed)
+            evaluator.evaluate(self._current_policy(), values, max(width / 50, final), _MOST_SWEEPS)
+            left = evaluator.chain.residuals(values)
+            if closed:  # MacQueen's constant
+                values += (middle := (left.min() + left.max()) / 2) / (1 - self.gamma)
+                left -= middle
+            changes, residuals = self._improve()
+            yield {"residual": math.sqrt(np.square(left).sum()), "policy_changes": changes}
+            if (largest := backup.magnitude(residuals)) <= 2 * final:
+                return
+            best, waited = min(best, largest), 0 if largest < best else waited + 1
 
     def _bytes_per_state(self, n_actions: int) -> int:
-        return 1000 + 8 * n_actions  # mostly the factors or the Krylov basis
+        return 300 + 8 * n_actions  # the policy's transitions, and the iterates that are mixed

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from qepi_agents.bellman.backup import magnitude
 from qepi_agents.bellman.blur import gaussian_taps
+from qepi_agents.bellman.mixing import Mixer
 from qepi_agents.bellman.soft import SoftBackup, maximise
 from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.solver import Steps, derived
@@ -19,6 +20,7 @@ from qepi_envs.mdp.grid_store import GridStore
 
 _COSTLY_BLUR = 2**22  # states x taps
 _EXACT_EVERY = 64
+_MIX_EVERY = 8
 _COARSE_SIGMA = 2.5  # in cells of the grid that gives the start
 _COARSE_SWEEPS = 2000
 
@@ -31,6 +33,7 @@ class SoftVI(Agent):
 
     Args:
         sigma: The blur's standard deviation in grid cells, one or per axis. At 0 this is VI.
+            Left out, it is 1, or less for some built-in environments.
         truncate: The blur reaches this many standard deviations.
         options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
     """
@@ -41,7 +44,7 @@ class SoftVI(Agent):
         self,
         env: Any,
         *misplaced: Any,
-        sigma: float | Sequence[float] = 1.0,
+        sigma: float | Sequence[float] | None = None,
         truncate: float = 4.0,
         **options: Any,
     ) -> None:
@@ -49,6 +52,8 @@ class SoftVI(Agent):
         grid = self._task.interface.grid
         if grid is None:
             raise ValueError("SoftVI blurs over a grid, and this MDP has none. Use VI, PI or QEPI.")
+        if sigma is None:
+            sigma = builtin.sigma if (builtin := self._task.origin.find_builtin()) else 1.0
         sigmas: Any = [sigma] * grid.ndim if np.ndim(sigma) == 0 else sigma
         if len(sigmas) != grid.ndim or not all(_within(0, each, 1e4) for each in sigmas):
             raise ValueError(
@@ -63,10 +68,10 @@ class SoftVI(Agent):
         """A wide blur leaves no fine detail, so a far coarser grid gives a close start."""
         cells, sigmas = np.subtract(self._grid.shape, 1), np.array(self._sigmas)
         fewer = np.ceil(cells / np.maximum(1, sigmas / _COARSE_SIGMA)).astype(int)
-        if not self._is_costly() or 4 * np.prod(fewer + 1) > self._grid.size:
+        worthwhile = self._is_costly() and 4 * np.prod(fewer + 1) <= self._grid.size
+        if not (worthwhile and isinstance(self._store, GridStore)):
             super()._start()
             return
-        assert isinstance(self._store, GridStore)
         # Hopping on the wider cells blurs too, with a variance of a sixth of a cell squared.
         variances = (sigmas * fewer / cells) ** 2 - (1 - (fewer / cells) ** 2) / 6
         rough = SoftVI(
@@ -90,15 +95,26 @@ class SoftVI(Agent):
         # float32 blurs twice as fast. It is too coarse for values, but not for their changes. An
         # exact sweep now and then clears the rounding, and only an exact sweep can be the last.
         q_change = np.empty(q.shape, np.float32) if self._is_costly() else None
-        largest, threshold = math.inf, self._tolerance.most
+        closed, threshold = not self._store.can_end, self._tolerance.most
+        mixing = None if closed or q_change is not None else Mixer(len(values), closed)
+        if mixing:
+            mixing.begin(values)
+        largest = math.inf
         for sweep in itertools.count():
-            exact = sweep % _EXACT_EVERY == 0 or largest <= threshold
+            exact = q_change is None or sweep % _EXACT_EVERY == 0 or largest <= threshold
             if exact or q_change is None:
                 largest = maximise(backup.blurred(values, q), None, values, change)
             else:
                 largest = maximise(q, backup.blurred_change(change, q_change), values, change)
-            yield {"largest_change": largest}
-            if largest <= threshold and (exact or q_change is None) and self._within(change):
+            done = exact and largest <= threshold and self._within(change)
+            if closed and not done and np.ptp(change) <= max(threshold, largest / 100) < largest:
+                # MacQueen: the blur keeps a constant, and sweeps would remove it only slowly.
+                values += float(change.min() + change.max()) / 2 * self.gamma / (1 - self.gamma)
+                largest = 0.0  # so that the next sweep is exact
+            elif mixing and largest > threshold and sweep % _MIX_EVERY == _MIX_EVERY - 1:
+                mixing.advance(values, largest)
+            yield {"largest_change": largest or magnitude(change)}
+            if done:
                 return
 
     def _within(self, gaps: np.ndarray) -> bool:

@@ -1,8 +1,13 @@
 """Value iteration."""
 
-from qepi_agents.bellman.sweeps import sweep_until_settled
+from collections.abc import Iterator
+
+from qepi_agents.bellman import modified
+from qepi_agents.bellman.sweeps import settle, sweep_in_place
 from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.solver import Steps
+
+_SWEEPS_IN_PLACE = 24  # full ones, before modified policy iteration takes over
 
 
 class VI(Agent):
@@ -21,6 +26,30 @@ class VI(Agent):
     _fineness = "fine"
 
     def _steps(self) -> Steps:
-        start = self._model, self.gamma, self._values, self._tolerance, len(self.history)
-        for updated, change in sweep_until_settled(*start):
+        for updated, change in self._sweeps():
             yield {"largest_change": change, "states_updated": updated}
+
+    def _sweeps(self) -> Iterator[tuple[int, float]]:
+        model, values, tolerance = self._model, self._values, self._tolerance
+        in_place = sweep_in_place(model, self.gamma, values, tolerance, len(self.history))
+        closed, visited = not self._store.can_end, 0
+        # Where episodes end, values flow back from the ends, and a few sweeps may do it all.
+        for visits, change in () if closed else in_place:
+            yield visits, change
+            visited += visits
+            if visited > _SWEEPS_IN_PLACE * len(values):
+                break
+        if closed or visited > _SWEEPS_IN_PLACE * len(values):
+            yield from self._modified_policy_iteration(closed)
+        if not self._residual[1]:
+            yield from settle(model, self.gamma, values, tolerance)
+
+    def _modified_policy_iteration(self, closed: bool) -> Iterator[tuple[int, float]]:
+        values, tolerance = self._values, self._tolerance
+        largest = yield from modified.iterate(
+            self._model, self.gamma, values, closed, tolerance.most
+        )
+        if largest is not None and largest <= tolerance.at(values.min(keepdims=True))[0]:
+            self._derived["_residual"] = largest, True  # it is known, so spare the pass
+        else:
+            self._go_below()

@@ -2,21 +2,42 @@
 
 Each kernel is written once. Numba compiles it for a table, or for a grid with a given number of
 axes, whose interpolation it then unrolls. Indices are unsigned, which spares the test for negative
-ones. Numba's cache looks at one file only, so kernels that call each other stay together here.
+ones. Numba's cache looks at one file only: after changing `expected`, clear that of chains.py.
 """
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
 from numba.extending import overload
 
-from qepi_agents.bellman.compiling import OPTIONS, in_parts, inline, kernel
-from qepi_agents.bellman.tolerance import ROUNDING, Tolerance
+from qepi_agents.bellman.compiling import NO_COUNTING, OPTIONS, in_parts, inline, lean_kernel
+from qepi_agents.bellman.tolerance import FAINT, FAINT_SHARE, ROUNDING, Tolerance
 from qepi_envs.mdp.store import ENDED, GridModel, Model, TableModel
 
 STRIP_BITS = 4
 STRIP = 1 << STRIP_BITS  # consecutive states that in-place sweeps visit or skip together
+
+
+class Gaps(NamedTuple):
+    """The least and the largest of TV - V."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def over(cls, parts: list[tuple[float, float]]) -> "Gaps":
+        lows, highs = zip(*parts, strict=True)
+        return cls(min(lows), max(highs))
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+    def width(self, closed: bool) -> float:
+        """The largest residual: in a closed model, once the best constant has been added."""
+        return (self.high - self.low) / 2 if closed else max(self.high, -self.low)
 
 
 def lower_bound(model: Model, gamma: float) -> float:
@@ -74,6 +95,24 @@ def residual(
     return max(part[0] for part in parts), all(part[1] for part in parts)
 
 
+def greedy_sweep(
+    model: Model,
+    gamma: float,
+    values: np.ndarray,
+    out: np.ndarray,
+    policy: np.ndarray,
+    leads: np.ndarray,
+    drift: float,
+) -> Gaps:
+    """Fill `out` with TV, `policy` with the best actions, and `leads` with their margins.
+
+    Since the last call, no two action values have moved apart by more than `drift`. Where the lead
+    is larger, the other actions need not be looked at.
+    """
+    job = partial(_greedy_sweep, model, gamma, values, out, policy, leads, drift)
+    return Gaps.over(in_parts(job, len(values), reads(model)))
+
+
 def improve(
     model: Model, gamma: float, values: np.ndarray, policy: np.ndarray, margin: Tolerance
 ) -> tuple[int, np.ndarray]:
@@ -94,7 +133,7 @@ def _interpolate(values: Any, corner: Any, fractions: Any, at: Any, strides: Any
     """The values over one cell, weighted by the hopping probabilities in `fractions[at:]`."""
 
 
-@overload(_interpolate, jit_options={**OPTIONS, "forceinline": True})
+@overload(_interpolate, jit_options={**OPTIONS, **NO_COUNTING, "forceinline": True})
 def _interpolate_by_axis(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
     def vertex(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
         return values[corner]
@@ -107,15 +146,15 @@ def _interpolate_by_axis(values: Any, corner: Any, fractions: Any, at: Any, stri
     return between_faces if len(strides) else vertex
 
 
-def _expected(model: Any, values: Any, row: Any) -> Any:
+def expected(model: Any, values: Any, row: Any) -> Any:
     """E[V(s')] for row `state * n_actions + action`. An ended episode is worth 0."""
 
 
-@overload(_expected, jit_options={**OPTIONS, "forceinline": True})
+@overload(expected, jit_options={**OPTIONS, **NO_COUNTING, "forceinline": True})
 def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
     def in_table(model: Any, values: Any, row: Any) -> Any:
         total = 0.0
-        for entry in range(model.row_starts[row], model.row_starts[row + uint64(1)]):
+        for entry in range(model.row_starts[row], model.row_stops[row]):
             total += model.chances[entry] * values[model.targets[entry]]
         return total
 
@@ -129,7 +168,7 @@ def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
         single = GridModel(model.rewards, model.targets, model.fractions, model.strides, None)
         total = 0.0
         for sample in range(model.samples):
-            total += _expected(single, values, uint64(row * uint64(model.samples) + uint64(sample)))
+            total += expected(single, values, uint64(row * uint64(model.samples) + uint64(sample)))
         return total / model.samples
 
     if model.instance_class is TableModel:
@@ -140,7 +179,7 @@ def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
 @inline
 def _q(model: Any, gamma: float, values: Any, state: Any, action: Any) -> float:
     row = uint64(state) * uint64(model.rewards.shape[1]) + uint64(action)
-    return model.rewards[uint64(state), uint64(action)] + gamma * _expected(model, values, row)
+    return model.rewards[uint64(state), uint64(action)] + gamma * expected(model, values, row)
 
 
 @inline
@@ -154,11 +193,13 @@ def _best(model: Any, gamma: float, values: Any, state: Any) -> float:
 @inline
 def _limit(tolerance: Any, value: float) -> float:
     """`Tolerance.at`, for one value."""
-    limit = max(tolerance.share * (value - tolerance.floor), ROUNDING * abs(value))
+    height = value - tolerance.floor
+    faint = min(FAINT_SHARE * height, FAINT * tolerance.most)
+    limit = max(tolerance.share * height, faint, ROUNDING * abs(value))
     return min(max(limit, tolerance.least), tolerance.most)
 
 
-@kernel
+@lean_kernel
 def _worst_best_reward(rewards: Any) -> float:
     worst = np.inf
     for state in range(len(rewards)):
@@ -169,14 +210,14 @@ def _worst_best_reward(rewards: Any) -> float:
     return worst
 
 
-@kernel
+@lean_kernel
 def _action_values(model: Any, gamma: float, values: Any, out: Any, start: int, stop: int) -> None:
     for state in range(uint64(start), uint64(stop)):
         for action in range(model.rewards.shape[1]):
             out[state, action] = _q(model, gamma, values, state, action)
 
 
-@kernel
+@lean_kernel
 def _residual(
     model: Any, gamma: float, values: Any, tolerance: Any, start: int, stop: int
 ) -> tuple[float, bool]:
@@ -187,7 +228,36 @@ def _residual(
     return largest, within
 
 
-@kernel
+@lean_kernel
+def _greedy_sweep(
+    model: Any,
+    gamma: float,
+    values: Any,
+    out: Any,
+    policy: Any,
+    leads: Any,
+    drift: float,
+    start: int,
+    stop: int,
+) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for state in range(uint64(start), uint64(stop)):
+        if leads[state] > drift:
+            best = _q(model, gamma, values, state, policy[state])
+            leads[state] -= drift
+        else:
+            best, second, choice = _q(model, gamma, values, state, 0), -np.inf, 0
+            for action in range(1, model.rewards.shape[1]):
+                q = _q(model, gamma, values, state, action)
+                choice = action if q > best else choice
+                best, second = max(best, q), max(second, min(best, q))
+            policy[state], leads[state] = choice, best - second
+        out[state] = best
+        low, high = min(low, best - values[state]), max(high, best - values[state])
+    return low, high
+
+
+@lean_kernel
 def _improve(
     model: Any,
     gamma: float,
@@ -213,7 +283,7 @@ def _improve(
     return switches
 
 
-@kernel
+@lean_kernel
 def sweep_strips(
     model: Any, gamma: float, values: Any, schedule: Any, direction: int, tolerance: Any
 ) -> tuple[int, float]:

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import uint64
 
-from qepi_agents.bellman.compiling import in_parts, inline, kernel
+from qepi_agents.bellman.compiling import copy_run, in_parts, kernel
 
 _PAIRS = 4  # pairs of mirrored taps added per pass
 _PANEL = 32  # columns blurred together, so that the rows under the taps stay in the L1 cache
@@ -54,23 +53,17 @@ def _blur_panels(
         column = panel % across * _PANEL
         first, width = panel // across * length * inner + column, min(_PANEL, inner - column)
         if width == inner:  # the panel is one stretch of memory, so only its margins go row by row
-            _copy(data, first, padded, radius * width, length * width)
+            copy_run(data, first, padded, radius * width, length * width)
             for row in range(radius):
                 for margin in (row, radius + length + row):
-                    _copy(data, first + sources[margin] * inner, padded, margin * width, width)
+                    copy_run(data, first + sources[margin] * inner, padded, margin * width, width)
             _convolve(padded, width, taps, data[first : first + length * width])
         else:
             for row in range(len(sources)):
-                _copy(data, first + sources[row] * inner, padded, row * width, width)
+                copy_run(data, first + sources[row] * inner, padded, row * width, width)
             _convolve(padded, width, taps, blurred[: length * width])
             for row in range(length):
-                _copy(blurred, row * width, data, first + row * inner, width)
-
-
-@inline
-def _copy(source: Any, source_at: int, target: Any, target_at: int, count: int) -> None:
-    for i in range(uint64(count)):
-        target[uint64(target_at) + i] = source[uint64(source_at) + i]
+                copy_run(blurred, row * width, data, first + row * inner, width)
 
 
 @kernel

@@ -5,17 +5,20 @@ on a busy machine. Kernels release the GIL instead, and large jobs run them on o
 """
 
 from collections.abc import Callable
+from concurrent.futures import wait
 from typing import Any, TypeVar
 
 import numba
 
-from qepi_envs.parallel import map_on, split_evenly, thread_count, threads_for
+from qepi_envs.parallel import split_evenly, thread_count, threads_for
 
 R = TypeVar("R")
 
 # Fused multiply-adds, but no reordering of sums: results must not depend on how work is split.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nnan", "nsz"}, "error_model": "numpy"}
-_WORK_PER_THREAD = 2_000_000  # in array elements read: enough to repay waking a thread
+# Code that makes no arrays need not count references to them, which costs a fifth of a sweep.
+NO_COUNTING: dict[str, Any] = {"_nrt": False}
+_WORK_PER_THREAD = 400_000  # in array elements read: enough to repay waking a thread
 
 
 def kernel(function: Callable[..., Any], **overrides: Any) -> Any:
@@ -30,15 +33,37 @@ def kernel(function: Callable[..., Any], **overrides: Any) -> Any:
         return numba.njit(function, **options)
 
 
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no arrays."""
+    return kernel(function, **NO_COUNTING)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """For the small functions that kernels call in their innermost loops."""
-    return numba.njit(function, forceinline=True, **OPTIONS)
+    return numba.njit(function, forceinline=True, **NO_COUNTING, **OPTIONS)
+
+
+@inline
+def copy_run(source: Any, source_at: int, target: Any, target_at: int, count: int) -> None:
+    for i in range(numba.uint64(count)):
+        target[numba.uint64(target_at) + i] = source[numba.uint64(source_at) + i]
+
+
+def threads_pay(work: int) -> bool:
+    return work >= 2 * _WORK_PER_THREAD
 
 
 def in_parts(function: Callable[[int, int], R], count: int, work: int) -> list[R]:
     """Call `function(start, stop)` on parts of range(count), on as many threads as will pay."""
-    if work < 2 * _WORK_PER_THREAD:
+    if not threads_pay(work):
         return [function(0, count)]
     parts = min(thread_count(), count, work // _WORK_PER_THREAD)
     spans = split_evenly(count, parts)
-    return list(map_on(threads_for(parts), lambda span: function(*span), spans))
+    pool = threads_for(parts)
+    if pool is None:
+        return [function(0, count)]
+    others = [pool.submit(function, *span) for span in spans[1:]]
+    try:  # this thread takes a part too, which saves waking one
+        return [function(*spans[0]), *(other.result() for other in others)]
+    finally:
+        wait(others)  # after Ctrl-C, they may still be writing to our arrays

@@ -26,20 +26,27 @@ class Schedule(NamedTuple):
     offsets: np.ndarray  # a target t reads the states from t + below to t + above, for each row
 
 
-def sweep_until_settled(
+def sweep_in_place(
     model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance, first: int = 0
 ) -> Iterator[tuple[int, float]]:
     """Sweep in place, each way in turn. Yields each sweep's visits and largest change."""
-    strips, moved = schedule(model), False
+    strips = schedule(model)
     for sweep in itertools.count(first):
-        visits, change = sweep_strips(model, gamma, values, strips, 1 - sweep % 2 * 2, tolerance)
-        yield visits, change
-        moved |= change > 0
+        yield sweep_strips(model, gamma, values, strips, 1 - sweep % 2 * 2, tolerance)
         if not strips.stale.any():
-            # A change too small for its own strip to report may still matter to a smaller value.
-            if not (moved and tolerance.share) or residual(model, gamma, values, tolerance)[1]:
-                return
-            strips.stale[:], moved = True, False
+            return
+
+
+def settle(
+    model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance
+) -> Iterator[tuple[int, float]]:
+    """Go on until every residual is within its limit, which may be far below its neighbours'."""
+    moved = True
+    while moved and not residual(model, gamma, values, tolerance)[1]:
+        moved = False
+        for visits, change in sweep_in_place(model, gamma, values, tolerance):
+            moved |= change > 0
+            yield visits, change
 
 
 def schedule(model: Model) -> Schedule:
@@ -51,7 +58,9 @@ def schedule(model: Model) -> Schedule:
         sides = itertools.product(*((0, int(stride)) for stride in model.strides[:-1]))
         offsets = np.array([(below, below + 1) for below in map(sum, sides)])
     else:
-        starts = model.row_starts[firsts * n_actions].astype(np.int64)
+        starts = np.append(model.row_starts[:: STRIP * n_actions], model.row_stops[-1]).astype(
+            np.int64
+        )
         offsets = np.zeros((1, 2), np.int64)
     n_strips = len(firsts) - 1
     flow = np.zeros(n_strips, np.int8)

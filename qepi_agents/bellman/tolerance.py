@@ -6,6 +6,8 @@ import numpy as np
 
 DEFAULT_TOL = 1e-3
 ROUNDING = 8 * float(np.finfo(float).eps)  # of a value, relative to its size
+# A value that is barely above the floor need only be known well enough to point the way.
+FAINT, FAINT_SHARE = 1e-3, 0.02
 
 
 class Tolerance(NamedTuple):
@@ -31,5 +33,7 @@ class Tolerance(NamedTuple):
         return cls(cls.given(DEFAULT_TOL * scale, gamma).most, 1e-290, 0.1 * (1 - gamma), floor)
 
     def at(self, values: np.ndarray) -> np.ndarray:
-        limits = np.maximum(self.share * (values - self.floor), ROUNDING * np.abs(values))
+        heights = values - self.floor
+        faint = np.minimum(FAINT_SHARE * heights, FAINT * self.most)
+        limits = np.maximum(np.maximum(self.share * heights, faint), ROUNDING * np.abs(values))
         return limits.clip(self.least, self.most)

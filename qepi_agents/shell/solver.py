@@ -166,6 +166,18 @@ class Solver(ABC):
         aim = self._tolerance.most / (0.95 * (1 - self.gamma))
         return limit > aim / 10 and self.error_bound <= max(limit, aim)
 
+    def _go_below(self) -> None:
+        """Values near the floor can only be trusted if they rose to where they are.
+
+        Adding a constant to all, as is done where no episode ends, drowns them. So take it back.
+        """
+        values, floor = self._values, self._tolerance.floor
+        if self._tolerance.share:
+            bound = self._residual[0] / (1 - self.gamma)
+            drowned = not self._store.can_end and values.min() - floor < 20 * bound
+            np.maximum(values - bound * drowned, floor, out=values)
+            self._derived.clear()
+
     def _start(self) -> None:
         floor = backup.lower_bound(self._model, self.gamma)
         self._learned_values = np.full(self.mdp.n_states, floor)

@@ -26,4 +26,5 @@ class BuiltIn:
     action_names: tuple[str, ...] = ()  # for Discrete actions
     idle_action: int = 0
     levels: int | None = None  # for Box actions
+    sigma: float = 1.0  # SoftVI's blur, in cells of the medium grid
     gamma: float = DEFAULT_GAMMA

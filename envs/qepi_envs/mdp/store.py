@@ -28,6 +28,7 @@ class TableModel(NamedTuple):
     targets: np.ndarray
     chances: np.ndarray
     row_starts: np.ndarray
+    row_stops: np.ndarray
 
 
 Model = GridModel | TableModel

@@ -45,8 +45,9 @@ class TableStore(Store):
     @cached_property
     def arrays(self) -> TableModel:
         table = self._continuing
-        indices, starts = table.indices.astype(np.uint32), table.indptr.astype(np.uint64)
-        return TableModel(self.rewards, indices, table.data, starts)
+        indices = table.indices.astype(np.int32, copy=False).view(np.uint32)
+        starts = table.indptr.astype(np.uint64)
+        return TableModel(self.rewards, indices, table.data, starts[:-1], starts[1:])
 
     def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         return self._continuing[states * self.n_actions + actions]
