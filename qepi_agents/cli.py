@@ -84,6 +84,7 @@ def demo(episodes: int, seed: int) -> None:
 @_grid
 @click.option("--out", type=Path, help="The file to write.  [default: ALGO-ENV.zip]")
 @_gamma
+@click.option("--horizon", type=int, help="VI's number of steps to plan for.")
 @_tol
 @_seed
 @click.option("--sigma", type=float, help="SoftVI's blur, in grid cells.")
@@ -96,7 +97,7 @@ def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
     """Train an agent on ENV and save it."""
     options = _given(options)
     for name in options.keys() - {"grid", "gamma", "tol", "seed"}:
-        owner = "softvi" if name == "sigma" else "qepi"
+        owner = {"sigma": "softvi", "horizon": "vi"}.get(name, "qepi")
         if algo != owner:
             flag = name.removeprefix("n_").replace("_", "-")
             raise click.UsageError(f"--{flag} needs --algo {owner}.")

@@ -1,6 +1,7 @@
 """Plays any agent that has `predict` in the real environment."""
 
 import copy
+import inspect
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from qepi_envs.handling.layers import time_limit
 from qepi_envs.handling.stepping import as_float, make_env
 from qepi_envs.handling.vector import first_env, is_vector, vector_layers
 from qepi_envs.mdp.finite import store_of
+from qepi_envs.mdp.listing import is_table
 
 _STEPS_WITHOUT_LIMIT = 10_000
 _RECORDERS = ("VecVideoRecorder", "RecordVideo")
@@ -93,11 +95,17 @@ def default_cap(env: gym.Env) -> int | None:
 
 def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]:
     observation, _ = env.reset(seed=seed)
-    memory: dict[str, Any] = {}
-    count, done = 0, False
+    takes = inspect.signature(agent.predict).parameters
+    recurrent = {"state", "episode_start"} <= takes.keys() or any(
+        p.kind is p.VAR_KEYWORD for p in takes.values()
+    )
+    memory: dict[str, Any] = {"state": None, "episode_start": np.array([True])} if recurrent else {}
+    count, done, going_on = 0, False, np.array([False])
     while not done and count != cap:
         action, state = agent.predict(observation, deterministic=True, **memory)
         memory = {} if state is None else {"state": state}
+        if recurrent:
+            memory = {"state": state, "episode_start": going_on}
         if isinstance(action, np.ndarray) and action.ndim == 0:
             action = action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
         seen = copy.copy(observation)
@@ -109,6 +117,8 @@ def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]
 def _single_env(env: Any) -> gym.Env:
     if isinstance(env, str):
         return make_env(env)
+    if is_table(env):
+        env = FiniteMDP.from_env(env)
     if isinstance(env, FiniteMDP):
         interface = store_of(env).interface
         if env.grid is not None or not isinstance(interface.observation_space, gym.spaces.Discrete):

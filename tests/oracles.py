@@ -41,6 +41,7 @@ def lp_values(mdp, gamma=0.99):
     """The least V with V >= r + gamma P V for every action."""
     rows = sparse.vstack([gamma * p - sparse.eye_array(mdp.n_states) for p in matrices(mdp)])
     rewards = mdp.rewards.T.ravel().astype(float)
+    rows, rewards = rows.tocsr()[rewards > -np.inf], rewards[rewards > -np.inf]
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     result = optimize.linprog(
         np.ones(mdp.n_states), rows, -rewards, bounds=(None, None), options=tight
@@ -62,7 +63,7 @@ def assert_same_model(first, second, atol=1e-5):
 KINDS = ["cycles", "ring", "tree", "self-loops", "no terminal", "terminal"]
 
 
-def random_mdp(seed, n_states, kind):
+def random_mdp(seed, n_states, kind, masked=False):
     rng = np.random.default_rng(seed)
     identity = np.eye(n_states)
     if kind == "cycles":
@@ -78,4 +79,7 @@ def random_mdp(seed, n_states, kind):
     terminal = rng.random(n_states) < 0.2 if kind == "terminal" else None
     rewards = rng.normal(rng.choice([-5, 0, 5]), 3, (n_states, 3))
     rewards[np.zeros(n_states, bool) if terminal is None else terminal] = 0
-    return FiniteMDP.from_arrays(tables, rewards, terminal)
+    allowed = (rng.random((n_states, 3)) < 0.5) | np.eye(3, dtype=bool)[
+        rng.integers(3, size=n_states)
+    ]
+    return FiniteMDP.from_arrays(tables, rewards, terminal, allowed=allowed if masked else None)

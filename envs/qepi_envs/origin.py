@@ -53,7 +53,7 @@ def origin_of_env(env: gym.Env, options: Options | None, on_grid: bool) -> Origi
 def _from_spec(env: gym.Env) -> Origin:
     spec = env.unwrapped.spec
     if spec is None:
-        return Origin()
+        return Origin(max_episode_steps=time_limit(env))
     changed_by = [type(layer).__name__ for layer in active_layers(env)]
     kwargs = {}
     for name, value in spec.kwargs.items():

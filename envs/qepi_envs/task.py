@@ -15,6 +15,7 @@ from qepi_envs.handling.vector import first_env, is_vector
 from qepi_envs.mdp.finite import FiniteMDP, store_of
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface, ToState
+from qepi_envs.mdp.listing import is_table, read_bare_table
 from qepi_envs.mdp.spaces import same_space
 from qepi_envs.options import Options
 from qepi_envs.origin import Origin, origin_of_env, origin_of_model
@@ -84,6 +85,7 @@ class Carrier(gym.Wrapper):
 
 def find_task(env: Any, options: Options) -> Task:
     """Of `options`, a `GridMDPWrapper` in `env` replaces all but the grid that it left open."""
+    env = _as_model(env)
     if isinstance(env, FiniteMDP):
         interface = store_of(env).interface
         return Task(interface, origin_of_model(interface), None, Plan(interface, env))
@@ -99,7 +101,7 @@ def find_task(env: Any, options: Options) -> Task:
 
 def move_task(old: Task, env: Any) -> Task:
     """The task on another environment, with the same states and actions, so that tables fit."""
-    before, options = old.interface, Options()
+    env, before, options = _as_model(env), old.interface, Options()
     if not isinstance(env, FiniteMDP):
         env, single = _unpack(env)
         if before.grid is None:
@@ -124,6 +126,10 @@ def move_task(old: Task, env: Any) -> Task:
     return task
 
 
+def _as_model(env: Any) -> Any:
+    return FiniteMDP(read_bare_table(env)) if is_table(env) else env
+
+
 def _first_plan(routes: Any, env: gym.Env, options: Options) -> Plan:
     return next(plan for route in routes if (plan := route.plan(env, options)) is not None)
 
@@ -134,8 +140,8 @@ def _unpack(env: Any) -> tuple[Any, gym.Env]:
     single = first_env(env) if is_vector(env) else env
     if not isinstance(single, gym.Env):
         raise TypeError(
-            "env must be an environment id, an environment, a vector environment or a FiniteMDP, "
-            f"got {brief(env)}."
+            "env must be an environment id, an environment, a vector environment, a FiniteMDP or "
+            f"a table P; got {brief(env)}."
         )
     return env, single
 

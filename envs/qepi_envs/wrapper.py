@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from qepi_envs.errors import brief
 from qepi_envs.handling.setting import SetState
 from qepi_envs.mdp.finite import FiniteMDP
 from qepi_envs.mdp.interface import Dynamics, ToState
@@ -57,7 +58,7 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
     ) -> None:
         if not isinstance(env, gym.Env):
             raise TypeError(
-                f"GridMDPWrapper wraps one Gymnasium environment, got {env!r}. "
+                f"GridMDPWrapper wraps one Gymnasium environment, got {brief(env)}. "
                 'Write GridMDPWrapper(gym.make("MountainCar-v0")).'
             )
         given: dict[str, Any] = {

@@ -131,8 +131,7 @@ class SoftVI(Agent):
         values = self._values
         return self._backup().blurred(values, np.empty((self.mdp.n_actions, len(values))))
 
-    @derived
-    def _q(self) -> np.ndarray:
+    def _find_q(self) -> np.ndarray:
         return self._blurred_q().T
 
     @derived

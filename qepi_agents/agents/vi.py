@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator
 
+from qepi_agents.agents.horizon import WithHorizon
 from qepi_agents.bellman import modified
 from qepi_agents.bellman.sweeps import settle, sweep_in_place
-from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.solver import Steps
 
 _SWEEPS_IN_PLACE = 24  # full ones, before modified policy iteration takes over
 
 
-class VI(Agent):
+class VI(WithHorizon):
     """Value iteration: V(s) <- max_a [r(s, a) + gamma E V(s')], the paper's equation 1.
 
-    Values start at a lower bound and are swept in place, forwards and backwards in turn, skipping
-    states whose inputs have not changed. A last pass over all states certifies `error_bound`.
+    Values start at a lower bound and are swept in place, skipping states whose inputs have not
+    changed. Where that is slow, or no episode ends, modified policy iteration takes over.
 
-    Options, all by keyword: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+    Args:
+        horizon: Plan for this many steps, by backward induction. `gamma` may then be 1; with
+            `gamma=1` it is the environment's time limit unless given.
+        options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
 
     >>> agent = VI("MountainCar-v0", grid=64).learn()
     >>> agent.converged, agent.predict([-0.5, 0.03])
@@ -26,6 +29,9 @@ class VI(Agent):
     _fineness = "fine"
 
     def _steps(self) -> Steps:
+        if self._horizon is not None:
+            yield from self._induce()
+            return
         for updated, change in self._sweeps():
             yield {"largest_change": change, "states_updated": updated}
 

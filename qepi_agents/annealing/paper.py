@@ -90,5 +90,6 @@ def warn_if_clipped(values: np.ndarray, encoding: BinaryEncoding, mdp: Store, ga
 
 
 def _possible_values(mdp: Store, gamma: float) -> tuple[float, float]:
-    least, most = min(0.0, float(mdp.rewards.min())), max(0.0, float(mdp.rewards.max()))
+    least = float(mdp.rewards.min(initial=0, where=mdp.rewards > -np.inf))
+    most = float(mdp.rewards.max(initial=0))
     return least / (1 - gamma), most / (1 - gamma)

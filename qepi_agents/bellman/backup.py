@@ -42,7 +42,7 @@ class Gaps(NamedTuple):
 
 def lower_bound(model: Model, gamma: float) -> float:
     """A constant V with TV >= V, from which values can only rise to the optimum."""
-    return min(0.0, _worst_best_reward(model.rewards)) / (1 - gamma)
+    return min(0.0, _survey_rewards(model.rewards)[0]) / (1 - gamma)
 
 
 def magnitude(array: np.ndarray) -> float:
@@ -51,10 +51,11 @@ def magnitude(array: np.ndarray) -> float:
 
 
 def tolerance_for(model: Model, gamma: float, tol: float | None) -> Tolerance:
+    worst_best, *rewards = _survey_rewards(model.rewards)
+    floor = min(0.0, worst_best) / (1 - gamma)
     if tol is not None:
-        return Tolerance.given(tol, gamma)
-    rewards = float(model.rewards.min()), float(model.rewards.max())
-    return Tolerance.by_default(gamma, rewards, lower_bound(model, gamma))
+        return Tolerance.given(tol, gamma)._replace(floor=floor)
+    return Tolerance.by_default(gamma, (rewards[0], rewards[1]), floor)
 
 
 def margin_for(values: np.ndarray, tolerance: Tolerance) -> Tolerance:
@@ -200,14 +201,16 @@ def _limit(tolerance: Any, value: float) -> float:
 
 
 @lean_kernel
-def _worst_best_reward(rewards: Any) -> float:
-    worst = np.inf
-    for state in range(len(rewards)):
-        best = rewards[state, 0]
-        for action in range(1, rewards.shape[1]):
-            best = max(best, rewards[state, action])
-        worst = min(worst, best)
-    return worst
+def _survey_rewards(rewards: Any) -> tuple[float, float, float]:
+    """The worst of the states' best rewards, and the least and largest of all that exist."""
+    worst_best, least, most = np.inf, np.inf, -np.inf
+    for state in range(uint64(len(rewards))):
+        best = -np.inf
+        for action in range(uint64(rewards.shape[1])):
+            reward = rewards[state, action]
+            best, least = max(best, reward), min(least, reward if reward > -np.inf else np.inf)
+        worst_best, most = min(worst_best, best), max(most, best)
+    return worst_best, least, most
 
 
 @lean_kernel

@@ -13,10 +13,9 @@ from gymnasium import spaces
 from tqdm import tqdm
 
 from qepi_agents import storage
-from qepi_agents.bellman.backup import lower_bound
 from qepi_agents.errors import ConvergenceWarning, LoadError, StoppedShort
 from qepi_agents.shell.checking import Learned, check_in_play
-from qepi_agents.shell.predictor import Predictor
+from qepi_agents.shell.predictor import Predictor, greedy
 from qepi_agents.shell.sb3 import Callbacks, Logger, OneEnv, as_vec_env
 from qepi_agents.shell.solver import Record, Solver, derived
 from qepi_envs.builtin.base import DEFAULT_GAMMA
@@ -43,7 +42,7 @@ class Agent(Solver):
         policy, device, tensorboard_log: Accepted because RL Zoo passes them, and unused.
     """
 
-    _fineness: ClassVar[str]  # which of an environment's default grids this algorithm can afford
+    _fineness: str  # which of an environment's default grids this algorithm can afford
     _kind: ClassVar[str] = "any"  # of model that it can solve
     _counters: ClassVar[tuple[str, ...]] = ("num_timesteps",)
     _aims_at_tol = True
@@ -145,7 +144,7 @@ class Agent(Solver):
     def _check_in_play(self) -> None:
         seconds, self._unchecked_seconds = self._unchecked_seconds, 0.0
         if self._task.single is not None:
-            floor = min(lower_bound(self._model, self.gamma), float(self._values.min()))
+            floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
             learned = Learned(
                 self._task.interface, self._predictor, self._values, self.gamma, floor
             )
@@ -190,13 +189,24 @@ class Agent(Solver):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        *,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """`(action, state)` for one observation or a batch, whatever `deterministic` says.
 
         The action is greedy on the action values interpolated at the observation, which is clipped
-        to the grid.
+        to the grid. `action_masks` has a boolean per action, and only those that are True are
+        chosen. With a horizon, `state` counts the steps, and `episode_start` restarts it.
         """
-        return self._predictor(observation), state
+        return self._predictor(observation, state, episode_start, action_masks)
+
+    @property
+    def greedy_actions(self) -> np.ndarray:
+        """The best action number in each state. Exact ties go to no push."""
+        interface = self._task.interface
+        return greedy(self._find_predictor().first_step, interface.idle_action).reshape(
+            interface.shape
+        )
 
     @derived
     def _predictor(self) -> Predictor:
@@ -206,7 +216,10 @@ class Agent(Solver):
                 "This agent needs your to_state function, which a file cannot hold. "
                 "Load it with load(path, to_state=...), or with its GridMDPWrapper as env."
             )
-        return Predictor(interface, self._q)
+        return self._find_predictor()
+
+    def _find_predictor(self) -> Predictor:
+        return Predictor(self._task.interface, self._q)
 
     @property
     def observation_space(self) -> spaces.Space:
@@ -265,12 +278,11 @@ class Agent(Solver):
         """Write a zip of JSON and arrays to a buffer or a path; `.zip` is added if no suffix."""
         storage.write(path, self._snapshot())
 
+    def _tables(self) -> dict[str, np.ndarray]:
+        policy = {} if self._policy is None else {"policy": self._policy}
+        return {"values": self._values, "q_values": self._q, **policy}
+
     def _snapshot(self) -> storage.Saved:
-        arrays = {}
-        if self._learned_values is not None:
-            arrays = {"values": self._values, "q_values": self._q}
-        if arrays and self._policy is not None:
-            arrays["policy"] = self._policy
         counters = {name: getattr(self, name) for name in self._counters}
         return storage.Saved(
             self._algorithm(),
@@ -281,7 +293,7 @@ class Agent(Solver):
             self.converged,
             self.history,
             self._rng,
-            arrays,
+            {} if self._learned_values is None else self._tables(),
         )
 
     @classmethod

@@ -30,10 +30,16 @@ class Learned:
     gamma: float
     floor: float  # no value can be lower
 
-    def act(self, observation: Any) -> Any:
-        return self.predictor.quietly(observation)
+    @property
+    def horizon(self) -> int | None:
+        return getattr(self.predictor, "horizon", None)
 
-    def value(self, observation: Any) -> float:
+    def act(self, observation: Any, step: int) -> Any:
+        return self.predictor.quietly(observation, step)
+
+    def value(self, observation: Any, step: int) -> float:
+        if step and self.horizon:  # only the first step's values are kept
+            return 0.0 if step == self.horizon else np.nan
         states, weights = self.interface.locate(observation)
         return float(weights @ self.values[states]) if weights.any() else self.floor
 
@@ -45,7 +51,7 @@ def check_in_play(env: gym.Env, store: Store, learned: Learned, seconds: float) 
     except ModelError:  # only a model from dynamics= gets this far, and the docs say so
         return []
     span = learned.floor, float(learned.values.max())
-    limit, episodes = time_limit(env) or STEPS_WITHOUT_LIMIT, list[Episode]()
+    limit, episodes = learned.horizon or time_limit(env) or STEPS_WITHOUT_LIMIT, list[Episode]()
 
     def enough() -> bool:
         if len(episodes) % _EPISODES:
@@ -55,7 +61,7 @@ def check_in_play(env: gym.Env, store: Store, learned: Learned, seconds: float) 
 
     try:
         with own_global_noise(0):
-            learned.act(own.reset(seed=0)[0])  # loading the kernel is no part of the budget
+            learned.act(own.reset(seed=0)[0], 0)  # loading the kernel is no part of the budget
             deadline = time.perf_counter() + max(_LEAST_SECONDS, 0.08 * seconds)
             while not episodes or not (enough() or time.perf_counter() > deadline):
                 episodes.append(
@@ -64,7 +70,8 @@ def check_in_play(env: gym.Env, store: Store, learned: Learned, seconds: float) 
     except Exception as error:  # whatever the environment does, what was learned is kept
         warn_of_model(f"The policy could not be checked in real episodes. {error}")
         return []
-    _judge(env, store, learned, episodes, span)
+    if judged := [episode for episode in episodes if not np.isnan(episode.earned)]:
+        _judge(env, store, learned, judged, span)
     return episodes
 
 
@@ -72,7 +79,10 @@ def _judge(
     env: gym.Env, store: Store, learned: Learned, episodes: list[Episode], span: tuple[float, float]
 ) -> None:
     promised, earned = means(episodes)
-    unseen_goal = promised - span[0] <= 100 * ROUNDING * abs(span[0]) < span[1] - span[0]
+    unseen_goal = (
+        not learned.horizon
+        and promised - span[0] <= 100 * ROUNDING * abs(span[0]) < span[1] - span[0]
+    )
     if not store.trusted and falls_short(episodes, span, store.noisy):
         warn_of_model(
             f"In real episodes the policy earned {earned:.3g} where the model promised "

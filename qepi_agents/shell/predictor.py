@@ -19,61 +19,102 @@ def greedy(q: np.ndarray, idle: int) -> np.ndarray:
 
 
 class Predictor:
-    def __init__(self, interface: Interface, q: np.ndarray) -> None:
-        self._interface = interface
-        self._q = q
+    """`first_step` scores each state's actions: higher is better, and -inf is not allowed."""
+
+    def __init__(self, interface: Interface, first_step: np.ndarray) -> None:
+        self._interface, self.first_step = interface, first_step
         self._space = interface.observation_space
         self._shape = self._space.shape or ()
         self._axes, self._warned = None, False
         if isinstance(self._space, spaces.Box) and interface.catalogue is None:
-            assert interface.grid is not None
-            self._axes = describe_axes(interface.grid)
+            self._axes = describe_axes(interface.the_grid)
 
-    def quietly(self, observation: Any) -> Any:
+    def __call__(self, observation: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
+        if self._axes is not None and masks is None:
+            return self._interpolate(observation), state
+        states, weights, batched = self._locate(observation)
+        return self._choose(self.first_step[states], weights, masks, batched), state
+
+    def quietly(self, observation: Any, step: int) -> Any:
         """For our own episodes, which must not use up the one warning."""
         warned, self._warned = self._warned, True
         try:
-            return self(observation)
+            return self(observation, step, None, None)[0]
         finally:
             self._warned = warned
 
-    def __call__(self, observation: Any) -> Any:
+    def _interpolate(self, observation: Any) -> Any:
+        """The path of every rollout step on a grid, kept short."""
+        interface, array, q = self._interface, self._as_array(observation), self.first_step
+        if array.shape == self._shape:
+            point = array.ravel() if interface.to_state is None else self._points(array[None])[0]
+            number = best_action(q, self._axes, interface.idle_action, point)
+            if number == NOT_FINITE:
+                raise _not_finite(array)
+            action = interface.actions[number]
+            return action.copy() if action.ndim else action
+        numbers, points = np.empty(len(array), np.int64), np.ascontiguousarray(self._points(array))
+        best_actions(q, self._axes, interface.idle_action, points, numbers)
+        return interface.actions[numbers]
+
+    def _locate(self, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+        """A row of states and one of weights for each observation, and whether they were a batch."""
         if self._interface.catalogue is not None:
-            return self._look_up(self._interface.catalogue, observation)
+            states, batched = self._look_up(self._interface.catalogue, observation)
+            return states[:, None], 1.0 * (states != UNSEEN)[:, None], batched
+        array = self._as_array(observation)
+        batch, batched = array.reshape(-1, *self._shape), array.shape != self._shape
+        if isinstance(self._space, spaces.Discrete):
+            return _state_numbers(self._space, batch)[:, None], np.ones((len(batch), 1)), batched
+        grid = self._interface.the_grid
+        return *grid.hop(*grid.locate(self._points(batch))), batched
+
+    def _choose(self, scores: np.ndarray, weights: np.ndarray, masks: Any, batched: bool) -> Any:
+        """`scores` is observations x states x actions."""
+        blended = (np.where(weights[..., None] > 0, scores, 0) * weights[..., None]).sum(axis=1)
+        if masks is not None:
+            blended[~self._read_masks(masks, len(blended))] = -np.inf
+            for row in np.flatnonzero(blended.max(axis=1, initial=-np.inf) == -np.inf)[:1]:
+                raise ValueError(f"action_masks leaves observation {row} no action that it has.")
+        actions = self._interface.actions[greedy(blended, self._interface.idle_action)]
+        return actions if batched else actions[0]
+
+    def _read_masks(self, masks: Any, count: int) -> np.ndarray:
+        masks, shape = np.asarray(masks), (count, len(self._interface.actions))
+        if masks.shape not in (shape, shape[1:]) or not np.isin(masks, (0, 1)).all():
+            raise ValueError(
+                f"action_masks must be booleans of shape {shape[1:]}, or {shape} for this batch; "
+                f"got {masks.dtype} of shape {masks.shape}."
+            )
+        return np.broadcast_to(masks > 0, shape)
+
+    def _as_array(self, observation: Any) -> np.ndarray:
         try:
             array = np.asarray(observation, dtype=float)
         except (TypeError, ValueError):
             raise self._refusal(observation) from None
-        interface = self._interface
-        if array.shape == self._shape:
-            if self._axes is None:
-                number = self._choose(array[None])[0]
-            else:  # the path of every rollout step, kept short
-                point = (
-                    array.ravel() if interface.to_state is None else self._states(array[None])[0]
-                )
-                number = best_action(self._q, self._axes, interface.idle_action, point)
-                if number == NOT_FINITE:
-                    raise _not_finite(array)
-            action = interface.actions[number]
-            return action.copy() if action.ndim else action
-        if array.ndim and array.shape[1:] == self._shape:
-            return interface.actions[self._choose(array)]
-        raise self._refusal(observation)
+        if array.shape != self._shape and not (array.ndim and array.shape[1:] == self._shape):
+            raise self._refusal(observation)
+        return array
 
-    def _look_up(self, catalogue: Catalogue, given: Any) -> Any:
+    def _points(self, batch: np.ndarray) -> np.ndarray:
+        if not np.isfinite(batch).all():  # before to_state, which could hide it
+            raise _not_finite(batch)
+        points = self._interface.states(batch)
+        if self._interface.to_state and not np.isfinite(points).all():
+            raise _not_finite(batch)
+        return points
+
+    def _look_up(self, catalogue: Catalogue, given: Any) -> tuple[np.ndarray, bool]:
         try:
             batch = unbatch(self._space, given)
             observations = [given] if batch is None else batch
             states = np.array([catalogue.number(each) for each in observations], int)
         except (LookupError, StopIteration, TypeError, ValueError):
             raise self._refusal(given) from None
-        idle, unseen = self._interface.idle_action, states == UNSEEN
-        numbers = np.where(unseen, idle, greedy(self._q[states], idle))
-        if unseen.any():
-            self._report_unseen(observations[unseen.argmax()])
-        actions = self._interface.actions[numbers]
-        return actions[0] if batch is None else actions
+        for row in np.flatnonzero(states == UNSEEN)[:1]:
+            self._report_unseen(observations[row])
+        return states, batch is not None
 
     def _report_unseen(self, observation: Any) -> None:
         if isinstance(self._space, spaces.Discrete):
@@ -87,21 +128,6 @@ class Predictor:
                 "so it gets a default action, as will any others. If it is from the same "
                 "environment, it is rare: learn on FiniteMDP.from_env(env, samples=1000)."
             )
-
-    def _choose(self, batch: np.ndarray) -> np.ndarray:
-        idle = self._interface.idle_action
-        if isinstance(self._space, spaces.Discrete):
-            return greedy(self._q[_state_numbers(self._space, batch)], idle)
-        numbers = np.empty(len(batch), np.int64)
-        best_actions(self._q, self._axes, idle, np.ascontiguousarray(self._states(batch)), numbers)
-        if (numbers == NOT_FINITE).any():
-            raise _not_finite(batch[numbers.argmin()])
-        return numbers
-
-    def _states(self, batch: np.ndarray) -> np.ndarray:
-        if not np.isfinite(batch).all():  # to_state could hide it
-            raise _not_finite(batch)
-        return self._interface.states(batch)
 
     def _refusal(self, observation: Any) -> ValueError:
         if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
@@ -122,6 +148,29 @@ class Predictor:
             f"predict takes an observation of shape {self._shape}, or a batch of shape ({batch}); "
             f"got {got}."
         )
+
+
+class TimedPredictor(Predictor):
+    """For a finite horizon. `state` counts each episode's steps; `scores` goes by those left."""
+
+    def __init__(self, interface: Interface, scores: np.ndarray, horizon: int) -> None:
+        super().__init__(interface, scores[-1])
+        self._scores, self.horizon = scores, horizon
+
+    def __call__(self, observation: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
+        states, weights, batched = self._locate(observation)
+        try:
+            taken = np.broadcast_to(0 if state is None else state, len(states)).astype(np.int64)
+            taken *= ~np.broadcast_to(False if starts is None else starts, len(states)).astype(bool)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"For {len(states)} observation(s), state must be what predict last returned, or "
+                "None, and episode_start one boolean for each."
+            ) from None
+        stages = np.clip(self.horizon - taken, 1, len(self._scores)) - 1
+        return self._choose(
+            self._scores[stages[:, None], states], weights, masks, batched
+        ), taken + 1
 
 
 def _state_numbers(space: spaces.Discrete, batch: np.ndarray) -> np.ndarray:

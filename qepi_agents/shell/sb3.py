@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from qepi_envs.errors import brief
 from qepi_envs.handling.vector import is_vector
 from qepi_envs.mdp.catalogue import map_leaves
 
@@ -22,7 +23,7 @@ class Callbacks:
         if not all(map(callable, self._functions)) or any(isinstance(i, type) for i in given):
             raise TypeError(
                 "callback must be an instance of a Stable-Baselines3 callback, a function of "
-                f"(locals, globals), or a list of those; got {callback!r}."
+                f"(locals, globals), or a list of those; got {brief(callback)}."
             )
 
     def tell(self, event: str, *args: Any) -> None:

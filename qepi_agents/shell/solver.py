@@ -10,8 +10,7 @@ import numpy as np
 from qepi_agents.bellman import backup
 from qepi_agents.bellman.backup import magnitude
 from qepi_agents.bellman.tolerance import DEFAULT_TOL, ROUNDING, Tolerance
-from qepi_agents.shell.predictor import greedy
-from qepi_envs.errors import is_number, require_memory
+from qepi_envs.errors import is_number, require_memory, warn_of_model
 from qepi_envs.mdp.finite import FiniteMDP, store_of
 from qepi_envs.mdp.store import Model, Store
 from qepi_envs.task import Task
@@ -37,11 +36,7 @@ class Solver(ABC):
     """An algorithm supplies `_steps`. Everything else is derived from `_values`, on demand."""
 
     def __init__(self, task: Task, gamma: float, tol: float | None) -> None:
-        if not (is_number(gamma) and 0 <= gamma < 1):
-            raise ValueError(
-                f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}. "
-                "At 1 values can grow for ever and no error bound exists: try 0.999."
-            )
+        self._check_gamma(gamma, task)
         if tol is not None and not (is_number(tol) and 0 < tol < math.inf):
             raise ValueError(f"tol must be a positive number, got {tol!r}.")
         self._task = task
@@ -55,6 +50,13 @@ class Solver(ABC):
     @abstractmethod
     def _steps(self) -> Steps:
         """Advance `_values` by one sweep or policy update per record, until there is no need."""
+
+    def _check_gamma(self, gamma: float, task: Task) -> None:
+        if not (is_number(gamma) and 0 <= gamma < 1):
+            raise ValueError(
+                f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}. At 1 values "
+                "can grow for ever: try 0.999, or VI with horizon=, which allows 1."
+            )
 
     def _require_memory(self, for_model: int) -> None:
         interface = self._task.interface
@@ -98,12 +100,6 @@ class Solver(ABC):
         return view
 
     @property
-    def greedy_actions(self) -> np.ndarray:
-        """The best action number in each state. Exact ties go to no push."""
-        interface = self._task.interface
-        return greedy(self._q, interface.idle_action).reshape(interface.shape)
-
-    @property
     def error_bound(self) -> float:
         """No value is further than this from the solution: max |TV - V| / (1 - gamma)."""
         return math.inf if self._learned_values is None else self._bound
@@ -138,14 +134,18 @@ class Solver(ABC):
 
     @derived
     def _q(self) -> np.ndarray:
+        return self._find_q()
+
+    def _find_q(self) -> np.ndarray:
         values = self._values
         table = np.empty(self._model.rewards.shape)
         return backup.action_values(self._model, self.gamma, values, table)
 
     @derived
     def _bound(self) -> float:
-        if self._task.plan is None:
-            return math.inf
+        return math.inf if self._task.plan is None else self._find_bound()
+
+    def _find_bound(self) -> float:
         return self._residual[0] / (1 - self.gamma) + self._rounding_error()
 
     @derived
@@ -179,5 +179,18 @@ class Solver(ABC):
             self._derived.clear()
 
     def _start(self) -> None:
-        floor = backup.lower_bound(self._model, self.gamma)
+        floor = self._tolerance.floor
         self._learned_values = np.full(self.mdp.n_states, floor)
+        if -floor * ROUNDING > self.tol * (1 - self.gamma):
+            _warn_of_outlier(self._model.rewards.max(axis=1))
+
+
+def _warn_of_outlier(best_rewards: np.ndarray) -> None:
+    state = int(best_rewards.argmin())
+    others = np.abs(best_rewards[best_rewards > 1e-6 * best_rewards[state]])
+    if others.any():
+        warn_of_model(
+            f"The best reward of state {state} is {best_rewards[state]:.3g}, so large that float64 "
+            "loses the other states' values beside it. If that state is only to be avoided, make it "
+            "terminal with rewards of 0, and give the actions that lead to it a reward of -inf."
+        )

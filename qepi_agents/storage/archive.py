@@ -102,24 +102,18 @@ def _read_members(archive: zipfile.ZipFile, tables: bool) -> Saved:
         manifest = json.loads(archive.read(_MANIFEST))
     except ValueError as error:
         raise LoadError(f"it is damaged: {_MANIFEST} is not JSON ({error}).") from error
-    saved, names = parse(manifest)
+    saved, layouts = parse(manifest)
     if not tables:
         return saved
-
-    interface = saved.task.interface
-    n_states, n_actions = math.prod(interface.shape), len(interface.actions)
-    layouts: dict[str, tuple[tuple[int, ...], Any]] = {
-        "values": ((n_states,), np.float64),
-        "q_values": ((n_states, n_actions), np.float64),
-        "policy": ((n_states,), np.int32),
-    }
-    size = sum(_check_header(archive, f"{name}.npy", *layouts[name]) for name in names)
+    size = sum(_check_header(archive, f"{name}.npy", *layout) for name, layout in layouts.items())
     require_memory(size, "The saved agent", "Load it on a larger machine.")
-    for name in names:
+    for name, (_, dtype) in layouts.items():
         with archive.open(f"{name}.npy") as member:
-            array = npy.read_array(member, allow_pickle=False).astype(layouts[name][1], copy=False)
-        low, high = (0, n_actions - 1) if name == "policy" else (-1e300, 1e300)
-        if not low <= array.min() <= array.max() <= high:
+            array = npy.read_array(member, allow_pickle=False).astype(dtype, copy=False)
+        low, high = -np.inf if array.ndim > 1 else -1e300, 1e300  # -inf marks a lacking action
+        if name == "policy":
+            low, high = 0, len(saved.task.interface.actions) - 1
+        if array.size and not low <= float(array.min()) <= float(array.max()) <= high:
             raise LoadError(f"it is inconsistent: {name} holds numbers that no agent could have.")
         saved.arrays[name] = array
     return saved

@@ -21,6 +21,7 @@ from qepi_envs.task import Task
 FORMAT = "qepi-agents"
 VERSION = 2  # raise it for any change, and teach `parse` to upgrade the versions before
 ALGORITHMS = ("VI", "SoftVI", "PI", "QEPI")
+Layouts = dict[str, tuple[tuple[int, ...], Any]]  # each array's shape and type
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,14 @@ def describe(saved: Saved) -> dict[str, Any]:
         "error_bound": saved.error_bound if math.isfinite(saved.error_bound) else None,
         "converged": saved.converged,
         "rng": saved.rng.bit_generator.state,
+        "stages": len(saved.arrays.get("scores", ())),
         "arrays": sorted(saved.arrays),
         "history": saved.history,
     }
 
 
-def parse(manifest: Any) -> tuple[Saved, list[str]]:
-    """The agent with its `arrays` still empty, and the names of those that the file must hold."""
+def parse(manifest: Any) -> tuple[Saved, Layouts]:
+    """The agent with its `arrays` still empty, and those that the file must hold."""
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise LoadError("it is not a file of qepi-agents: its agent.json is another program's.")
     version = manifest.get("version")
@@ -72,7 +74,7 @@ def parse(manifest: Any) -> tuple[Saved, list[str]]:
     try:
         _require(version in (1, 2), f"no format has version {version!r}")
         if version == 1:  # its `tol` was always a number, so `converged` follows from the bound
-            manifest = manifest | {"catalogue": None, "converged": True}
+            manifest = manifest | {"catalogue": None, "converged": True, "stages": 0}
         return _parse_fields(manifest)
     except KeyError as error:
         raise LoadError(f"it is inconsistent: agent.json lacks {error}.") from error
@@ -80,10 +82,12 @@ def parse(manifest: Any) -> tuple[Saved, list[str]]:
         raise LoadError(f"it is inconsistent: {str(error).rstrip('.')}.") from error
 
 
-def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, list[str]]:
+def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, Layouts]:
     algorithm, names, history = manifest["algorithm"], manifest["arrays"], manifest["history"]
     _require(algorithm in ALGORITHMS, f"no algorithm is called {algorithm!r}")
     layouts: Any = ([], ["q_values", "values"], ["policy", "q_values", "values"])
+    if manifest["options"].get("horizon"):
+        layouts = [], ["durations", "q_values", "scores", "values"]
     _require(names in layouts, f"an agent's arrays cannot be {names}")
     _require(all(isinstance(record, dict) for record in history), "history is no list of records")
     origin = Origin(**manifest["origin"])
@@ -96,7 +100,19 @@ def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, list[str]]:
     task = Task(_parse_interface(manifest, origin), origin)
     options = dict(manifest["options"])
     progress = counters, bound, bool(manifest["converged"]), list(history)
-    return Saved(algorithm, options, task, *progress, rng, {}), names
+    pairs = math.prod(task.interface.shape), len(task.interface.actions)
+    stages = whole_number("stages", manifest["stages"], least=0)
+    _require(stages <= (options.get("horizon") or 0), "it has more stages than its horizon")
+    known: Layouts = {
+        "values": (pairs[:1], np.float64),
+        "q_values": (pairs, np.float64),
+        "policy": (pairs[:1], np.int32),
+        "scores": ((stages, *pairs), np.float32),
+        "durations": (pairs[:1], np.float64),
+    }
+    return Saved(algorithm, options, task, *progress, rng, {}), {
+        name: known[name] for name in names
+    }
 
 
 def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:

@@ -1,14 +1,16 @@
 """VI, SoftVI and PI find the right values, and the agents drive as promised."""
 
+from unittest import mock
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from qepi_agents import PI, QEPI, VI, ConvergenceWarning, SoftVI, evaluate
-from qepi_agents.agents import soft_vi
+from qepi_agents.agents import pi, soft_vi
 from qepi_envs import FiniteMDP, GridMDPWrapper
 from tests import oracles
 from tests.oracles import CAR, error, matrices, random_mdp
@@ -35,16 +37,42 @@ def test_reference_values_with_the_papers_terminal_vertices(algorithm):
     assert oracles.is_optimal_4x4(agent)
 
 
+@settings(max_examples=150)
 @given(
-    algorithm=st.sampled_from([VI, PI, QEPI]),
+    algorithm=st.sampled_from([VI, PI]),
     seed=st.integers(0, 10**6),
     n_states=st.integers(1, 40),
-    kind=st.sampled_from(["cycles", "self-loops", "no terminal", "terminal"]),
-    gamma=st.sampled_from([0, 0.5, 0.9, 0.97]),
+    kind=st.sampled_from(oracles.KINDS),
+    masked=st.booleans(),
+    gamma=st.sampled_from([0, 0.5, 0.9, 0.99, 0.9999]),
+    steps=st.integers(1, 30),
+    factorised=st.sampled_from([0, 1000]),
 )
-def test_random_mdps_against_a_linear_program(algorithm, seed, n_states, kind, gamma):
-    agent = algorithm(random_mdp(seed, n_states, kind), gamma=gamma, seed=seed).learn()
-    assert error(agent) - 1e-8 <= agent.error_bound <= 1e-3
+def test_random_mdps_against_a_linear_program(
+    algorithm, seed, n_states, kind, masked, gamma, steps, factorised
+):
+    agent = algorithm(random_mdp(seed, n_states, kind, masked), gamma=gamma)
+    optimum = oracles.lp_values(agent.mdp, gamma)
+    slack = 1e-10 * np.abs(optimum).max() / (1 - gamma)  # the linear program's own error
+    with mock.patch.object(pi, "_FACTORISED", factorised):
+        agent.learn(callback=lambda *_: agent.num_timesteps < steps)
+        assert np.abs(agent.values - optimum).max() - slack <= agent.error_bound
+        agent.learn()
+    assert np.abs(agent.values - optimum).max() - slack <= agent.error_bound <= 1e-3
+    chosen = agent.predict(np.arange(n_states))[0]
+    assert np.isfinite(agent.mdp.rewards[np.arange(n_states), chosen]).all()
+
+
+@pytest.mark.parametrize("algorithm", [VI, PI])
+def test_a_far_goal_where_no_episode_ends(algorithm):
+    n = 1200  # the goal pays once, and absorbs
+    moves = [sparse.eye_array(n, k=k).tolil() for k in (-1, 1)]
+    moves[0][0, 0] = moves[0][-1, -1] = moves[1][-1, -1] = 1
+    moves[0][-1, -2] = 0
+    rewards = np.zeros((n, 2))
+    rewards[-2, 1] = 1
+    agent = algorithm(FiniteMDP.from_arrays(moves, rewards), gamma=0.97).learn()
+    assert agent.greedy_actions[:-1].all()
 
 
 def test_pi_ends_despite_ties():
@@ -73,8 +101,9 @@ def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
 
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1"])
 def test_a_coarse_start_saves_sweeps_and_changes_no_value(env_id, monkeypatch):
-    plain = SoftVI(env_id, grid=(91, 77), sigma=(6, 7)).learn()
     monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", 0)
+    with mock.patch.object(soft_vi, "_COARSE_SIGMA", np.inf):
+        plain = SoftVI(env_id, grid=(91, 77), sigma=(6, 7)).learn()
     started = SoftVI(plain.mdp, sigma=(6, 7)).learn()
     np.testing.assert_allclose(started.values, plain.values, atol=2e-3, rtol=0)
     assert started.num_timesteps < 0.9 * plain.num_timesteps

@@ -35,9 +35,12 @@ def test_the_defaults_drive_the_car():
     st.integers(1, 40),
     st.sampled_from(KINDS),
     st.sampled_from([None, 1, 2, 3, 5]),
+    st.booleans(),
 )
-def test_random_mdps_against_a_linear_program(seed, n_states, kind, n_bits):
-    agent = QEPI(random_mdp(seed, n_states, kind), gamma=0.9, n_bits=n_bits, seed=seed).learn()
+def test_random_mdps_against_a_linear_program(seed, n_states, kind, n_bits, masked):
+    agent = QEPI(
+        random_mdp(seed, n_states, kind, masked), gamma=0.9, n_bits=n_bits, seed=seed
+    ).learn()
     assert error(agent) - 1e-8 <= agent.error_bound <= 1e-3
 
 

@@ -72,7 +72,10 @@ def test_a_policy_name_gets_the_right_call(algorithm, car):
 @pytest.mark.parametrize(
     ("algorithm", "env", "options", "message"),
     [
-        (VI, CAR, {"gamma": 1}, "below 1"),
+        (QEPI, CAR, {"gamma": 1}, "below 1.*horizon"),
+        (VI, "CliffWalking-v1", {"gamma": 1}, "Give horizon="),
+        (VI, CAR, {"horizon": 0}, "horizon"),
+        (VI, CAR, {"horizon": 10**6}, r"1,000,000 steps.*GB"),
         (VI, CAR, {"gamma": np.nan}, "gamma"),
         (VI, CAR, {"tol": 0}, "tol"),
         (VI, CAR, {"seed": -1}, "seed"),

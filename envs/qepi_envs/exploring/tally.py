@@ -140,7 +140,9 @@ class Tally:
         keys = placed(np.array(list(self._numbers), np.uint64))
         interface = self.layout.but(catalogue=Catalogue(self.layout.observation_space, keys))
         start = placed(np.array(self.starts, float))
-        return TableStore(table, ends, placed(rewards), interface, start, may_fall_short=True)
+        return TableStore.from_entries(
+            table, ends, placed(rewards), interface, start, may_fall_short=True
+        )
 
     def _fits_the_space(self) -> bool:
         size = self.layout.shape[0]

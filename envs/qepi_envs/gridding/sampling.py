@@ -36,7 +36,7 @@ class _Sums:
         table = (sparse.diags_array(1 / self.counts) @ self.hops).tocoo()
         rewards = (self.paid / self.counts).reshape(table.shape[1], -1)
         ends, start = np.zeros(table.nnz, bool), np.ones(len(rewards))
-        return TableStore(table, ends, rewards, interface, start, may_fall_short=True)
+        return TableStore.from_entries(table, ends, rewards, interface, start, may_fall_short=True)
 
 
 def sample_noisy(job: Extraction, interface: Interface, executor: Executor | None) -> TableStore:

@@ -15,9 +15,9 @@ _CLEARLY = 0.12  # as a share of the values compared
 
 
 class Policy(Protocol):
-    def act(self, observation: Any) -> Any: ...
+    def act(self, observation: Any, step: int) -> Any: ...
 
-    def value(self, observation: Any) -> float: ...
+    def value(self, observation: Any, step: int) -> float: ...
 
 
 class Episode(NamedTuple):
@@ -33,16 +33,18 @@ def play_episode(
     env: gym.Env, policy: Policy, gamma: float, seed: int, limit: int, deadline: float = math.inf
 ) -> Episode:
     observation = reset(env, seed)
-    promised, earned, total, seen = policy.value(observation), 0.0, 0.0, []
+    promised, earned, total, seen = policy.value(observation, 0), 0.0, 0.0, []
     while True:
         seen.append(copy.copy(observation))
-        observation, reward, terminated, truncated = raw_step(env, policy.act(observation))
+        observation, reward, terminated, truncated = raw_step(
+            env, policy.act(observation, len(seen) - 1)
+        )
         earned, total = earned + gamma ** (len(seen) - 1) * reward, total + reward
         whole = terminated or truncated or len(seen) == limit
         if whole or time.perf_counter() > deadline:
             break
     if not terminated:
-        earned += gamma ** len(seen) * policy.value(observation)
+        earned += gamma ** len(seen) * policy.value(observation, len(seen))
     return Episode(promised, earned, total, seen, terminated, whole)
 
 

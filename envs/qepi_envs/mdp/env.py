@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from qepi_envs.errors import brief
 from qepi_envs.mdp.finite import FiniteMDP, store_of
-
-Entry = tuple[float, int, float, bool]  # probability, successor, reward, terminated
+from qepi_envs.mdp.listing import Entry
 
 
 class MDPEnv(gym.Env[int, int]):
@@ -21,7 +21,9 @@ class MDPEnv(gym.Env[int, int]):
 
     def __init__(self, mdp: FiniteMDP, *, start: Any = None) -> None:
         if not isinstance(mdp, FiniteMDP):
-            raise TypeError(f"MDPEnv plays a FiniteMDP, such as a wrapper's .mdp; got {mdp!r}.")
+            raise TypeError(
+                f"MDPEnv plays a FiniteMDP, such as a wrapper's .mdp; got {brief(mdp)}."
+            )
         weights = np.asarray(
             store_of(mdp).start_weights() if start is None else start, float
         ).ravel()
@@ -49,6 +51,8 @@ class MDPEnv(gym.Env[int, int]):
             raise gym.error.ResetNeeded("Call reset before step.")
         if not self.action_space.contains(action):
             raise ValueError(f"action must be in {self.action_space}, got {action!r}.")
+        if self.mdp.rewards[self.s, action] == -np.inf:
+            raise ValueError(f"State {self.s} has only the actions {list(self.P[self.s])}.")
         entries = _entries(self.mdp, self.s, int(action))
         drawn = self.np_random.choice(len(entries), p=[entry[0] for entry in entries])
         chance, self.s, reward, terminated = entries[drawn]
@@ -70,7 +74,8 @@ class _LazyTable(Mapping[int, dict[int, list[Entry]]]):
     def __getitem__(self, state: int) -> dict[int, list[Entry]]:
         if not 0 <= state < len(self):
             raise KeyError(state)
-        return {a: _entries(self._mdp, int(state), a) for a in range(self._mdp.n_actions)}
+        legal = np.flatnonzero(self._mdp.rewards[state] > -np.inf).tolist()
+        return {action: _entries(self._mdp, int(state), action) for action in legal}
 
 
 def _entries(mdp: FiniteMDP, state: int, action: int) -> list[Entry]:

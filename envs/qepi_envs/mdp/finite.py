@@ -1,6 +1,5 @@
 """`FiniteMDP`: the public face of a model."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -40,22 +39,29 @@ class FiniteMDP:
 
     @staticmethod
     def from_arrays(
-        transitions: Sequence[Any] | np.ndarray,
+        transitions: Any,
         rewards: Any,
         terminal: Any = None,
         *,
+        allowed: Any = None,
         substochastic: bool = False,
     ) -> "FiniteMDP":
-        """Build an MDP from one dense or sparse states x states matrix per action.
+        """Build an MDP from dense or sparse arrays.
 
-        `rewards` is states x actions. `terminal` is a boolean mask of states whose value is 0;
-        their own rows and rewards are not used. Every other row must sum to 1, unless
-        `substochastic` says that what it lacks is the chance that the episode ends.
+        Args:
+            transitions: One states x states matrix per action, in a list, a dict or one array. Or
+                states x actions x states, where those two differ. Or, with `allowed`, one matrix
+                with a row for each allowed pair, by state and then by action.
+            rewards: By state, states x actions, or shaped like `transitions`. A reward of -inf
+                marks an action that the state lacks.
+            terminal: A boolean mask of the states that are worth 0, whose rows are not used.
+            allowed: A states x actions mask of the actions that exist.
+            substochastic: What a row lacks of summing to 1 is the chance that the episode ends.
 
         >>> FiniteMDP.from_arrays([[[0.5, 0.5], [0, 1]]], [[-1], [0]], terminal=[False, True])
         <FiniteMDP: 2 states, 1 actions>
         """
-        return FiniteMDP(read_arrays(transitions, rewards, terminal, substochastic))
+        return FiniteMDP(read_arrays(transitions, rewards, terminal, allowed, substochastic))
 
     @staticmethod
     def from_env(

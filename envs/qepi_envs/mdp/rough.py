@@ -32,10 +32,10 @@ class Rough:
         spread = self.rows @ self.values**2 - (self.rows @ self.values) ** 2
         return spread.clip(min=0).reshape(self.q.shape)
 
-    def act(self, observation: Any) -> Any:
+    def act(self, observation: Any, step: int) -> Any:
         return self.interface.actions[self._blend(self.q, observation).argmax()]
 
-    def value(self, observation: Any) -> float:
+    def value(self, observation: Any, step: int) -> float:
         return float(self._blend(self.values, observation))
 
     def _blend(self, table: np.ndarray, observation: Any) -> Any:

@@ -8,39 +8,56 @@ from scipy import sparse
 from qepi_envs.errors import ModelError
 from qepi_envs.mdp.interface import Interface
 from qepi_envs.mdp.store import Store, TableModel
+from qepi_envs.parallel import split_evenly
 
 ROUNDING = 1e-6  # how far from 1 probabilities may sum: enough for float32 input
 
 
 class TableStore(Store):
-    """An MDP as one sparse matrix, with row `state * n_actions + action`."""
+    """Sparse matrices with row `state * n_actions + action`, which it takes over and may change.
+
+    An action that a state lacks has a reward of -inf, and an empty row.
+    """
 
     def __init__(
         self,
+        continuing: sparse.csr_array,
+        ending: sparse.csr_array,
+        rewards: np.ndarray,
+        interface: Interface,
+        start: np.ndarray,
+        may_fall_short: np.ndarray | bool = False,
+    ) -> None:
+        super().__init__(np.ascontiguousarray(rewards), interface)
+        _check_rewards(self.rewards)
+        exists = self.rewards.ravel() > -np.inf
+        totals = _check_probabilities(
+            [continuing, ending], self.n_actions, ~exists | may_fall_short
+        )
+        whole = totals > 1 - ROUNDING
+        for table in (continuing, ending):  # error bounds rely on no row summing to more than 1
+            _divide_rows(table, np.where(whole, totals, 1))
+            table.eliminate_zeros()
+            table.sum_duplicates()
+        self._continuing, self._ending, self._start = continuing, ending, start
+        self.can_end = bool(ending.nnz or (exists & ~whole).any())
+
+    @classmethod
+    def from_entries(
+        cls,
         table: sparse.coo_array,
         ends: np.ndarray,
         rewards: np.ndarray,
         interface: Interface,
         start: np.ndarray,
         may_fall_short: np.ndarray | bool = False,
-    ) -> None:
+    ) -> "TableStore":
         """`ends` marks the entries of `table` that end the episode."""
-        super().__init__(np.ascontiguousarray(rewards), interface)
-        totals = _check_probabilities(table, self.n_actions, may_fall_short)
-        for state, action in np.argwhere(~np.isfinite(rewards))[:1]:
-            raise ModelError(
-                f"The reward of state {state}, action {action} is {rewards[state, action]}. "
-                "Rewards must be finite."
-            )
-        # Error bounds rely on no row summing to more than 1, so rounding is taken out.
-        data = table.data / np.where(totals > 1 - ROUNDING, totals, 1)[table.row]
-        self._continuing, self._ending = (
-            sparse.csr_array((data[keep], (table.row[keep], table.col[keep])), shape=table.shape)
-            for keep in (~ends & (data > 0), ends & (data > 0))
+        continuing, ending = (
+            sparse.csr_array((table.data[keep], (table.row[keep], table.col[keep])), table.shape)
+            for keep in (~ends, ends)
         )
-        self._start = start
-        self.can_end = bool(self._ending.nnz or ((totals > 0) & (totals < 1 - ROUNDING)).any())
-        self.can_end |= interface.grid is not None and not totals.all()
+        return cls(continuing, ending, rewards, interface, start, may_fall_short)
 
     @cached_property
     def arrays(self) -> TableModel:
@@ -62,8 +79,18 @@ class TableStore(Store):
         return self._start
 
 
+def _check_rewards(rewards: np.ndarray) -> None:
+    for state, action in np.argwhere(~(rewards < np.inf))[:1]:
+        raise ModelError(
+            f"The reward of state {state}, action {action} is {rewards[state, action]}. Rewards "
+            "must be finite, or -inf for an action that the state lacks."
+        )
+    for state in np.flatnonzero(rewards.max(axis=1) == -np.inf)[:1]:
+        raise ModelError(f"State {state} allows no action. Allow one, or mark it in terminal=.")
+
+
 def _check_probabilities(
-    table: sparse.coo_array, n_actions: int, may_fall_short: np.ndarray | bool
+    tables: list[sparse.csr_array], n_actions: int, may_fall_short: np.ndarray
 ) -> np.ndarray:
     """Return the sum of each row, or name the first row that is no probability distribution."""
 
@@ -71,15 +98,25 @@ def _check_probabilities(
         state, action = divmod(row, n_actions)
         return ModelError(f"The transition probabilities of state {state}, action {action} {fault}")
 
-    for entry in np.flatnonzero(~(table.data >= 0))[:1]:
-        raise refuse(table.row[entry], f"include {table.data[entry]}. Each must be from 0 to 1.")
-    totals = np.bincount(table.row, table.data, minlength=table.shape[0])
+    for table in tables:
+        for entry in np.flatnonzero(~(table.data >= 0))[:1]:
+            row = int(np.searchsorted(table.indptr, entry, side="right")) - 1
+            raise refuse(row, f"include {table.data[entry]}. Each must be from 0 to 1.")
+    totals = np.add.reduce([table @ np.ones(table.shape[1]) for table in tables])
     for row in np.flatnonzero(totals > 1 + ROUNDING)[:1]:
         raise refuse(row, f"sum to {totals[row]:.7g}, not 1.")
-    for row in np.flatnonzero((totals < 1 - ROUNDING) & np.logical_not(may_fall_short))[:1]:
+    for row in np.flatnonzero((totals < 1 - ROUNDING) & ~may_fall_short)[:1]:
         raise refuse(
             row,
-            f"sum to {totals[row]:.7g}, not 1. If the rest is the chance that the episode ends, "
-            "pass substochastic=True to from_arrays.",
+            f"sum to {totals[row]:.7g}, not 1. If the state lacks that action, say so in "
+            "from_arrays(allowed=...). If the rest is the chance that the episode ends, pass "
+            "substochastic=True.",
         )
     return totals
+
+
+def _divide_rows(table: sparse.csr_array, divisors: np.ndarray) -> None:
+    """In place and in parts, since the table may take much of the memory."""
+    for first, last in split_evenly(len(divisors), 1 + table.nnz // 2**22):
+        starts = table.indptr[first : last + 1]
+        table.data[starts[0] : starts[-1]] /= np.repeat(divisors[first:last], np.diff(starts))

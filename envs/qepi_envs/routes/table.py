@@ -1,4 +1,4 @@
-"""The route by a table `P[state][action] = [(probability, successor, reward, terminated), ...]`."""
+"""The route by a toy-text table `P`, with the reward and action wrappers around it applied."""
 
 import itertools
 from typing import Any
@@ -6,127 +6,98 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from scipy import sparse
 
-from qepi_envs.errors import ModelError, warn_of_model
+from qepi_envs.errors import warn_of_model
 from qepi_envs.handling.copying import private_copy
 from qepi_envs.handling.layers import WITH_MEMORY, active_layers, has_own_step, layers
-from qepi_envs.handling.stepping import as_float, check_reset, raw_step, reset
-from qepi_envs.mdp.env import Entry
+from qepi_envs.handling.stepping import check_reset, raw_step, reset
 from qepi_envs.mdp.finite import FiniteMDP
 from qepi_envs.mdp.interface import Interface, list_actions
-from qepi_envs.mdp.table_store import TableStore
+from qepi_envs.mdp.listing import Entry, Listing, entries_of, is_table, store_from
 from qepi_envs.options import Options
 from qepi_envs.routes.plan import Plan
-
-Table = dict[tuple[int, int], list[Entry]]
 
 _CHECKED_STEPS = 5000
 
 
-class _NotTheWholeStory(ModelError):
-    """Real steps differ from the table."""
-
-
 def plan(env: gym.Env, options: Options) -> Plan | None:
-    discrete = all(
-        isinstance(s, spaces.Discrete) for s in (env.observation_space, env.action_space)
-    )
-    if not (discrete and hasattr(env.unwrapped, "P")):
+    """None also where real steps differ from the table. Exploring then sees what they do."""
+    observed, acted = env.observation_space, env.action_space
+    if not (isinstance(observed, spaces.Discrete) and isinstance(acted, spaces.Discrete)):
         return None
-    if any(isinstance(layer, WITH_MEMORY) for layer in layers(env)):
+    if _owner(env) is None or any(isinstance(layer, WITH_MEMORY) for layer in layers(env)):
         return None
+    altered = bool(active_layers(env)) or has_own_step(env)
+    if altered:
+        env = private_copy(env)
+        check_reset(env)  # a wrapper may read what reset sets
+    owner = _owner(env)
+    around = active_layers(env)[: len(active_layers(env)) - len(active_layers(owner))]
+    interface = Interface(observed, acted, list_actions(acted, None))
+    states = range(int(observed.start), int(observed.start + observed.n))
     try:
-        store = _read(env)
-    except _NotTheWholeStory:  # exploring sees what the wrappers do
+        pairs = itertools.product(states, interface.actions.tolist())
+        listing = {pair: _entries(owner.P, around, *pair) for pair in pairs}
+    except Exception:  # a wrapper that numbers states otherwise, or needs more than the reward
+        if not around:
+            raise
         return None
-    return Plan(store.interface, FiniteMDP(store))
-
-
-def _read(env: gym.Env) -> TableStore:
-    bare: Any = env.unwrapped
-    observed: Any = env.observation_space
-    acted = env.action_space
-    own = private_copy(env) if active_layers(env) or has_own_step(env) else None
-    if own is not None:
-        check_reset(own)  # a wrapper may read what reset sets
-    first, n_states = int(observed.start), int(observed.n)
-    actions = list_actions(acted, None)
-    wrappers = active_layers(own) if own else []
-    table = {
-        (state, action): _entries(bare, wrappers, state, action)
-        for state, action in itertools.product(range(first, first + n_states), actions.tolist())
-    }
-    if getattr(bare, "fickle_passenger", False):
+    if getattr(owner, "fickle_passenger", False):
         warn_of_model(
             "fickle_passenger is not in Taxi's table P, so the model is incomplete: it plans as "
             "if the passenger never changed destination."
         )
-    elif own is not None:
-        _check_against_steps(own, table)
-
-    rows = np.repeat(np.arange(len(table)), [len(entries) for entries in table.values()])
-    flat = np.array(list(itertools.chain(*table.values())), dtype=float).reshape(-1, 4)
-    chances, successors, rewards, ends = flat.T
-    successors = successors.astype(np.int64) - first
-    for entry in np.flatnonzero((successors < 0) | (successors >= n_states))[:1]:
-        raise ModelError(
-            f"P leads from state {first + rows[entry] // len(actions)} to state "
-            f"{first + successors[entry]}, which is not in {observed}."
-        )
-    store = TableStore(
-        sparse.coo_array((chances, (rows, successors)), shape=(len(table), n_states)),
-        ends.astype(bool),
-        np.bincount(rows, chances * rewards, len(table)).reshape(n_states, -1),
-        Interface(observed, acted, actions),
-        np.array(getattr(bare, "initial_state_distrib", np.ones(n_states)), dtype=float),
-    )
-    store.trusted = True
-    return store
+    elif altered and not _steps_are_listed(env, listing):
+        return None
+    start = getattr(owner, "initial_state_distrib", None)
+    return Plan(interface, FiniteMDP(store_from(listing, interface, start)))
 
 
-def _entries(bare: Any, wrappers: list[gym.Wrapper], state: int, action: Any) -> list[Entry]:
+def _owner(env: gym.Env) -> Any:
+    """The outermost layer that has a table."""
+    holders = (*layers(env), env.unwrapped)
+    return next((each for each in holders if _has_table(each)), None)
+
+
+def _has_table(holder: Any) -> bool:
+    listed = "P" in vars(holder) or hasattr(type(holder), "P")  # not one passed on by __getattr__
+    return listed and is_table(holder.P)
+
+
+def _entries(table: Any, wrappers: list[gym.Wrapper], state: int, action: Any) -> list[Entry]:
     for layer in wrappers:
         if isinstance(layer, gym.ActionWrapper):
             action = layer.action(action)
-    try:
-        listed = [(p, s, r, bool(done)) for p, s, r, done in bare.P[state][int(action)]]
-    except (LookupError, TypeError, ValueError) as error:
-        if wrappers:  # they may number the states otherwise
-            raise _NotTheWholeStory from error
-        raise ModelError(
-            f"P[{state}][{action}] must list (probability, next_state, reward, terminated): "
-            f"{error!r}."
-        ) from error
+    listed = entries_of(table, state, int(action))
     for layer in reversed(wrappers):
         if isinstance(layer, gym.RewardWrapper):
-            try:
-                listed = [(p, s, layer.reward(r), done) for p, s, r, done in listed]
-            except Exception as error:  # it needs more than the reward, so it needs real steps
-                raise _NotTheWholeStory from error
-    if listed and np.ndim(listed[0][2]):
-        if wrappers:
-            raise _NotTheWholeStory
-        listed = [(p, s, as_float(r), done) for p, s, r, done in listed]
+            listed = [(p, s, float(layer.reward(r)), done) for p, s, r, done in listed]
     return listed
 
 
-def _check_against_steps(env: gym.Env, table: Table) -> None:
-    """Every real step must be one that the table lists."""
+def _steps_are_listed(env: gym.Env, listing: Listing) -> bool:
     bare: Any = env.unwrapped
-    pairs = list(table)
-    rng = np.random.default_rng(0)
+    pairs, rng = [pair for pair, entries in listing.items() if entries], np.random.default_rng(0)
+    legal = {
+        state: [a for _, a in group] for state, group in itertools.groupby(pairs, lambda p: p[0])
+    }
     state = reset(env, 0)
     # Toy-text environments keep their state in `s`, which lets the check reach every state.
-    can_jump = hasattr(bare, "s") and np.array_equal(bare.s, state)
+    can_jump = _owner(env) is bare and hasattr(bare, "s") and np.array_equal(bare.s, state)
     for index in np.resize(rng.permutation(len(pairs)), min(_CHECKED_STEPS, 50 * len(pairs))):
         target, action = pairs[index]
         if can_jump:
             state = bare.s = target
+        elif int(state) in legal:
+            action = legal[int(state)][rng.integers(len(legal[int(state)]))]
+        else:
+            state = reset(env)
+            continue
         successor, reward, terminated, truncated = raw_step(env, np.int64(action), state)
         if not any(
-            p > 0 and s == successor and done == terminated and abs(r - reward) <= 1e-6 * abs(r)
-            for p, s, r, done in table.get((int(state), action), ())
+            s == successor and p > 0 and done == terminated and abs(r - reward) <= 1e-6 * abs(r)
+            for p, s, r, done in listing[int(state), action]
         ):
-            raise _NotTheWholeStory
+            return False
         state = reset(env) if terminated or truncated else successor
+    return True

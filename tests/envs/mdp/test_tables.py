@@ -30,7 +30,7 @@ def test_a_row_that_is_no_distribution_is_named(row, form):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (([np.eye(2)], np.zeros(2)), "states x actions"),
+        (([np.eye(2)], np.zeros(3)), "states x actions"),
         (([np.eye(2)], np.zeros((2, 3))), "3 matrices"),
         (([np.eye(3)], np.zeros((2, 1))), "2 x 2"),
         (([np.eye(2)], [[0], [np.inf]]), "state 1"),

@@ -1,0 +1,102 @@
+"""Reads a toy-text table: `P[state][action] = [(probability, successor, reward, terminated)]`."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from scipy import sparse
+
+from qepi_envs.errors import ModelError, brief, is_integer
+from qepi_envs.mdp.interface import Interface, list_actions
+from qepi_envs.mdp.table_store import TableStore
+
+Entry = tuple[float, int, float, bool]
+Listing = dict[tuple[int, int], list[Entry]]  # by state and action; only the actions that exist
+
+
+def is_table(value: Any) -> bool:
+    if not (isinstance(value, Mapping | list | tuple) and len(value)):
+        return False
+    return isinstance(value[next(iter(_keys(value)))], Mapping | list | tuple)
+
+
+def read_bare_table(table: Any) -> TableStore:
+    """Its own keys say which states and actions there are."""
+    states = _space("states", _keys(table))
+    actions = _space(
+        "actions", {action for state in _keys(table) for action in _keys(table[state])}
+    )
+    listing = {
+        (state, action): entries_of(table, state, action)
+        for state in _keys(table)
+        for action in _keys(table[state])
+    }
+    return store_from(listing, Interface(states, actions, list_actions(actions, None)), None)
+
+
+def entries_of(table: Any, state: int, action: int) -> list[Entry]:
+    """None at all, for an action that the state does not list."""
+    try:
+        if action not in _keys(table[state]):
+            return []
+        return [(p, s, r, bool(done)) for p, s, r, done in table[state][action]]
+    except (LookupError, TypeError, ValueError) as error:
+        raise ModelError(
+            f"P[{state}][{action}] must list (probability, next_state, reward, terminated): "
+            f"{type(error).__name__}: {brief(error)}."
+        ) from error
+
+
+def store_from(listing: Listing, interface: Interface, start: Any) -> TableStore:
+    """A state that lists no action is terminal."""
+    observed: Any = interface.observation_space
+    first, n_states, n_actions = int(observed.start), int(observed.n), len(interface.actions)
+    pairs = np.array(list(listing), np.int64).reshape(-1, 2) - [first, interface.actions[0]]
+    rows = np.repeat(pairs @ [n_actions, 1], [len(entries) for entries in listing.values()])
+    try:
+        numbers = itertools.chain.from_iterable(itertools.chain.from_iterable(listing.values()))
+        chances, successors, paid, ends = (
+            np.fromiter(numbers, float, 4 * len(rows)).reshape(-1, 4).T
+        )
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            "Each probability, next_state and reward in P must be one number, and not a vector of "
+            f"rewards or a tuple: {brief(error)}"
+        ) from error
+    successors = successors - first
+    for entry in np.flatnonzero(~np.isin(successors, np.arange(n_states)))[:1]:
+        raise ModelError(
+            f"P leads from state {first + rows[entry] // n_actions} to state "
+            f"{first + successors[entry]:g}, which is not in {observed}."
+        )
+    size = n_states * n_actions
+    rewards = np.bincount(rows, chances * np.where(chances == 0, 0, paid), size)
+    lacking = (np.bincount(rows, minlength=size) == 0) | (rewards == -np.inf)
+    terminal = np.repeat(lacking.reshape(n_states, -1).all(axis=1), n_actions)
+    rewards[lacking] = np.where(terminal[lacking], 0, -np.inf)
+    table = sparse.coo_array(
+        (chances * ~lacking[rows], (rows, successors.astype(np.int64))), (size, n_states)
+    )
+    start = np.ones(n_states) if start is None else np.array(start, float)
+    store = TableStore.from_entries(
+        table, ends != 0, rewards.reshape(n_states, -1), interface, start, terminal
+    )
+    store.trusted = True
+    return store
+
+
+def _keys(level: Any) -> Any:
+    return level.keys() if isinstance(level, Mapping) else range(len(level))
+
+
+def _space(name: str, keys: Any) -> spaces.Discrete:
+    if not (len(keys) and all(map(is_integer, keys))) or (
+        name == "states" and max(keys) - min(keys) >= len(keys)
+    ):
+        raise ModelError(
+            f"The {name} of a table P must be consecutive whole numbers, got {brief(list(keys))}. "
+            "Number them."
+        )
+    return spaces.Discrete(max(keys) - min(keys) + 1, start=min(keys))
