@@ -26,7 +26,7 @@ class WithHorizon(Agent):
         self._induction: Induction | None = None
         self._checked_against: Any = None  # the model that the induction is known to be of
         if horizon is not None or options.get("gamma") == 1:
-            self._fineness = "medium"  # there is a table for every step
+            self._fineness = "coarse"  # there is a table for every step
         super().__init__(env, *misplaced, **options)
 
     def _check_gamma(self, gamma: float, task: Task) -> None:

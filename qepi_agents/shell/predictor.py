@@ -58,7 +58,7 @@ class Predictor:
         return interface.actions[numbers]
 
     def _locate(self, observation: Any) -> tuple[np.ndarray, np.ndarray, bool]:
-        """A row of states and one of weights for each observation, and whether they were a batch."""
+        """A row of states and one of weights for each observation, and whether it was a batch."""
         if self._interface.catalogue is not None:
             states, batched = self._look_up(self._interface.catalogue, observation)
             return states[:, None], 1.0 * (states != UNSEEN)[:, None], batched

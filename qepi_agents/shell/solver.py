@@ -191,6 +191,6 @@ def _warn_of_outlier(best_rewards: np.ndarray) -> None:
     if others.any():
         warn_of_model(
             f"The best reward of state {state} is {best_rewards[state]:.3g}, so large that float64 "
-            "loses the other states' values beside it. If that state is only to be avoided, make it "
-            "terminal with rewards of 0, and give the actions that lead to it a reward of -inf."
+            "loses the other states' values beside it. If that state is only to be avoided, make "
+            "it terminal with rewards of 0, and give the actions that lead to it a reward of -inf."
         )

@@ -67,9 +67,10 @@ ACROBOT = BuiltIn(
     physics=physics,
     bounds=bounds,
     axis_names=("first angle", "second angle", "first angular velocity", "second angular velocity"),
-    grids={"fine": (61, 41, 61, 61), "medium": (25, 25, 25, 25), "coarse": (13, 13, 13, 13)},
+    grids={"fine": (61, 41, 61, 61), "medium": (41, 31, 41, 41), "coarse": (13, 13, 13, 13)},
     periodic=(0, 1),
     to_state=to_state,
     action_names=("torque -1", "no torque", "torque +1"),
     idle_action=1,
+    sigma=0.3,
 )

@@ -41,4 +41,5 @@ CART_POLE = BuiltIn(
     axis_names=("cart position", "cart velocity", "pole angle", "pole angular velocity"),
     grids={"fine": (9, 9, 15, 15), "medium": (9, 9, 15, 15), "coarse": (5, 5, 9, 9)},
     action_names=("push left", "push right"),
+    sigma=0.3,
 )

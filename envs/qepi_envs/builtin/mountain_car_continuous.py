@@ -25,8 +25,9 @@ MOUNTAIN_CAR_CONTINUOUS = BuiltIn(
     physics=physics,
     bounds=bounds,
     axis_names=MOUNTAIN_CAR.axis_names,
-    grids={"fine": (257, 257), "medium": (385, 385), "coarse": (65, 65)},
+    grids={"fine": (257, 257), "medium": (257, 257), "coarse": (65, 65)},
     levels=21,
+    sigma=0.3,
     # Only fuel costs anything, so any real discount buys speed that the return ignores.
     gamma=0.99999,
 )

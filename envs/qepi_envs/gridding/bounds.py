@@ -16,8 +16,8 @@ from qepi_envs.mdp.store import Store
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
-_CANDIDATES = 16
-_EPISODES = (5, 20)  # for any candidate, and for one that seems to leave nothing to be desired
+_CANDIDATES = 20
+_EPISODES = (3, 8, 25)  # more are played only while a candidate leaves nothing to be desired
 
 
 class _Trial(NamedTuple):
@@ -49,9 +49,9 @@ def choose_bounds(env: gym.Env, seen: np.ndarray, model: Callable[[Bounds], Stor
             break
         if trial.poor and not trial.aimless and len(trials) > 1:
             # On a coarse grid, much depends on where the vertices fall. So try others within.
-            ends = [*_best(trials).bounds, *_best(trials).visited]
+            ends = [*trials[0].bounds, *trials[0].visited, *_best(trials).visited]
             least, most = _covering(space, np.min(ends, axis=0), np.max(ends, axis=0))
-            margin = (most - least) / 2 * rng.uniform(0, 0.4, len(span))
+            margin = (most - least) / 2 * rng.uniform(0, 0.3, len(span))
             proposal = np.minimum(least + margin, seen[0]), np.maximum(most - margin, seen[0])
         else:
             proposal = (

@@ -98,8 +98,8 @@ def _from_pairs(transitions: Any, rewards: Any, allowed: Any) -> tuple[Matrices,
     pairs = _as_matrix("transitions", transitions)
     if np.ndim(allowed) != 2 or pairs.shape != (np.count_nonzero(allowed), len(allowed)):
         raise ModelError(
-            f"transitions is one matrix, of shape {pairs.shape}, which does not say whose rows they "
-            "are. Give a list of one matrix per action. Or, for a row per pair, ordered by state "
+            f"transitions is one matrix, of shape {pairs.shape}, which does not say whose rows "
+            "they are. Give a list of one matrix per action. Or, for a row per pair, by state "
             "and then action, give allowed=, a states x actions mask with a True for each row."
         )
     allowed = _mask("allowed", allowed, np.shape(allowed), default=True)
@@ -151,7 +151,8 @@ def _mask(name: str, given: Any, shape: tuple[int, ...], default: bool) -> np.nd
         mask = mask > 0  # for terminal, such numbers could as well be states
     if mask.dtype != bool or mask.shape != shape:
         raise ModelError(
-            f"{name} must be a boolean mask of shape {shape}, got {mask.dtype} of shape {mask.shape}."
+            f"{name} must be a boolean mask of shape {shape}, got {mask.dtype} of shape "
+            f"{mask.shape}."
         )
     return mask
 

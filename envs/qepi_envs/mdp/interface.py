@@ -73,9 +73,7 @@ class Interface:
             return np.array([number]), np.array([float(number != UNSEEN)])
         if isinstance(self.observation_space, spaces.Discrete):
             return np.array([observation - self.observation_space.start]), np.ones(1)
-        grid, point = self.the_grid, self.states(np.array([observation], float))
-        states, weights = grid.hop(*grid.locate(point))
-        return states[0], weights[0]
+        return self.the_grid.around(self.states(np.array([observation], float))[0])
 
     def states(self, observations: np.ndarray) -> np.ndarray:
         """The points in state space that a batch of observations stands for."""
