@@ -10,6 +10,7 @@ from qepi_agents.agents.soft_vi import SoftVI
 from qepi_agents.agents.vi import VI
 from qepi_agents.annealing.qubo import linear_system_to_qubo
 from qepi_agents.errors import ConvergenceWarning, LoadError, SamplerError
+from qepi_agents.pictures.plotting import plot
 from qepi_agents.rollouts import evaluate
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "SoftVI",
     "evaluate",
     "linear_system_to_qubo",
+    "plot",
 ]

@@ -10,14 +10,15 @@ from typing import Any
 
 import click
 import gymnasium as gym
-import numpy as np
 
-from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, plotting, rollouts, storage
+from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, rollouts, storage
 from qepi_agents.annealing.resources import survey
 from qepi_agents.annealing.settings import Settings
 from qepi_agents.bellman.backup import tolerance_for
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
+from qepi_agents.pictures import plotting
+from qepi_agents.pictures.film import MOST_EPISODES, film
 from qepi_agents.sampling.choice import CLOUD, LOCAL
 from qepi_agents.shell.agent import Agent, snapshot
 from qepi_envs.handling.stepping import make_env
@@ -123,13 +124,32 @@ def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
 @_seed
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 @click.option("--render", is_flag=True, help="Show the episodes in a window.")
+@click.option(
+    "--video",
+    type=Path,
+    metavar="FILE.gif",
+    help=f"Record the first {MOST_EPISODES} episodes, with no window.",
+)
 def evaluate(
-    file: str, env_id: str | None, episodes: int, seed: int, as_json: bool, render: bool
+    file: str,
+    env_id: str | None,
+    episodes: int,
+    seed: int,
+    as_json: bool,
+    render: bool,
+    video: Path | None,
 ) -> None:
     """Roll out the agent saved in FILE."""
     agent = _load(file)
-    if render:
+    if video and video.suffix.lower() not in ("", ".gif"):
+        raise ValueError(f"--video writes a GIF. Name it {video.with_suffix('.gif')}.")
+    if render or video:
         import_extra("pygame", "render")
+    if video:
+        video = storage.prepare_path(video, suffix=".gif")
+        with _make_env(agent, env_id, render_mode="rgb_array") as env:
+            film(agent, env, range(seed, seed + episodes), video)
+        click.echo(f"Saved {video}", err=True)
     with _make_env(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
         result = rollouts.evaluate(agent, env, episodes, seed)
     summary = {
@@ -168,22 +188,15 @@ def evaluate(
 def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
     """Draw the policy and values of the agent in FILE, with a rollout."""
     agent = _load(file)
-    task = snapshot(agent).task
-    plane = plotting.Plane.of(agent, axes if isinstance(axes, tuple) else (axes, axes), dict(at))
-    title, path = f"{type(agent).__name__}, {plane.grid} grid", None
-    if env_id or task.origin.env_id:
-        with _make_env(agent, env_id) as env:
-            steps = list(rollouts.play(agent, env, seed, rollouts.default_cap(env)))
-        seen = np.array([step.observation for step in steps])
-        path = task.interface.states(seen) if seen.ndim > 1 else plane.grid.vertices()[seen]
-        total = sum(step.reward for step in steps)
-        title += f", on {env.spec.id if env.spec else env_id}: return {total:.1f}"
-    else:
+    env = _make_env(agent, env_id) if env_id or snapshot(agent).task.origin.env_id else None
+    axes = axes if isinstance(axes, tuple) else (axes, axes)
+    figure = plotting.plot(agent, env, axes=axes, at=dict(at), seed=seed)
+    if env is None:
         warnings.warn(
             "The file names no environment, so no rollout is drawn. Use --env.", stacklevel=1
         )
     out = storage.prepare_path(out or Path(file).with_suffix(".png"), suffix=".png")
-    plotting.plot_agent(plane, title, path).savefig(out)
+    figure.savefig(out)
     click.echo(f"Saved {out}")
 
 
@@ -219,25 +232,15 @@ def _load(file: str) -> Agent:
 
 
 def _make_env(agent: Agent, env_id: str | None, **kwargs: Any) -> gym.Env:
-    origin = snapshot(agent).task.origin
-    if env_id is None:
-        # Only ids that are registered: one written as module:Name would have a file import code.
-        if origin.env_id not in gym.registry:
-            raise ValueError("The file names no registered environment. Pass one with --env.")
-        if origin.changed_by:
-            raise ValueError(
-                f"The agent learned {origin.env_id} with {', '.join(origin.changed_by)}, which a "
-                f"file cannot hold. Evaluate it from Python, or pass --env {origin.env_id}."
-            )
-        env_id = origin.env_id
-        kwargs |= {"max_episode_steps": origin.max_episode_steps, **origin.env_kwargs}
     try:
-        env = make_env(env_id, **kwargs)
+        origin = snapshot(agent).task.origin
+        env = origin.remake(**kwargs) if env_id is None else make_env(env_id, **kwargs)
     except TypeError as error:  # such as --render, where the environment draws nothing
         raise ValueError(str(error)) from error
     pairs = (env.observation_space, agent.observation_space), (env.action_space, agent.action_space)
     if not all(same_space(*pair) for pair in pairs):
-        raise ValueError(f"{env_id} has other observations or actions than the agent learned with.")
+        name = env_id or origin.env_id
+        raise ValueError(f"{name} has other observations or actions than the agent learned with.")
     return env
 
 

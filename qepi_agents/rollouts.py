@@ -11,12 +11,12 @@ import gymnasium as gym
 import numpy as np
 from tqdm import trange
 
-from qepi_agents.shell.agent import Agent
+from qepi_agents.shell.agent import Agent, normalised_for
 from qepi_envs import FiniteMDP, MDPEnv, ModelError
 from qepi_envs.errors import brief, whole_number
 from qepi_envs.handling.layers import time_limit
 from qepi_envs.handling.stepping import as_float, make_env
-from qepi_envs.handling.vector import first_env, is_vector, vector_layers
+from qepi_envs.handling.vector import find_normaliser, first_env, is_vector, vector_layers
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.listing import is_table
 
@@ -65,7 +65,7 @@ def evaluate(
     n_episodes, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, least=0)
     if not hasattr(agent, "predict"):
         raise TypeError(f"evaluate takes an agent with predict, and then env; got {brief(agent)}.")
-    single = _single_env(env)
+    single = single_env(env)
     for name in ("observation_space", "action_space") if isinstance(agent, Agent) else ():
         learned, given = getattr(agent, name), getattr(single, name)
         if learned.shape != given.shape:
@@ -73,7 +73,7 @@ def evaluate(
     cap = default_cap(single) if max_steps is None else whole_number("max_steps", max_steps)
     returns, lengths, terminated, cut = [], [], 0, 0
     for episode in trange(n_episodes, desc="Evaluating", leave=False, disable=None, delay=2):
-        steps = list(play(agent, single, seed + episode, cap))
+        steps = list(play(agent, single, seed + episode, cap, find_normaliser(env)))
         returns.append(sum(step.reward for step in steps))
         lengths.append(len(steps))
         terminated += steps[-1].terminated
@@ -93,7 +93,15 @@ def default_cap(env: gym.Env) -> int | None:
     return None if time_limit(env) else _STEPS_WITHOUT_LIMIT
 
 
-def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]:
+def play(
+    agent: Any, env: gym.Env, seed: int, cap: int | None, normaliser: Any = None
+) -> Iterator[Step]:
+    """`env` is raw. Our agents know what they must be shown, and others go by `normaliser`."""
+    show = (
+        normalised_for(agent)
+        if isinstance(agent, Agent)
+        else normaliser and normaliser.normalize_obs
+    )
     observation, _ = env.reset(seed=seed)
     takes = inspect.signature(agent.predict).parameters
     recurrent = {"state", "episode_start"} <= takes.keys() or any(
@@ -102,7 +110,9 @@ def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]
     memory: dict[str, Any] = {"state": None, "episode_start": np.array([True])} if recurrent else {}
     count, done, going_on = 0, False, np.array([False])
     while not done and count != cap:
-        action, state = agent.predict(observation, deterministic=True, **memory)
+        action, state = agent.predict(
+            show(observation) if show else observation, deterministic=True, **memory
+        )
         memory = {} if state is None else {"state": state}
         if recurrent:
             memory = {"state": state, "episode_start": going_on}
@@ -114,7 +124,7 @@ def play(agent: Any, env: gym.Env, seed: int, cap: int | None) -> Iterator[Step]
         count, done = count + 1, terminated or truncated
 
 
-def _single_env(env: Any) -> gym.Env:
+def single_env(env: Any) -> gym.Env:
     if isinstance(env, str):
         return make_env(env)
     if is_table(env):

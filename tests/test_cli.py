@@ -3,14 +3,13 @@ import shlex
 from functools import partial
 
 import gymnasium as gym
-import numpy as np
 import pytest
 from PIL import Image
 
 from qepi_agents import QEPI, VI, SoftVI, demo, evaluate
 from qepi_agents.cli import main
-from qepi_agents.plotting import Plane
 from tests.oracles import CAR
+from tests.toy_envs import Slider
 
 
 @pytest.fixture
@@ -61,11 +60,18 @@ def test_plot(qepi, env_id, options):
         assert picture.width == 1000
 
 
-def test_a_plane_is_the_chosen_slice():
-    agent = VI("CartPole-v1", grid=(3, 5, 7, 4), gamma=0.8).learn()
-    plane = Plane.of(agent, (2, 1), {0: 2.0, 3: -3.5})
-    np.testing.assert_array_equal(plane.values, agent.values[2, :, :, 0].T)
-    np.testing.assert_array_equal(plane.choices, agent.greedy_actions[2, :, :, 0].T)
+@pytest.mark.parametrize("env_id", ["CliffWalking-v1", "CartPole-v1"])
+def test_video(qepi, env_id):
+    VI(gym.make(env_id, max_episode_steps=13)).learn().save("agent")
+    assert json.loads(qepi("evaluate agent --episodes 2 --video film.gif --json"))["episodes"] == 2
+    with Image.open("film.gif") as film:
+        assert 14 < film.n_frames <= 28
+
+
+def test_an_unregistered_environment_says_how_to_name_it(qepi):
+    spec = gym.envs.registration.EnvSpec("elsewhere/Slider-v0", Slider)
+    VI(gym.make(spec), grid=21).learn().save("slider")
+    assert "--env module:elsewhere/Slider-v0" in qepi("evaluate slider", fails=True)
 
 
 def test_resources(qepi):
@@ -105,6 +111,7 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
         (f"train {CAR} --sigma 2", "--algo softvi"),
         (f"train {CAR} --grid 4 --out car.zip/inside", "car.zip"),
         ("train Blackjack-v1 --algo softvi", "A grid covers a Box"),
+        ("evaluate car --video car.mp4", "car.gif"),
         ("evaluate nothing", "no saved agent"),
         ("evaluate car --env Pendulum-v1", "other observations"),
         ("plot car --axes 0,2", "two different axes"),

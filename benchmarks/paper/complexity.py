@@ -16,7 +16,7 @@ from qepi_agents import linear_system_to_qubo
 from qepi_agents.annealing.qubo import sparsity
 from qepi_agents.bellman.backup import improve
 from qepi_agents.bellman.tolerance import Tolerance
-from qepi_agents.plotting import new_figure
+from qepi_agents.pictures.figures import new_figure
 from qepi_envs import FiniteMDP, GridMDPWrapper
 from qepi_envs.mdp.finite import store_of
 

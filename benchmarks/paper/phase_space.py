@@ -15,7 +15,8 @@ from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import print_table, save
 from benchmarks.results import Result
 from qepi_agents import VI, ConvergenceWarning, SoftVI, evaluate
-from qepi_agents.plotting import Plane, new_figure
+from qepi_agents.pictures.figures import new_figure
+from qepi_agents.pictures.plane import Plane
 from qepi_envs.builtin.mountain_car import MOUNTAIN_CAR
 
 SWEEPS = 400

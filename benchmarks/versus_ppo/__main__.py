@@ -14,7 +14,7 @@ from benchmarks.results import Result
 from benchmarks.versus_ppo.contest import PLANNERS, run_planner, run_ppo
 from benchmarks.versus_ppo.ppo import TUNED
 from benchmarks.versus_ppo.search import best_returns
-from qepi_agents.plotting import new_figure
+from qepi_agents.pictures.figures import new_figure
 
 
 @click.command()

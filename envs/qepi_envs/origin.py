@@ -24,6 +24,23 @@ class Origin:
     hooks: list[str] = field(default_factory=list)  # the user's functions, by option name
     wrapper_options: dict[str, Any] = field(default_factory=dict)
 
+    def remake(self, **kwargs: Any) -> gym.Env:
+        """Only from a registered id: one written module:id would have a file import code."""
+        if self.env_id is None:
+            raise ValueError("The file names no environment. Pass one with --env.")
+        if self.env_id not in gym.registry:
+            raise ValueError(
+                f"{self.env_id} is not registered until its package is imported. Name that too: "
+                f"--env module:{self.env_id}"
+            )
+        if self.changed_by:
+            raise ValueError(
+                f"The agent learned {self.env_id} with {', '.join(self.changed_by)}, which a file "
+                f"cannot hold. Evaluate it from Python, or pass --env {self.env_id}."
+            )
+        saved = {"max_episode_steps": self.max_episode_steps, **self.env_kwargs}
+        return gym.make(self.env_id, **saved | kwargs)
+
     def find_builtin(self) -> BuiltIn | None:
         return next((known for known in BUILT_INS if known.name == self.builtin), None)
 

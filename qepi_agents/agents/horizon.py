@@ -19,15 +19,13 @@ from qepi_envs.task import Task
 class WithHorizon(Agent):
     """With no horizon, every method here passes straight through."""
 
-    def __init__(
-        self, env: Any, *misplaced: Any, horizon: int | None = None, **options: Any
-    ) -> None:
+    def __init__(self, *args: Any, horizon: int | None = None, **options: Any) -> None:
         self._horizon = None if horizon is None else whole_number("horizon", horizon)
         self._induction: Induction | None = None
         self._checked_against: Any = None  # the model that the induction is known to be of
         if horizon is not None or options.get("gamma") == 1:
             self._fineness = "coarse"  # there is a table for every step
-        super().__init__(env, *misplaced, **options)
+        super().__init__(*args, **options)
 
     def _check_gamma(self, gamma: float, task: Task) -> None:
         if gamma != 1:
@@ -138,9 +136,13 @@ class WithHorizon(Agent):
                 "horizon cannot be changed, since the tables fix it. Make a new agent."
             )
         super()._resume(saved)
-        if self._horizon is not None and saved.arrays:
-            scores, q = saved.arrays["scores"], saved.arrays["q_values"]
+
+    def _take(self, tables: dict[str, np.ndarray]) -> None:
+        super()._take(tables)
+        self._induction = self._checked_against = None
+        if self._horizon is not None and tables:
+            scores, q = tables["scores"], tables["q_values"]
             stages = len(scores)
             if stages < self._horizon:
                 scores = np.resize(scores, (self._horizon, *q.shape))
-            self._induction = Induction(scores, q, saved.arrays["durations"], stages)
+            self._induction = Induction(scores, q, tables["durations"], stages)

@@ -41,8 +41,7 @@ class QEPI(PolicyIteration):
 
     def __init__(
         self,
-        env: Any,
-        *misplaced: Any,
+        *args: Any,
         method: str = "refine",
         sampler: Any = "sa",
         sampler_kwargs: dict[str, Any] | None = None,
@@ -66,7 +65,7 @@ class QEPI(PolicyIteration):
             executor,
         )
         self._annealer, self._aims_at_tol = self._settings.annealer, self._settings.refining
-        super().__init__(env, *misplaced, **options)
+        super().__init__(*args, **options)
 
     @property
     def sampler_calls(self) -> int:

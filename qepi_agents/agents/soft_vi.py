@@ -42,13 +42,12 @@ class SoftVI(Agent):
 
     def __init__(
         self,
-        env: Any,
-        *misplaced: Any,
+        *args: Any,
         sigma: float | Sequence[float] | None = None,
         truncate: float = 4.0,
         **options: Any,
     ) -> None:
-        super().__init__(env, *misplaced, **options)
+        super().__init__(*args, **options)
         grid = self._task.interface.grid
         if grid is None:
             raise ValueError("SoftVI blurs over a grid, and this MDP has none. Use VI, PI or QEPI.")

@@ -1,56 +1,43 @@
-"""The shell that gives every solver Stable-Baselines3's methods."""
+"""The rest of what Stable-Baselines3's scripts expect of a model: its call, its env, its files."""
 
 import inspect
-import math
 import sys
-import time
-import warnings
-from contextlib import closing
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from tqdm import tqdm
 
 from qepi_agents import storage
-from qepi_agents.errors import ConvergenceWarning, LoadError, StoppedShort
-from qepi_agents.shell.checking import Learned, check_in_play
-from qepi_agents.shell.predictor import Predictor, greedy
-from qepi_agents.shell.sb3 import Callbacks, Logger, OneEnv, as_vec_env
-from qepi_agents.shell.solver import Record, Solver, derived
-from qepi_envs.builtin.base import DEFAULT_GAMMA
+from qepi_agents.errors import LoadError
+from qepi_agents.shell.learner import Learner
+from qepi_agents.shell.normalising import Denormaliser
+from qepi_agents.shell.vec_env import OneEnv, as_vec_env
 from qepi_envs.errors import whole_number
-from qepi_envs.mdp.catalogue import UNSEEN
-from qepi_envs.options import Options
-from qepi_envs.task import Task, find_task, move_task
-
-_STEP_CAP = 250_000  # per call of learn; enough for a discount of 0.9999
-_CHECK_EVERY = 256
+from qepi_envs.handling.vector import find_normaliser
 
 
-class Agent(Solver):
+class Agent(Learner):
     """Solves the MDP of an environment, and acts greedily on the solution.
 
     Args:
-        env: An id, an environment, a `GridMDPWrapper`, a vector environment or a `FiniteMDP`.
+        env: An id, an environment, a `GridMDPWrapper`, a vector environment, a `FiniteMDP` or a
+            table `P`. A policy's name may come first, as in Stable-Baselines3, and is unused.
         grid: Vertices per axis, where `env` has continuous states and no grid yet.
         gamma: The discount: 0.99 unless a built-in environment needs another.
         tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
             small that this would hide the policy.
         seed: Seeds the agent's own generator.
         verbose: 1 shows progress and a summary; 2 also prints every step.
-        policy, device, tensorboard_log: Accepted because RL Zoo passes them, and unused.
+        tensorboard_log: A folder for TensorBoard's event files.
+        policy, device: Unused.
     """
-
-    _fineness: str  # which of an environment's default grids this algorithm can afford
-    _kind: ClassVar[str] = "any"  # of model that it can solve
-    _counters: ClassVar[tuple[str, ...]] = ("num_timesteps",)
-    _aims_at_tol = True
 
     def __init__(
         self,
-        env: Any,
-        *misplaced: Any,
+        *args: Any,
+        env: Any = None,
         grid: Any = None,
         gamma: float | None = None,
         tol: float | None = None,
@@ -59,167 +46,37 @@ class Agent(Solver):
         policy: Any = None,
         device: Any = None,
         tensorboard_log: str | None = None,
+        **unknown: Any,
     ) -> None:
-        if misplaced or (isinstance(env, str) and env.endswith("Policy")):
-            name = type(self).__name__
+        name, given = type(self).__name__, [*args, *([] if env is None else [env])]
+        if given and _is_policy(given[0]):
+            del given[0]
+        if len(given) != 1:
             raise TypeError(
-                f'{name} has no network, so it takes no "MlpPolicy", and its options go by '
-                f"keyword. Write {name}(env), or {name}(env, grid=64)."
+                f"{name} takes one environment, and its options by keyword. Write {name}(env), "
+                f'{name}("MlpPolicy", env) or {name}(env, grid=64).'
             )
-        if tensorboard_log:
-            warnings.warn("tensorboard_log is unused. Pass a logger to set_logger.", stacklevel=2)
-        self.seed = None if seed is None else whole_number("seed", seed, least=0)
-        options = Options(grid, seed=self.seed or 0, fineness=self._fineness, kind=self._kind)
-        began = time.perf_counter()
-        task = env if isinstance(env, Task) else find_task(env, options)
-        task.check_grid(grid)
-        if gamma is None:
-            builtin = task.origin.find_builtin()
-            gamma = builtin.gamma if builtin else DEFAULT_GAMMA
-        super().__init__(task, gamma, tol)
-        self.verbose = int(verbose)
-        self.num_timesteps = 0
-        self.history: list[Record] = []
-        self.logger: Any = Logger(self.verbose)
-        self._rng = np.random.default_rng(self.seed)
-        self._policy: np.ndarray | None = None  # for the algorithms that keep one
+        if unknown:
+            raise TypeError(
+                f"{name} has no option {', '.join(map(repr, unknown))}. It trains no network, so "
+                f"PPO's options do not apply. It takes: {', '.join(self._option_names())}."
+            )
         self._vec_env: Any = None
-        self._unchecked_seconds = time.perf_counter() - began
+        super().__init__(given[0], grid, gamma, tol, seed, verbose, tensorboard_log)
 
-    def __repr__(self) -> str:
-        shape = "x".join(map(str, self._task.interface.shape))
-        return f"<{type(self).__name__}: {shape} states, {self.num_timesteps} steps>"
-
-    def learn(
-        self,
-        total_timesteps: int | None = None,
-        callback: Any = None,
-        log_interval: int | None = 1,
-        tb_log_name: str = "run",
-        reset_num_timesteps: bool = False,
-        progress_bar: bool = False,
-    ) -> Self:
-        """Run until `error_bound <= tol`, or for at most `total_timesteps` sweeps or updates.
-
-        A second call goes on from there. Stopping short of `tol` gives a `ConvergenceWarning`,
-        unless a callback asked for it.
-        """
-        limit = _STEP_CAP
-        if total_timesteps is not None:
-            limit = whole_number("total_timesteps", total_timesteps, least=0)
-        scope: dict[str, Any] = {"self": self, "log_interval": log_interval}
-        callbacks = Callbacks(callback, scope)
-        began = time.perf_counter()
-        self.mdp  # noqa: B018  # build the model, or fail, before anything changes
-        finished = self._aims_at_tol and self.converged
-        if self._learned_values is None:
-            self._start()
-        self._derived.clear()  # after set_env or load, the action values are the earlier model's
-        if reset_num_timesteps:
-            self.num_timesteps = 0
-        planned = self._steps_expected() if total_timesteps is None else limit
-        scope["total_timesteps"] = self.num_timesteps + planned
-
-        callbacks.start(self)
-        try:
-            if not finished:
-                self._run(limit, callbacks, log_interval, progress_bar or self.verbose == 1)
-        except StoppedShort as reason:
-            if not self.converged:
-                warnings.warn(self._shortfall(reason), ConvergenceWarning, stacklevel=2)
-        self._unchecked_seconds += time.perf_counter() - began
-        if not finished and self.converged:  # else play would show the solver's error too
-            self._check_in_play()
-        callbacks.tell("on_training_end")
-        if self.verbose:
-            print(f"{self!r} error_bound {self.error_bound:.3g}")
-        return self
-
-    def _shortfall(self, reason: StoppedShort) -> str:
-        stopped = f"{type(self).__name__} stopped with error_bound {self.error_bound:.3g}"
-        if self.error_bound > self.tol:
-            return f"{stopped}, above tol {self.tol:g}: {reason}"
-        return f"{stopped}, which could still hide the policy where values are small: {reason}"
-
-    def _check_in_play(self) -> None:
-        seconds, self._unchecked_seconds = self._unchecked_seconds, 0.0
-        if self._task.single is not None:
-            floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
-            learned = Learned(
-                self._task.interface, self._predictor, self._values, self.gamma, floor
-            )
-            check_in_play(self._task.single, self._store, learned, seconds)
-
-    def _run(self, limit: int, callbacks: Callbacks, log_interval: int | None, show: bool) -> None:
-        bar = tqdm(desc=type(self).__name__, unit=" steps", disable=not show, leave=False)
-        reason = "float64 can do no better. Raise tol, or lower gamma."
-        with closing(self._steps()) as steps, bar:
-            for count in range(1, limit + 1):
-                self._derived.clear()
-                record = next(steps, None)
-                if record is None:
-                    break
-                self.num_timesteps += 1
-                self.history.append({"step": self.num_timesteps, **record})
-                bar.update()
-                if log_interval and self.num_timesteps % log_interval == 0:
-                    self._log(record)
-                if not callbacks.step(self.history[-1]):
-                    return
-                if count % _CHECK_EVERY == 0 and self._at_float_limit():
-                    break
-            else:
-                reason = f"it reached the limit of {limit:,} steps. Call learn again to go on."
-        if self._aims_at_tol:
-            raise StoppedShort(reason)
-
-    def _steps_expected(self) -> int:
-        """A rough total for progress bars: the sweeps that a plain contraction would take."""
-        return math.ceil(max(1, -math.log(self._tolerance.most)) / (1 - self.gamma))
-
-    def _log(self, record: Record) -> None:
-        for key, value in record.items():
-            self.logger.record(f"train/{key}", value)
-        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
-        self.logger.dump(self.num_timesteps)
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-        *,
-        action_masks: Any = None,
-    ) -> tuple[Any, Any]:
-        """`(action, state)` for one observation or a batch, whatever `deterministic` says.
-
-        The action is greedy on the action values interpolated at the observation, which is clipped
-        to the grid. `action_masks` has a boolean per action, and only those that are True are
-        chosen. With a horizon, `state` counts the steps, and `episode_start` restarts it.
-        """
-        return self._predictor(observation, state, episode_start, action_masks)
-
-    @property
-    def greedy_actions(self) -> np.ndarray:
-        """The best action number in each state. Exact ties go to no push."""
-        interface = self._task.interface
-        return greedy(self._find_predictor().first_step, interface.idle_action).reshape(
-            interface.shape
+    @classmethod
+    def _option_names(cls) -> list[str]:
+        signatures = (
+            inspect.signature(vars(base)["__init__"])
+            for base in cls.__mro__[:-1]
+            if "__init__" in vars(base)
         )
-
-    @derived
-    def _predictor(self) -> Predictor:
-        interface = self._task.interface
-        if "to_state" in self._task.origin.hooks and interface.to_state is None:
-            raise RuntimeError(
-                "This agent needs your to_state function, which a file cannot hold. "
-                "Load it with load(path, to_state=...), or with its GridMDPWrapper as env."
-            )
-        return self._find_predictor()
-
-    def _find_predictor(self) -> Predictor:
-        return Predictor(self._task.interface, self._q)
+        parameters = (each for signature in signatures for each in signature.parameters.values())
+        return [
+            each.name
+            for each in parameters
+            if each.kind is each.KEYWORD_ONLY and each.name != "env"
+        ]
 
     @property
     def observation_space(self) -> spaces.Space:
@@ -233,37 +90,63 @@ class Agent(Solver):
     def env(self) -> Any:
         return self.get_env()
 
+    @env.deleter
+    def env(self) -> None:
+        self._vec_env = None
+
     def get_env(self) -> Any:
-        """The environment as a vector environment, or None if the agent has none."""
-        outdated = isinstance(self._vec_env, OneEnv) and "stable_baselines3" in sys.modules
-        if self._task.env is not None and (self._vec_env is None or outdated):
-            self._vec_env = as_vec_env(self._task.env)
+        """The environment as a vector environment, or None if the agent was loaded without one."""
+        stale = "stable_baselines3" in sys.modules and (
+            isinstance(self._vec_env, OneEnv | gym.vector.VectorEnv)
+        )
+        if self._task.plan is not None and (self._vec_env is None or stale):
+            self._vec_env = as_vec_env(self._task)
         return self._vec_env
 
-    def get_vec_normalize_env(self) -> None:
-        return None
-
     def set_env(self, env: Any, force_reset: bool = True) -> None:
-        """Plan for another environment with the same spaces. `learn` goes on from these values."""
-        task = move_task(self._task, env)
-        # The agent acts as before until it learns again.
-        self._derived = {} if self._learned_values is None else {"_q": self._q}
-        before, after = self._task.interface.catalogue, task.interface.catalogue
-        if before and after and self._derived:
-            self._renumber(before.numbers_of(after), after.keys > 0)
-        self._task, self._vec_env = task, None
+        super().set_env(env)
+        self._vec_env = None
 
-    def _renumber(self, earlier: np.ndarray, reached: np.ndarray) -> None:
-        """Exploring anew may find the states in another order, or find others."""
-        new = earlier == UNSEEN
-        kept = self._values[earlier]
-        # A state that was never reached has no actions, and is worth 0.
-        self._learned_values = np.where(new, np.where(reached, self._values.min(), 0), kept)
-        self._derived["_q"] = np.where(new[:, None], self._values[:, None], self._q[earlier])
-        self._policy = None if self._policy is None else self._policy[earlier]
+    def get_vec_normalize_env(self) -> Any:
+        return find_normaliser(self._task.env)
 
-    def set_logger(self, logger: Any) -> None:
-        self.logger = logger
+    @property
+    def n_envs(self) -> int:
+        is_sb3 = hasattr(self._task.env, "env_method")
+        return self._task.env.num_envs if is_sb3 else 1
+
+    @property
+    def device(self) -> Any:
+        torch = sys.modules.get("torch")
+        return torch.device("cpu") if torch else "cpu"
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed the agent, its action space and its vector environment. Its model stays as it is."""
+        if seed is None:
+            return
+        self.seed = whole_number("seed", seed, least=0)
+        self._rng = np.random.default_rng(self.seed)
+        self.action_space.seed(self.seed)
+        if sb3 := sys.modules.get("stable_baselines3"):
+            sb3.common.utils.set_random_seed(self.seed)
+            if self.env is not None:
+                self.env.seed(self.seed)
+
+    def get_parameters(self) -> dict[str, dict[str, np.ndarray]]:
+        """Copies of the agent's tables, under "policy"; none before it has learned."""
+        tables = {} if self._learned_values is None else self._tables()
+        return {"policy": {name: table.copy() for name, table in tables.items()}}
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto"
+    ) -> None:
+        """Take the tables of `get_parameters`, or of a saved agent with the same states."""
+        given = load_path_or_dict
+        tables = given.get("policy") if isinstance(given, Mapping) else storage.read(given).arrays
+        horizon = self._options().get("horizon")
+        tables = storage.check_tables(tables, self._task.interface, horizon)
+        self._learned_values, self._policy, self._derived = None, None, {}
+        self._take(tables)
 
     def _options(self) -> dict[str, Any]:
         """The constructor's options that a saved file keeps."""
@@ -293,6 +176,7 @@ class Agent(Solver):
             self.converged,
             self.history,
             self._rng,
+            self._denormaliser.scales if self._denormaliser else {},
             {} if self._learned_values is None else self._tables(),
         )
 
@@ -317,7 +201,7 @@ class Agent(Solver):
             raise LoadError(
                 f"The file holds a {saved.algorithm} agent. Open it with {saved.algorithm}.load."
             )
-        known = {"to_state", *saved.options, *inspect.signature(cls).parameters}
+        known = {"to_state", *saved.options, *cls._option_names()}
         changes = {name: value for name, value in (custom_objects or {}).items() if name in known}
         changes |= kwargs
         task = saved.task.with_to_state(changes.pop("to_state", None))
@@ -337,13 +221,21 @@ class Agent(Solver):
         self.history, options = saved.history, self._options()
         if self.seed == saved.options.get("seed"):
             self._rng = saved.rng
-        if saved.arrays:
-            self._learned_values, self._policy = saved.arrays["values"], saved.arrays.get("policy")
-            self._derived["_q"] = saved.arrays["q_values"]
-            if all(saved.options.get(n) == options.get(n) for n in ("gamma", "sigma", "truncate")):
-                self._derived["_bound"] = saved.error_bound
-                if saved.options.get("tol") == self._given_tol:
-                    self._derived["_settled"] = saved.converged
+        if saved.scales:
+            self._denormaliser = Denormaliser(
+                saved.scales, self._task.interface.catalogue is not None
+            )
+        self._take(saved.arrays)
+        same = {name for name, value in options.items() if saved.options.get(name) == value}
+        if saved.arrays and same >= {"gamma", "sigma", "truncate"} & options.keys():
+            self._derived["_bound"] = saved.error_bound
+            if "tol" in same:
+                self._derived["_settled"] = saved.converged
+
+    def _take(self, tables: dict[str, np.ndarray]) -> None:
+        if tables:
+            self._learned_values, self._policy = tables["values"], tables.get("policy")
+            self._derived["_q"] = tables["q_values"]
 
     @classmethod
     def _algorithm(cls) -> str:
@@ -351,6 +243,16 @@ class Agent(Solver):
         return next(base.__name__ for base in cls.__mro__ if base.__name__ in storage.ALGORITHMS)
 
 
+def _is_policy(value: Any) -> bool:
+    return isinstance(value, type) or (isinstance(value, str) and value.endswith("Policy"))
+
+
 def snapshot(agent: Agent) -> storage.Saved:
     """All that an agent knows, as a plain record: for pictures and the command line."""
     return agent._snapshot()  # noqa: SLF001  # the one door behind the public face
+
+
+def normalised_for(agent: Agent) -> Callable[[Any], Any] | None:
+    """From the environment's own observations to those that `predict` takes, if they differ."""
+    denormaliser = agent._denormaliser  # noqa: SLF001  # rollouts play the raw environment
+    return denormaliser and denormaliser.normalise

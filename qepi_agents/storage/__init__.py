@@ -2,5 +2,6 @@
 
 from qepi_agents.storage.archive import Target, prepare_path, read, write
 from qepi_agents.storage.manifest import ALGORITHMS, Saved
+from qepi_agents.storage.tables import check_tables
 
-__all__ = ["ALGORITHMS", "Saved", "Target", "prepare_path", "read", "write"]
+__all__ = ["ALGORITHMS", "Saved", "Target", "check_tables", "prepare_path", "read", "write"]

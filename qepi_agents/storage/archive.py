@@ -16,6 +16,7 @@ from numpy.lib import format as npy
 
 from qepi_agents.errors import LoadError
 from qepi_agents.storage.manifest import Saved, describe, parse
+from qepi_agents.storage.tables import check_numbers
 from qepi_envs.errors import require_memory
 
 Target = str | os.PathLike[str] | IO[bytes]
@@ -110,11 +111,10 @@ def _read_members(archive: zipfile.ZipFile, tables: bool) -> Saved:
     for name, (_, dtype) in layouts.items():
         with archive.open(f"{name}.npy") as member:
             array = npy.read_array(member, allow_pickle=False).astype(dtype, copy=False)
-        low, high = -np.inf if array.ndim > 1 else -1e300, 1e300  # -inf marks a lacking action
-        if name == "policy":
-            low, high = 0, len(saved.task.interface.actions) - 1
-        if array.size and not low <= float(array.min()) <= float(array.max()) <= high:
-            raise LoadError(f"it is inconsistent: {name} holds numbers that no agent could have.")
+        try:
+            check_numbers(name, array, saved.task.interface)
+        except ValueError as error:
+            raise LoadError(f"it is inconsistent: {error}.") from error
         saved.arrays[name] = array
     return saved
 

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
+from qepi_agents.storage.tables import Layouts, layouts_of
 from qepi_envs.errors import whole_number
 from qepi_envs.mdp.catalogue import Catalogue
 from qepi_envs.mdp.grid import Grid
@@ -21,7 +22,6 @@ from qepi_envs.task import Task
 FORMAT = "qepi-agents"
 VERSION = 2  # raise it for any change, and teach `parse` to upgrade the versions before
 ALGORITHMS = ("VI", "SoftVI", "PI", "QEPI")
-Layouts = dict[str, tuple[tuple[int, ...], Any]]  # each array's shape and type
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Saved:
     converged: bool
     history: list[dict[str, Any]]
     rng: np.random.Generator
+    scales: dict[str, tuple[np.ndarray, np.ndarray]]  # VecNormalize's means and deviations
     arrays: dict[str, np.ndarray]  # empty before the agent has learned
 
 
@@ -55,6 +56,7 @@ def describe(saved: Saved) -> dict[str, Any]:
         "error_bound": saved.error_bound if math.isfinite(saved.error_bound) else None,
         "converged": saved.converged,
         "rng": saved.rng.bit_generator.state,
+        "scales": {key: np.array(pair).tolist() for key, pair in saved.scales.items()},
         "stages": len(saved.arrays.get("scores", ())),
         "arrays": sorted(saved.arrays),
         "history": saved.history,
@@ -74,7 +76,7 @@ def parse(manifest: Any) -> tuple[Saved, Layouts]:
     try:
         _require(version in (1, 2), f"no format has version {version!r}")
         if version == 1:  # its `tol` was always a number, so `converged` follows from the bound
-            manifest = manifest | {"catalogue": None, "converged": True, "stages": 0}
+            manifest = manifest | {"catalogue": None, "converged": True, "stages": 0, "scales": {}}
         return _parse_fields(manifest)
     except KeyError as error:
         raise LoadError(f"it is inconsistent: agent.json lacks {error}.") from error
@@ -85,10 +87,6 @@ def parse(manifest: Any) -> tuple[Saved, Layouts]:
 def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, Layouts]:
     algorithm, names, history = manifest["algorithm"], manifest["arrays"], manifest["history"]
     _require(algorithm in ALGORITHMS, f"no algorithm is called {algorithm!r}")
-    layouts: Any = ([], ["q_values", "values"], ["policy", "q_values", "values"])
-    if manifest["options"].get("horizon"):
-        layouts = [], ["durations", "q_values", "scores", "values"]
-    _require(names in layouts, f"an agent's arrays cannot be {names}")
     _require(all(isinstance(record, dict) for record in history), "history is no list of records")
     origin = Origin(**manifest["origin"])
     _require(origin.builtin is None or origin.find_builtin(), f"{origin.builtin} is not built in")
@@ -100,19 +98,18 @@ def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, Layouts]:
     task = Task(_parse_interface(manifest, origin), origin)
     options = dict(manifest["options"])
     progress = counters, bound, bool(manifest["converged"]), list(history)
-    pairs = math.prod(task.interface.shape), len(task.interface.actions)
     stages = whole_number("stages", manifest["stages"], least=0)
-    _require(stages <= (options.get("horizon") or 0), "it has more stages than its horizon")
-    known: Layouts = {
-        "values": (pairs[:1], np.float64),
-        "q_values": (pairs, np.float64),
-        "policy": (pairs[:1], np.int32),
-        "scores": ((stages, *pairs), np.float32),
-        "durations": (pairs[:1], np.float64),
-    }
-    return Saved(algorithm, options, task, *progress, rng, {}), {
-        name: known[name] for name in names
-    }
+    layouts = layouts_of(names, task.interface, options.get("horizon"), stages)
+    scales = {key: _parse_scale(task, key, *pair) for key, pair in manifest["scales"].items()}
+    return Saved(algorithm, options, task, *progress, rng, scales, {}), layouts
+
+
+def _parse_scale(task: Task, key: str, mean: Any, deviation: Any) -> tuple[np.ndarray, np.ndarray]:
+    space: Any = task.interface.observation_space
+    pair = np.array([mean, deviation], float)
+    fits = pair.shape[1:] == (space[key] if key else space).shape and np.isfinite(pair).all()
+    _require(fits and (pair[1] > 0).all(), "the normalising statistics do not fit the observations")
+    return pair[0], pair[1]
 
 
 def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:

@@ -8,7 +8,7 @@ import pytest
 from gymnasium import wrappers
 
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
-from qepi_agents.shell import agent as shell
+from qepi_agents.shell import learner as shell
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelWarning
 from tests.mazes import Risky, winding_path
 from tests.oracles import CAR

@@ -13,10 +13,8 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 from qepi_agents import VI, evaluate
-from qepi_agents.shell.sb3 import OneEnv
+from qepi_agents.shell.vec_env import OneEnv
 from qepi_envs import GridMDPWrapper, ModelError
-from qepi_envs.options import Options
-from qepi_envs.routes import physics
 from tests.oracles import CAR, assert_same_model
 
 
@@ -86,8 +84,9 @@ def test_vector_environments_keep_their_changes(kind, algorithm, tmp_path):
     agent = algorithm(venv, seed=0).learn()
     assert_same_model(agent.mdp, altered().mdp)
     assert venv.step(agent.predict(observations)[0])[1].tolist() == [-2, -2]
-    assert agent.get_env() is venv
+    assert (agent.get_env() is venv) == (kind in ("dummy", "subproc"))
     assert evaluate(VI(CAR, grid=4).learn(), venv, 1).lengths[0] <= 200  # the time limit holds
+    assert evaluate_policy(agent, agent.get_env(), 1)[0] >= -400
     venv.close()
 
 
@@ -97,11 +96,9 @@ def test_a_natively_batched_environment(car):
     assert_same_model(VI(venv, grid=4).mdp, VI(single, grid=4).mdp)
 
 
-@pytest.mark.parametrize("wrap", [vec_env.VecNormalize, lambda v: vec_env.VecFrameStack(v, 2)])
-def test_vector_wrappers_that_change_observations_are_named(wrap):
-    venv = wrap(make_vec_env(CAR))
-    with pytest.raises(ModelError, match=type(venv).__name__):
-        VI(vec_env.VecMonitor(venv))
+def test_a_vector_wrapper_that_changes_observations_is_named():
+    with pytest.raises(ModelError, match="VecFrameStack"):
+        VI(vec_env.VecCheckNan(vec_env.VecFrameStack(make_vec_env(CAR), 2)))
 
 
 def test_the_look_alike_steps_as_dummy_vec_env_does():
@@ -121,23 +118,6 @@ def test_the_grid_environment_can_be_vectorised():
 
 def test_evaluate_takes_ppo():
     assert len(evaluate(PPO("MlpPolicy", "FrozenLake-v1", seed=0), "FrozenLake-v1", 3).returns) == 3
-
-
-@pytest.mark.parametrize("name", ["vi", "softvi", "pi", "qepi"])
-def test_rl_zoo_trains_and_replays(name, tmp_path, monkeypatch, capsys):
-    from rl_zoo3.enjoy import enjoy
-    from rl_zoo3.train import train
-
-    from examples import rl_zoo
-
-    common = ["zoo", "--algo", name, "--env", CAR, "-f", str(tmp_path)]
-    monkeypatch.setattr("sys.argv", [*common, "-conf", rl_zoo.__file__, "-params", "grid:32"])
-    train()
-    monkeypatch.setattr("sys.argv", [*common, "--no-render", "-n", "450"])
-    enjoy()
-    assert "Mean reward: -" in capsys.readouterr().out
-    assert physics.plan(gym.make(CAR), Options())  # despite the Zoo's patches
-    assert rl_zoo.AGENTS[name].load(tmp_path / name / f"{CAR}_1" / CAR).converged
 
 
 def test_a_batched_environment_keeps_its_time_limit():

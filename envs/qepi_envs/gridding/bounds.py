@@ -90,7 +90,7 @@ def _covering(space: gym.spaces.Box, low: np.ndarray, high: np.ndarray) -> Bound
 def _try(env: gym.Env, store: Store, bounds: Bounds, limit: int) -> _Trial:
     rough, episodes = Rough(store), list[Episode]()
     # An agent solves the model only so far, so a policy that rests on near ties must not pass.
-    rough.q += np.random.default_rng(0).normal(0, 1e-5 * np.abs(rough.q).max(), rough.q.shape)
+    rough.q += np.random.default_rng(0).normal(0, 1e-4 * np.abs(rough.q).max(), rough.q.shape)
     every_step_pays = np.median(store.rewards) > store.rewards.max() / 2 > 0
     for count in _EPISODES:
         episodes += [play_episode(env, rough, GAMMA, i, limit) for i in range(len(episodes), count)]

@@ -26,11 +26,20 @@ def vector_layers(venv: Any) -> Iterator[Any]:
         yield from vector_layers(inner)
 
 
+def find_normaliser(env: Any) -> Any:
+    """Stable-Baselines3's VecNormalize, if it is among the wrappers."""
+    for layer in vector_layers(env) if is_vector(env) else ():
+        if any(kind.__name__ == "VecNormalize" for kind in type(layer).__mro__):
+            return layer
+    return None
+
+
 def first_env(venv: Any) -> gym.Env:
     """The first sub-environment, or a faithful copy where it lives in another process."""
+    normaliser = find_normaliser(venv)  # it is left to the agent, which undoes it
     *wrappers, venv = vector_layers(venv)
     for wrapper in wrappers:
-        if not is_bookkeeping(wrapper):
+        if not (is_bookkeeping(wrapper) or wrapper is normaliser):
             raise ModelError(
                 f"{type(wrapper).__name__} changes what the environments return, and a model "
                 "cannot see through it. Remove it: planning needs no history."

@@ -1,4 +1,4 @@
-"""Pictures of a policy and its values over the phase space."""
+"""The policy and values over two axes of the phase space."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.errors import import_extra
+from qepi_agents.pictures.figures import BLUE, GREY, ORANGE, new_figure
 from qepi_agents.shell.agent import Agent, snapshot
 from qepi_agents.shell.predictor import greedy
 from qepi_envs.mdp.grid import Grid
 
-BLUE, GREY, ORANGE = "#0072B2", "#E8E8E8", "#E69F00"  # from Okabe and Ito's colour-blind-safe set
 _MOST_PIXELS = 1500  # per axis; a finer grid is thinned
 
 
@@ -33,7 +33,8 @@ class Plane:
         cls, agent: Agent, axes: tuple[int, int] = (0, 1), at: Mapping[int, float] | None = None
     ) -> "Plane":
         """Other axes are held at the vertex nearest to `at[axis]`, or to their middle."""
-        task, at = snapshot(agent).task, at or {}
+        saved, at = snapshot(agent), at or {}
+        task = saved.task
         interface, grid, builtin = task.interface, task.interface.grid, task.origin.find_builtin()
         if grid is None or grid.ndim < 2:
             raise ValueError(
@@ -43,7 +44,7 @@ class Plane:
         if len(axes) != 2 or len(others) != grid.ndim - 2 or not set(at) <= set(others):
             raise ValueError(
                 f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others. "
-                f"Those drawn are {axes}; --axes chooses them."
+                f"Those drawn are {axes}."
             )
         names = tuple(f"axis {axis}" for axis in range(grid.ndim))
         names = builtin.axis_names if builtin and len(builtin.axis_names) == grid.ndim else names
@@ -60,6 +61,8 @@ class Plane:
             notes.append(f"{names[axis]} = {round(ticks[index[axis]], 6):.3g}")
         values, q = agent.values[*index], agent.q_values[*index]
         choices = greedy(q.reshape(values.size, -1), interface.idle_action).reshape(values.shape)
+        if "scores" in saved.arrays:  # with a horizon, ties go to finishing sooner
+            choices = agent.greedy_actions[*index]
         if axes[0] > axes[1]:
             values, choices = values.T, choices.T
         labels = builtin.action_names if builtin else ()
@@ -105,15 +108,7 @@ class Plane:
         return panel.figure.colorbar(image, ax=panel)
 
 
-def new_figure(columns: int = 1, rows: int = 1, height: float = 3.8) -> tuple[Any, Any]:
-    """A figure and its panels, made without pyplot, so that no window or backend is involved."""
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(min(10, 2.5 + 4 * columns), height * rows), dpi=100, layout="constrained"
-    )
-    return figure, figure.subplots(rows, columns)
-
-
-def plot_agent(plane: Plane, title: str, path: np.ndarray | None) -> Any:
+def plot_plane(plane: Plane, title: str, path: np.ndarray | None) -> Any:
     """The policy beside the values, with a rollout's states drawn over both."""
     figure, panels = new_figure(columns=2, height=4.2)
     plane.draw_policy(panels[0])

@@ -1,0 +1,1 @@
+"""Pictures of a policy and its values, and films of its episodes."""

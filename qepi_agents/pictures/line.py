@@ -1,0 +1,30 @@
+"""The policy and values along a grid of one axis."""
+
+from typing import Any
+
+import numpy as np
+
+from qepi_agents.pictures.figures import BLUE, new_figure
+from qepi_envs.mdp.interface import Interface
+
+
+def plot_line(
+    interface: Interface, values: np.ndarray, choices: np.ndarray, path: np.ndarray | None
+) -> Any:
+    figure, (policy, value) = new_figure(columns=2)
+    ticks, actions = interface.the_grid.ticks(0), interface.actions
+    scalar = actions.size == len(actions)
+    heights = actions.ravel() if scalar else np.arange(len(actions))
+    policy.step(ticks, heights[choices], where="mid", color=BLUE)
+    policy.set(title="Policy", xlabel="state", ylabel="action")
+    if len(actions) <= 12:
+        labels = [", ".join(f"{x:.3g}" for x in np.ravel(action)) for action in actions]
+        policy.set_yticks(heights, labels)
+    value.plot(ticks, values, color=BLUE)
+    value.set(title="Value", xlabel="state", ylabel="value")
+    if path is not None:
+        along = np.interp(path[:, 0], ticks, values)
+        value.plot(path[:, 0], along, ".", color="black", markersize=4, label="rollout")
+        value.plot(path[0, 0], along[0], "o", color="black", markeredgecolor="white", label="start")
+        value.legend()
+    return figure

@@ -1,0 +1,52 @@
+"""Where records go: Stable-Baselines3's logger where one is wanted, or else a stand-in."""
+
+import warnings
+from collections import defaultdict
+from typing import Any
+
+from qepi_agents.errors import import_extra
+
+
+class Logger:
+    """It prints only at verbose=2."""
+
+    def __init__(self, verbose: int) -> None:
+        self.name_to_value: dict[str, Any] = {}
+        self.output_formats: list[Any] = []
+        self._counts: defaultdict[str, int] = defaultdict(int)
+        self._verbose = verbose
+
+    def record(self, key: str, value: Any, exclude: Any = None) -> None:
+        self.name_to_value[key] = value
+
+    def record_mean(self, key: str, value: float | None, exclude: Any = None) -> None:
+        if value is not None:
+            self._counts[key] += 1
+            mean = self.name_to_value.get(key, 0.0)
+            self.name_to_value[key] = mean + (value - mean) / self._counts[key]
+
+    def dump(self, step: int = 0) -> None:
+        if self._verbose >= 2:
+            print(*(f"{key}={value}" for key, value in self.name_to_value.items()))
+        self.name_to_value.clear()
+        self._counts.clear()
+
+    def log(self, *words: Any, level: int = 20) -> None:
+        if self._verbose >= 2:
+            print(*words)
+
+    debug = info = warn = error = log
+
+    def get_dir(self) -> None:
+        return None
+
+
+def tensorboard_logger(folder: Any, name: str, new_run: bool) -> Any:
+    """It writes to `folder/name_N`, as PPO's does. None, with a warning, if it is not installed."""
+    try:
+        import_extra("tensorboard", "sb3")
+        utilities = import_extra("stable_baselines3.common.utils", "sb3")
+    except ImportError as error:
+        warnings.warn(f"Nothing is written to tensorboard_log. {error}", stacklevel=4)
+        return None
+    return utilities.configure_logger(0, str(folder), name, new_run)
