@@ -1,5 +1,6 @@
 """`python -m benchmarks.speed`"""
 
+import statistics
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -13,6 +14,7 @@ from benchmarks.results import Results
 from benchmarks.running import Run
 from benchmarks.speed import baselines, peers, scale
 from benchmarks.speed.ceilings import ceilings
+from benchmarks.speed.problems import PROBLEMS
 
 _EXTRACTION_GRIDS = {  # each about three million transitions
     "MountainCar-v0": 1024,
@@ -37,10 +39,20 @@ def _report(run: Run, name: str, jobs: dict[str, partial]) -> Results:
 def vi(run: Run) -> None:
     if not (find_spec("quantecon") and find_spec("mdpsolver")):
         raise click.ClickException("Install the peers: pip install -r benchmarks/requirements.txt")
-    rivals = tuple(peers.PEERS)[:: run.pick(3, 3, 1)]
-    job = partial(peers.compare_vi, run.pick(16, 256, 1024), run.pick(10, 5, 45), rivals)
-    result = _measure(run, "vi", {"VI": job})["VI"]
-    print_table(f"VI is {result['ratio']:.0f} times as fast as the fastest peer", result["rows"])
+    rivals = tuple(peers.PEERS)[: run.pick(2, 2, None)]
+    names = list(PROBLEMS)[:: run.pick(5, 1, 1)]
+    shrink, limit = run.pick(50, 4, 1), run.pick(10, 10, 45)
+    jobs = {name: partial(peers.compare, name, shrink, limit, rivals) for name in names}
+    results = _measure(run, "vi", jobs)
+    rows = [{"problem": n} | {k: v for k, v in results[n].items() if k != "solvers"} for n in names]
+    mean = statistics.geometric_mean(results[n]["ratio"] for n in names if PROBLEMS[n].continuing)
+    results.conclude({"geometric_mean_where_continuing": mean})
+    print_table(f"Where no episode ends, VI is {mean:.1f} times as fast as the fastest peer", rows)
+
+
+def million(run: Run) -> None:
+    sizes = run.pick([100], [10**4, 10**5], [10**5, 10**6])
+    _report(run, "million", {f"{n:,} states": partial(scale.solve_random, n) for n in sizes})
 
 
 def extraction(run: Run) -> None:
@@ -69,7 +81,7 @@ def qepi(run: Run) -> None:
 def growth(run: Run) -> None:
     tenfold = run.pick([8], [128], [512, 1619])
     grids = {"VI": tenfold, "SoftVI": run.pick([8], [], tenfold)}
-    grids["QEPI"] = run.pick([4], [], [64, 128, 256, 512, 1024])
+    grids["QEPI"] = run.pick([4], [], [64, 128, 256])
     jobs = {
         f"{name} {grid}": partial(scale.train, name, grid, run.pick(2, 10, 100))
         for name in grids
@@ -96,7 +108,18 @@ def start_up(run: Run) -> None:
 
 PARTS = {
     part.__name__.replace("_", "-"): part
-    for part in (vi, extraction, soft_vi, predict, qepi, growth, paper_grid, machine, start_up)
+    for part in (
+        vi,
+        million,
+        extraction,
+        soft_vi,
+        predict,
+        qepi,
+        growth,
+        paper_grid,
+        machine,
+        start_up,
+    )
 }
 
 

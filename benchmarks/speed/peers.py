@@ -4,71 +4,87 @@ import multiprocessing
 from collections.abc import Callable
 from functools import partial
 from multiprocessing.connection import Connection
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
 from benchmarks.measuring import best_time, timed
 from benchmarks.results import Result
-from qepi_agents import VI
-from qepi_envs import FiniteMDP, GridMDPWrapper
+from benchmarks.speed.problems import PROBLEMS, on_grid
+from qepi_agents import PI, VI
+from qepi_envs import FiniteMDP
 from qepi_envs.mdp.finite import store_of
 
 GAMMA, TOL = 0.99, 1e-3
+REPEATS = 3
+_SLOWER = 1.5  # a method is stopped once it has taken this much longer than the best peer
 Solve = Callable[[], np.ndarray]
+Setup = Callable[[], Solve]  # gives a fresh solver, so that no repeat starts from the last
 
 
 def car(grid: int) -> FiniteMDP:
-    return GridMDPWrapper(gym.make("MountainCar-v0"), grid).mdp
+    return on_grid("MountainCar-v0", grid, grid)
 
 
-def compare_vi(grid: int, limit: float, peers: tuple[str, ...]) -> Result:
+def compare(name: str, shrink: int, limit: float, peers: tuple[str, ...]) -> Result:
     """Solving alone is timed. Compiling, and converting the model for a peer, are not."""
-    _, warm_up = timed(lambda: VI(car(4)).learn())
-    mdp = car(grid)
-    exact = VI(mdp, tol=1e-8).learn().values.ravel()
-    agent = VI(mdp).learn()
-    ours = best_time(lambda: VI(mdp).learn())
-    rows = [_row("qepi-agents VI", ours, warm_up, agent.values.ravel(), exact)]
-    for name in peers:
-        outcome = _solve_within(limit, name, grid)
-        rows.append(_row(name, *outcome, exact) if outcome else {"solver": name, "over": limit})
-    accurate = [row["seconds"] for row in rows[1:] if row.get("value_error", np.inf) <= TOL]
-    work = sum(record["states_updated"] for record in agent.history) / mdp.n_states
-    return {"rows": rows, "ratio": min(accurate, default=limit) / ours, "full_sweeps": work}
+    problem = PROBLEMS[name]
+    mdp, gamma = problem.make(shrink), problem.gamma
+    exact = PI(mdp, gamma=gamma, tol=1e-6).learn().values.ravel()
+    rows = {}
+    for algorithm in (VI, PI):
+        solve = partial(lambda make: make(mdp, gamma=gamma).learn().values.ravel(), algorithm)
+        rows[algorithm.__name__] = _row(solve(), best_time(solve, REPEATS), exact)
+    for method in ("value_iteration", "modified_policy_iteration"):  # compiled once, for all forks
+        _quantecon(method, car(4), GAMMA)()()
+    best = None
+    for peer in sorted(peers, key=lambda peer: ("modified" in peer) != problem.continuing):
+        allowed = limit if best is None else _SLOWER * rows[best]["seconds"] + 0.05
+        outcome = _solve_within(allowed, partial(PEERS[peer], mdp, gamma))
+        rows[peer] = _row(*outcome, exact) if outcome else {"stopped_after": allowed}
+        accurate = [each for each in peers if rows.get(each, {}).get("value_error", 1) <= TOL]
+        best = min(accurate, key=lambda each: rows[each]["seconds"], default=None)
+    seconds = rows[best]["seconds"] if best else limit
+    return {
+        "VI_seconds": rows["VI"]["seconds"],
+        "fastest_peer": best,
+        "peer_seconds": seconds,
+        "ratio": seconds / rows["VI"]["seconds"],
+        "PI_over_VI": rows["PI"]["seconds"] / rows["VI"]["seconds"],
+        "solvers": rows,
+    }
 
 
-def _row(name: str, seconds: float, warm_up: float, values: Any, exact: np.ndarray) -> Result:
-    error = float(np.abs(values[: len(exact)] - exact).max())
-    return {"solver": name, "seconds": seconds, "value_error": error, "warm_up_seconds": warm_up}
+def _row(values: np.ndarray, seconds: float, exact: np.ndarray) -> Result:
+    return {"seconds": seconds, "value_error": float(np.abs(values[: len(exact)] - exact).max())}
 
 
-def _solve_within(limit: float, name: str, grid: int) -> tuple[float, float, np.ndarray] | None:
+def _solve_within(limit: float, convert: Callable[[], Setup]) -> tuple[np.ndarray, float] | None:
     """A process of its own is the only way to stop a peer's compiled loop."""
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(sender, name, grid))
+    process = context.Process(target=_serve, args=(sender, convert))
     process.start()
     sender.close()
+    runs = []
     try:
-        warm_up = receiver.recv()
-        if not receiver.poll(limit):
-            return None
-        values, seconds = receiver.recv()
-        process.join()
-        return seconds, warm_up, values
+        for _ in range(REPEATS):
+            receiver.recv()
+            if not receiver.poll(limit):
+                break
+            runs.append(receiver.recv())
     finally:
         process.kill()
         process.join()
+    return min(runs, key=lambda run: run[1], default=None)
 
 
-def _serve(sender: Connection, name: str, grid: int) -> None:
-    _, warm_up = timed(lambda: PEERS[name](car(8))())
-    solve = PEERS[name](car(grid))
-    sender.send(warm_up)
-    sender.send(timed(solve))
+def _serve(sender: Connection, convert: Callable[[], Setup]) -> None:
+    setup = convert()
+    for _ in range(REPEATS):
+        solve = setup()
+        sender.send("ready")
+        sender.send(timed(solve))
 
 
 def _with_sink(mdp: FiniteMDP) -> tuple[np.ndarray, sparse.csr_array]:
@@ -83,38 +99,37 @@ def _with_sink(mdp: FiniteMDP) -> tuple[np.ndarray, sparse.csr_array]:
     return rewards, sparse.hstack([rows, sparse.csr_array(ended)], format="csr")
 
 
-def _quantecon(method: str, mdp: FiniteMDP) -> Solve:
+def _quantecon(method: str, mdp: FiniteMDP, gamma: float) -> Setup:
     from quantecon.markov import DiscreteDP
 
     rewards, rows = _with_sink(mdp)
     states, actions = np.indices(rewards.shape).reshape(2, -1)
-    problem = DiscreteDP(rewards.ravel(), sparse.csr_matrix(rows), GAMMA, states, actions)
+    problem = DiscreteDP(rewards.ravel(), sparse.csr_matrix(rows), gamma, states, actions)
     # Its values are within epsilon / 2.
-    cap = 100 if mdp.n_states < 100 and method == "policy_iteration" else 100_000
-    return lambda: problem.solve(method, epsilon=2 * TOL, max_iter=cap).v
+    return lambda: lambda: problem.solve(method, epsilon=2 * TOL, max_iter=100_000).v
 
 
-def _mdpsolver(algorithm: str, mdp: FiniteMDP) -> Solve:
+def _mdpsolver(algorithm: str, mdp: FiniteMDP, gamma: float) -> Setup:
     import mdpsolver
 
     rewards, rows = _with_sink(mdp)
     table = rows.tolil()
-    solver = mdpsolver.model()
-    solver.mdp(
-        discount=GAMMA,
-        rewards=rewards.tolist(),
-        tranMatProbs=table.data.reshape(rewards.shape).tolist(),
-        tranMatColumns=table.rows.reshape(rewards.shape).tolist(),
-    )
+    chances, columns = (part.reshape(rewards.shape).tolist() for part in (table.data, table.rows))
 
-    def solve() -> np.ndarray:
-        solver.solve(algorithm=algorithm, tolerance=TOL)
-        return np.array(solver.getValueVector())
+    def setup() -> Solve:
+        solver = mdpsolver.model()
+        solver.mdp(gamma, rewards=rewards.tolist(), tranMatProbs=chances, tranMatColumns=columns)
 
-    return solve
+        def solve() -> np.ndarray:
+            solver.solve(algorithm=algorithm, tolerance=TOL)
+            return np.array(solver.getValueVector())
+
+        return solve
+
+    return setup
 
 
-PEERS: dict[str, Callable[[FiniteMDP], Solve]] = {
+PEERS: dict[str, Callable[[FiniteMDP, float], Setup]] = {
     "QuantEcon VI": partial(_quantecon, "value_iteration"),
     "QuantEcon modified PI": partial(_quantecon, "modified_policy_iteration"),
     "QuantEcon PI": partial(_quantecon, "policy_iteration"),

@@ -9,7 +9,9 @@ from functools import partial
 from benchmarks import CAR
 from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result
+from benchmarks.speed.problems import random_arrays
 from qepi_agents import QEPI, VI, SoftVI, evaluate
+from qepi_envs import FiniteMDP
 
 _AGENTS = {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI}
 
@@ -35,6 +37,22 @@ def train(name: str, grid: int, episodes: int) -> Result:
         "peak_GB": memory.peak / 1e9,
         "added_GB": (memory.peak - memory.before) / 1e9,
         "return": evaluate(agent, CAR, episodes).mean,
+    }
+
+
+def solve_random(states: int) -> Result:
+    """mdpsolver's benchmark, from its arrays on: 5 actions with 20 successors each."""
+    VI(FiniteMDP.from_arrays(*random_arrays(50, 5, 20)), gamma=0.9).learn()  # loads the kernels
+    arrays = random_arrays(states, 5, 20)
+    with PeakMemory() as memory:
+        mdp, reading = timed(lambda: FiniteMDP.from_arrays(*arrays))
+        agent, solving = timed(lambda: VI(mdp, gamma=0.9).learn())
+    return {
+        "transitions": 100 * states,
+        "from_arrays_seconds": reading,
+        "learn_seconds": solving,
+        "added_GB": (memory.peak - memory.before) / 1e9,
+        "error_bound": agent.error_bound,
     }
 
 

@@ -89,7 +89,9 @@ def test_environments(tmp_path, monkeypatch):
 
 def test_speed(tmp_path):
     files = run_tiny(speed, tmp_path, *(part for part in speed.PARTS if part != "start-up"))
-    assert all(row["value_error"] <= 1e-3 for row in files["speed-vi"]["jobs"]["VI"]["rows"])
+    for job in files["speed-vi"]["jobs"].values():
+        assert job["fastest_peer"]
+        assert max(job["solvers"][name]["value_error"] for name in ("VI", "PI")) <= 1e-3
     assert files["speed-soft-vi"]["jobs"]["SoftVI"]["value_gap"] <= 2e-3
 
 

@@ -61,10 +61,11 @@ def choose_bounds(env: gym.Env, seen: np.ndarray, model: Callable[[Bounds], Stor
     best = _best(trials)
     logging.getLogger("qepi_agents").warning(
         "The observations are unbounded, so the grid gets bounds=(%s, %s). Of %d tried, these gave "
-        "the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.",
+        "the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.%s",
         *([float(f"{end:.3g}") for end in ends] for ends in best.bounds),
         len(trials),
         best.mean_return,
+        " The policy still fails with them, so also try a finer grid." if best.poor else "",
     )
     return best.bounds
 
