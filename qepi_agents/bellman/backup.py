@@ -19,6 +19,8 @@ from qepi_envs.mdp.store import ENDED, GridModel, Model, TableModel
 STRIP_BITS = 4
 STRIP = 1 << STRIP_BITS  # consecutive states that in-place sweeps visit or skip together
 
+_LONG_ROW = 32  # entries, from which one running sum is the bottleneck
+
 
 class Gaps(NamedTuple):
     """The least and the largest of TV - V."""
@@ -147,6 +149,20 @@ def _interpolate_by_axis(values: Any, corner: Any, fractions: Any, at: Any, stri
     return between_faces if len(strides) else vertex
 
 
+@inline
+def _sum_in_fours(model: Any, values: Any, at: Any, stop: Any) -> tuple[float, Any]:
+    """Four running sums need not wait for each other. Also returns where the remainder starts."""
+    chances, targets = model.chances, model.targets
+    first = second = third = fourth = 0.0
+    while at + uint64(4) <= stop:
+        first += chances[at] * values[targets[at]]
+        second += chances[at + uint64(1)] * values[targets[at + uint64(1)]]
+        third += chances[at + uint64(2)] * values[targets[at + uint64(2)]]
+        fourth += chances[at + uint64(3)] * values[targets[at + uint64(3)]]
+        at += uint64(4)
+    return (first + second) + (third + fourth), at
+
+
 def expected(model: Any, values: Any, row: Any) -> Any:
     """E[V(s')] for row `state * n_actions + action`. An ended episode is worth 0."""
 
@@ -154,8 +170,11 @@ def expected(model: Any, values: Any, row: Any) -> Any:
 @overload(expected, jit_options={**OPTIONS, **NO_COUNTING, "forceinline": True})
 def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
     def in_table(model: Any, values: Any, row: Any) -> Any:
+        start, stop = model.row_starts[row], model.row_stops[row]
         total = 0.0
-        for entry in range(model.row_starts[row], model.row_stops[row]):
+        if stop - start >= _LONG_ROW:
+            total, start = _sum_in_fours(model, values, start, stop)
+        for entry in range(start, stop):
             total += model.chances[entry] * values[model.targets[entry]]
         return total
 
