@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from tqdm import tqdm
 
 from benchmarks.results import Result, Results
 from qepi_agents.errors import import_extra
+from qepi_envs import ModelWarning
 from qepi_envs.parallel import thread_count
 
 Jobs = Mapping[str, Callable[[], Result]]
@@ -73,10 +75,10 @@ class Run:
 
     def _complete(self, jobs: Jobs, timing: str | None) -> Iterator[tuple[str, Result]]:
         if not jobs or (self.workers == 0 and not self.scheduler):
-            yield from ((key, job()) for key, job in jobs.items())
+            yield from ((key, _quietly(job)) for key, job in jobs.items())
             return
         with self._executor(timing) as executor:
-            futures = {executor.submit(job): key for key, job in jobs.items()}
+            futures = {executor.submit(_quietly, job): key for key, job in jobs.items()}
             for future in as_completed(futures):
                 yield futures[future], future.result()
 
@@ -106,6 +108,13 @@ class Run:
                 worker.terminate()
             raise
         pool.shutdown()
+
+
+def _quietly(job: Callable[[], Result]) -> Result:
+    """Warm-ups and the paper's grids are too coarse on purpose, and jobs measure real returns."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "In real episodes", ModelWarning)
+        return job()
 
 
 def _keep_to_one_core() -> None:
