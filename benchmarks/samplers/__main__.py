@@ -33,7 +33,7 @@ def problems(run: Run) -> None:
 
 def blind(run: Run) -> None:
     names = run.pick(["MountainCar 4x4"], ["MountainCar 8x8"], _PROBLEMS[:2])
-    most = run.pick(2, 500, 1050)
+    most = run.pick(2, 500, 1200)
     jobs = {f"{n}, {s}": partial(trial, n, s, most) for n, s in itertools.product(names, BLIND)}
     small = "MountainCar 16x16"
     jobs["a chip's blocks"] = partial(trial, small, "random bits", most, block=8, n_bits=3)
