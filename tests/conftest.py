@@ -1,3 +1,5 @@
+import signal
+
 import gymnasium as gym
 import pytest
 from hypothesis import settings
@@ -6,6 +8,12 @@ from qepi_agents import PI, QEPI, VI, SoftVI
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ctrl_c_interrupts():
+    """A shell's background jobs ignore Ctrl-C, and the tests that press it would wait for ever."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -90,10 +90,13 @@ def _judge(
             f"environment. {_likely_cause(env, store, episodes)}"
         )
     elif unseen_goal and span[0] < 0 and store.can_end and not any(e.terminated for e in episodes):
+        cause = (
+            f"Either nothing better can be reached from the start, or gamma={learned.gamma:g} "
+            "discounts it to less than float64 can tell. Raise gamma."
+        )
         warn_of_model(
-            f"In real episodes the policy earned {earned:.3g}, the least possible. Either nothing "
-            f"better can be reached from the start, or gamma={learned.gamma:g} discounts it to "
-            "less than float64 can tell. Raise gamma."
+            f"In real episodes the policy earned {earned:.3g}, the least possible. "
+            f"{_likely_cause(env, store, episodes) if store.hidden_state else cause}"
         )
 
 
