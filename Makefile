@@ -7,7 +7,7 @@ demo: .venv/core-installed
 	$(BIN)/qepi demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
