@@ -28,12 +28,12 @@ class Findings:
     for_the_better: bool = False  # so that a model of first arrivals may overlook a better policy
 
 
-def copies_serve(camera: Camera, layout: Interface, limit: int | None) -> bool:
+def copies_serve(camera: Camera, layout: Interface, limit: int | None, steps: int = 100) -> bool:
     """Whether a snapshot, restored later, repeats its steps when given the same noise."""
     env, rng, space = camera.env, np.random.default_rng(0), layout.observation_space
     moments: list[tuple[Snapshot, Any, Result]] = []
     try:
-        for number, (_, action, take) in enumerate(wander(env, layout.actions, 100, limit, rng)):
+        for number, (_, action, take) in enumerate(wander(env, layout.actions, steps, limit, rng)):
             snapshot = camera.take(env)
             snapshot.reseed(number)
             moments.append((snapshot, action, _result(space, take())))

@@ -107,6 +107,8 @@ def _explore(
 
     found = audit(search, rng)
     hidden = found.in_motion or found.in_reward
+    if hidden and not copies_serve(camera, layout, limit, steps=600):
+        return _finish(counted(), noisy=True, hidden=False)  # rare noise, from an unseen generator
     if hidden:
         # It is harmless if the model of first arrivals hopes for the best, and play bears it out.
         first = _finish(search.tally, bool(search.noisy), hidden)
