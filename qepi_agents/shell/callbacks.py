@@ -1,6 +1,6 @@
 """Drives Stable-Baselines3's callbacks, without importing it."""
 
-import math
+import dis
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -51,7 +51,7 @@ class Callbacks:
     def finish(self) -> None:
         """A run is usually over long before a periodic callback is due, so make each one due."""
         for item in _flattened(self._objects):
-            _call_if_periodic(item, self._scope["self"].num_timesteps, self._steps > 0)
+            _call_if_periodic(item, self._scope["self"], self._steps > 0)
         for bar in self._bars():  # learning ends when it has converged, and not at the cap
             bar.n = bar.total
         self._tell("on_training_end")
@@ -71,19 +71,39 @@ def _flattened(items: list[Any]) -> Iterator[Any]:
         yield from _flattened(inner) if isinstance(inner, list) else [item]
 
 
-def _call_if_periodic(item: Any, now: int, stepped: bool) -> None:
+class _Due(int):
+    """A count that keeps its value, and is a multiple of every period."""
+
+    def __add__(self, more: int) -> int:
+        return _Due(int(self) + more) if isinstance(more, int) else NotImplemented
+
+    def __mod__(self, period: int) -> int:
+        return 0
+
+
+def _call_if_periodic(item: Any, agent: Any, stepped: bool) -> None:
     periods = [n for name, n in vars(item).items() if _PERIOD.search(name) and _is_count(n)]
-    if not periods or not hasattr(item, "n_calls"):
+    if not (hasattr(item, "n_calls") and (periods or _divides_a_count(item))):
         return
+    calls, now = item.n_calls, agent.num_timesteps
     if hasattr(item, "last_time_trigger"):  # it goes by the timesteps since it was last due
         if not (stepped and item.last_time_trigger == now):
-            item.last_time_trigger = now - max(periods)
+            item.last_time_trigger = now - max(periods, default=0)
             item.on_step()
-    elif not stepped or any(item.n_calls % period for period in periods):
-        calls, period = item.n_calls, math.lcm(*map(int, periods))
-        item.n_calls = calls - calls % period + period - 1
-        item.on_step()
-        item.n_calls = calls
+    elif not (stepped and periods) or any(calls % period or now % period for period in periods):
+        item.n_calls, agent.num_timesteps = _Due(calls - 1), _Due(now)
+        try:
+            item.on_step()
+        finally:
+            item.n_calls, item.num_timesteps, agent.num_timesteps = calls, now, now
+
+
+def _divides_a_count(item: Any) -> bool:
+    """Whether its step has the likes of `self.n_calls % 1000`, where no attribute is the period."""
+    code = getattr(getattr(item, "_on_step", None), "__code__", None)
+    if code is None or not {"n_calls", "num_timesteps"} & set(code.co_names):
+        return False
+    return any(instruction.argrepr == "%" for instruction in dis.get_instructions(code))
 
 
 def _is_count(value: Any) -> bool:

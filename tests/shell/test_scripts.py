@@ -101,6 +101,40 @@ def test_a_callback_that_was_just_due_is_not_called_again(tmp_path):
     assert evaluating.evaluations_timesteps == list(range(1, agent.num_timesteps + 1))
 
 
+class Watcher(cb.BaseCallback):
+    def _on_training_start(self):
+        self.seen = []
+
+    def _on_step(self):
+        return self.look()
+
+    def look(self):
+        self.seen.append((self.num_timesteps, self.model.converged))
+        return True
+
+
+class ByTimesteps(Watcher):
+    def __init__(self):
+        super().__init__()
+        self.save_every = 5000
+
+    def _on_step(self):
+        return self.num_timesteps % self.save_every != 0 or self.look()
+
+
+class ByLiteral(Watcher):
+    def _on_step(self):
+        return self.n_calls % 1000 != 0 or self.look()
+
+
+def test_users_periodic_callbacks_see_the_end_once_and_others_see_each_step_once():
+    *periodic, plain = callbacks = [ByTimesteps(), ByLiteral(), Watcher()]
+    agent = PI(CAR, grid=8).learn(callback=callbacks)
+    assert [each.seen for each in periodic] == [[(agent.num_timesteps, True)]] * 2
+    assert [step for step, _ in plain.seen] == list(range(1, agent.num_timesteps + 1))
+    assert type(agent.num_timesteps) is type(periodic[0].n_calls) is int
+
+
 def test_tensorboard_runs_are_numbered(tmp_path):
     make = partial(PI, CAR, grid=8, tensorboard_log=tmp_path)
     make().learn(callback=lambda *_: False).learn()
