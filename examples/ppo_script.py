@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
@@ -43,8 +44,10 @@ def train_and_test(Algo, timesteps, folder, every=10_000):
 if __name__ == "__main__":
     timesteps = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
     logs = Path(sys.argv[2] if len(sys.argv) > 2 else "logs")
+    torch.set_num_threads(1)  # more only slow so small a network down
     print(f"{'agent':<8}{'return':>9}{'seconds':>9}")
     for Algo in (PPO, VI, SoftVI, PI, QEPI):
         mean, seconds = train_and_test(Algo, timesteps, str(logs / Algo.__name__))
         print(f"{Algo.__name__:<8}{mean:>9.1f}{seconds:>9.1f}")
-    print(f"\nPPO had stock settings and {timesteps:,} steps. It needs tuning, and far more.")
+    print(f"\nPPO had stock settings and {timesteps:,} steps, so its return is mostly luck.")
+    print("docs/benchmarks.md has the contest with tuned PPO.")

@@ -35,4 +35,7 @@ HYPERPARAMS_CONVERTER.update(dict.fromkeys(AGENTS, dict))
 hyperparams = {"default": {"policy": "MlpPolicy", "n_timesteps": 10_000}}
 
 if __name__ == "__main__":
-    {"train": train, "enjoy": enjoy}[sys.argv.pop(1)]()
+    commands = {"train": train, "enjoy": enjoy}
+    if len(sys.argv) < 2 or sys.argv[1] not in commands:
+        sys.exit(__doc__)
+    commands[sys.argv.pop(1)]()

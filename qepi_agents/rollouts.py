@@ -49,6 +49,7 @@ class Evaluation:
 
 class Step(NamedTuple):
     observation: Any  # the one that the action was chosen for
+    successor: Any
     reward: float
     terminated: bool
     truncated: bool
@@ -120,7 +121,7 @@ def play(
             action = action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
         seen = copy.copy(observation)
         observation, reward, terminated, truncated, _ = env.step(action)
-        yield Step(seen, as_float(reward), bool(terminated), bool(truncated))
+        yield Step(seen, observation, as_float(reward), bool(terminated), bool(truncated))
         count, done = count + 1, terminated or truncated
 
 

@@ -118,7 +118,7 @@ def plot_plane(plane: Plane, title: str, path: np.ndarray | None) -> Any:
         if path is not None:
             plane.draw_path(panel, path)
     if path is not None:
-        panels[0].legend(loc="lower right", framealpha=0.9)
+        panels[1].legend(loc="lower right", framealpha=0.9)
     projected = " (the rollout is projected onto this slice)" if path is not None else ""
     figure.suptitle(f"{title}\n{plane.note}{projected}" if plane.note else title)
     return figure

@@ -52,7 +52,7 @@ def plot(
     if env is not None:
         own = private_env(env)
         steps = list(rollouts.play(agent, own, seed, time_limit(env) or 1000))
-        path = np.array([step.observation for step in steps])
+        path = np.array([*(step.observation for step in steps), steps[-1].successor])
         if grid is not None:
             path = interface.states(path) if path.ndim > 1 else grid.vertices()[path]
         name = f", on {env.spec.id}" if env.spec else ""

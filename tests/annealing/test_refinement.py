@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.mocks import NoisySampler
 from benchmarks.samplers.controls import BLIND, Blind, classical_rounds
 from qepi_agents import QEPI, VI, ConvergenceWarning, evaluate
+from qepi_envs import FiniteMDP
 from tests.oracles import CAR, KINDS, error, lp_values, random_mdp
 
 
@@ -134,3 +135,9 @@ def test_a_seed_gives_one_result_on_any_executor():
         there = QEPI(CAR, seed=3, executor=pool, **options).learn()
     np.testing.assert_array_equal(there.values, here.values)
     assert there.history == here.history != QEPI(CAR, seed=4, **options).learn().history
+
+
+def test_guessable_goes_by_the_problem_and_not_by_the_first_policy():
+    assert not QEPI("CliffWalking-v1").resources().guessable
+    unlinked = FiniteMDP.from_arrays([np.eye(20)], np.arange(20.0))
+    assert QEPI(unlinked).resources().guessable

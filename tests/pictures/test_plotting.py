@@ -50,3 +50,8 @@ def test_following_the_arrows_leads_to_the_goal(env_id, options, steps):
 def test_states_with_no_layout_are_refused():
     with pytest.raises(ValueError, match="no layout"):
         plot(VI("Taxi-v4").learn())
+
+
+def test_the_episode_is_drawn_to_its_last_cell():
+    (line,) = plot(VI("CliffWalking-v1").learn()).axes[0].lines
+    assert line.get_xydata()[[0, -1]].tolist() == [[0, 3], [11, 3]]
