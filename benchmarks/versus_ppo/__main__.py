@@ -12,7 +12,7 @@ from benchmarks.measuring import mean_interval
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from benchmarks.versus_ppo.contest import PLANNERS, run_planner, run_ppo
-from benchmarks.versus_ppo.ppo import TUNED
+from benchmarks.versus_ppo.ppo import STOCK, TUNED
 from benchmarks.versus_ppo.search import best_returns
 from qepi_agents.pictures.figures import new_figure
 
@@ -23,14 +23,19 @@ from qepi_agents.pictures.figures import new_figure
 @running.options
 def main(env_id: str, seeds: int | None, **common: Any) -> None:
     """Train VI, SoftVI, QEPI and tuned PPO, and evaluate them on the same episodes."""
-    run, tuning = running.Run(**common), TUNED[env_id]
+    run = running.Run(**common)
     seed_list = list(range(seeds or run.pick(1, 1, 3 if env_id == CAR else 1)))
     episodes, switches = run.pick(2, 10, 100), run.pick(2, 2, 3)
-    steps = run.pick(256, tuning.steps // 20, tuning.steps)
+    rivals = {"PPO": TUNED[env_id]} | ({"stock PPO": STOCK} if env_id == CAR else {})
+    for name, tuning in rivals.items():
+        steps = run.pick(256, tuning.steps // 20, tuning.steps)
+        rivals[name] = dataclasses.replace(tuning, steps=steps)
     small = {"Acrobot-v1": 9, "CartPole-v1": 7}.get(env_id, None if env_id == CAR else 33)
     grid = run.pick(5, small, None)
     jobs: dict[str, Any] = {
-        f"PPO {seed}": partial(run_ppo, env_id, steps, seed, episodes) for seed in seed_list
+        f"{name} {seed}": partial(run_ppo, env_id, tuning, seed, episodes)
+        for name, tuning in rivals.items()
+        for seed in seed_list
     }
     for name in PLANNERS:
         for seed in seed_list:
@@ -42,12 +47,12 @@ def main(env_id: str, seeds: int | None, **common: Any) -> None:
         "seeds": seed_list,
         "evaluation_seeds": [0, episodes - 1],
         "grid": grid,
-        "ppo": dataclasses.asdict(dataclasses.replace(tuning, steps=steps)),
+        "ppo": {name: dataclasses.asdict(tuning) for name, tuning in rivals.items()},
         "search_switches": switches,
     }
     results = run.execute(f"versus-ppo-{env_id}", settings, jobs, timing="one core")
 
-    runs = {name: [results[f"{name} {s}"] for s in seed_list] for name in (*PLANNERS, "PPO")}
+    runs = {name: [results[f"{name} {s}"] for s in seed_list] for name in (*PLANNERS, *rivals)}
     rows = [_summarise(name, each, runs["PPO"]) for name, each in runs.items()]
     best = float(np.mean(results["search"]["returns"])) if env_id == CAR else None
     if best is not None:

@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result, hardware
-from benchmarks.versus_ppo.ppo import Frozen, make_ppo
+from benchmarks.versus_ppo.ppo import Frozen, Tuning, make_ppo
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI, evaluate
 
 PLANNERS = {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI}
@@ -56,13 +56,13 @@ def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: i
     }
 
 
-def run_ppo(env_id: str, steps: int, seed: int, episodes: int) -> Result:
+def run_ppo(env_id: str, tuning: Tuning, seed: int, episodes: int) -> Result:
     model, result = _measure(
         env_id,
         episodes,
-        warm_up=lambda: make_ppo(env_id, seed),
-        train=lambda curve: make_ppo(env_id, seed).learn(steps, callback=curve),
-        first=max(steps // 64, 256),
+        warm_up=lambda: make_ppo(env_id, seed, tuning),
+        train=lambda curve: make_ppo(env_id, seed, tuning).learn(tuning.steps, callback=curve),
+        first=max(tuning.steps // 64, 256),
         view=Frozen,
     )
     return result | {"simulator_steps": model.num_timesteps}

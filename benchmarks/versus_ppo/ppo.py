@@ -47,10 +47,12 @@ TUNED = {
         | {"policy_kwargs": {"log_std_init": -3.29, "ortho_init": False}},
     ),
 }
+# On MountainCar, normalised observations alone get PPO to the flag, and far sooner than 1M steps.
+STOCK = Tuning(100_000, 1, True, {"gamma": 0.99})
 
 
-def make_ppo(env_id: str, seed: int) -> Any:
-    sb3, tuning = import_extra("stable_baselines3", "sb3"), TUNED[env_id]
+def make_ppo(env_id: str, seed: int, tuning: Tuning | None = None) -> Any:
+    sb3, tuning = import_extra("stable_baselines3", "sb3"), tuning or TUNED[env_id]
     import_extra("torch", "sb3").set_num_threads(1)  # more are slower for so small a network
     env = sb3.common.env_util.make_vec_env(env_id, tuning.n_envs, seed)
     if tuning.normalise:
