@@ -17,6 +17,7 @@ from qepi_envs.errors import brief, whole_number
 from qepi_envs.handling.layers import time_limit
 from qepi_envs.handling.stepping import as_float, make_env
 from qepi_envs.handling.vector import find_normaliser, first_env, is_vector, vector_layers
+from qepi_envs.mdp.env import as_env
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.listing import is_table
 
@@ -69,6 +70,11 @@ def evaluate(
     single = single_env(env)
     for name in ("observation_space", "action_space") if isinstance(agent, Agent) else ():
         learned, given = getattr(agent, name), getattr(single, name)
+        shifted = isinstance(single, MDPEnv) and np.any(getattr(learned, "start", 0))
+        if shifted:
+            raise ValueError(
+                f"MDPEnv counts from 0, and the agent's {name} is {learned}. Pass the MDP itself."
+            )
         if learned.shape != given.shape:
             raise ValueError(f"The agent's {name} is {learned}, but this environment's is {given}.")
     cap = default_cap(single) if max_steps is None else whole_number("max_steps", max_steps)
@@ -136,7 +142,7 @@ def single_env(env: Any) -> gym.Env:
             raise TypeError(
                 "evaluate needs the environment that this MDP was made from. Pass that."
             )
-        return MDPEnv(env)
+        return as_env(env)
     if is_vector(env):
         if any(type(layer).__name__ in _RECORDERS for layer in vector_layers(env)):
             warnings.warn(

@@ -51,7 +51,8 @@ def check_in_play(env: gym.Env, store: Store, learned: Learned, seconds: float) 
     except ModelError:  # only a model from dynamics= gets this far, and the docs say so
         return []
     span = learned.floor, float(learned.values.max())
-    limit, episodes = learned.horizon or time_limit(env) or STEPS_WITHOUT_LIMIT, list[Episode]()
+    limit = min(filter(None, (learned.horizon, time_limit(env))), default=STEPS_WITHOUT_LIMIT)
+    episodes: list[Episode] = []
 
     def enough() -> bool:
         if len(episodes) % _EPISODES:
@@ -83,13 +84,14 @@ def _judge(
         not learned.horizon
         and promised - span[0] <= 100 * ROUNDING * abs(span[0]) < span[1] - span[0]
     )
+    has_goal = store.can_end and (store.hidden_state or not store.endless)
     if not store.trusted and falls_short(episodes, span, store.noisy):
         warn_of_model(
             f"In real episodes the policy earned {earned:.3g} where the model promised "
             f"{promised:.3g} (discounted, over {len(episodes)}), so the model does not match the "
             f"environment. {_likely_cause(env, store, episodes)}"
         )
-    elif unseen_goal and span[0] < 0 and store.can_end and not any(e.terminated for e in episodes):
+    elif unseen_goal and span[0] < 0 and has_goal and not any(e.terminated for e in episodes):
         cause = (
             f"Either nothing better can be reached from the start, or gamma={learned.gamma:g} "
             "discounts it to less than float64 can tell. Raise gamma."

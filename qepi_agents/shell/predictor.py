@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from qepi_agents.bellman.lookup import NOT_FINITE, best_action, best_actions, describe_axes
 from qepi_envs.errors import brief, warn_of_model
+from qepi_envs.handling.masks import read_masks
 from qepi_envs.mdp.catalogue import UNSEEN, Catalogue, leaves, unbatch
 from qepi_envs.mdp.interface import Interface
 
@@ -80,13 +81,14 @@ class Predictor:
         return actions if batched else actions[0]
 
     def _read_masks(self, masks: Any, count: int) -> np.ndarray:
-        masks, shape = np.asarray(masks), (count, len(self._interface.actions))
-        if masks.shape not in (shape, shape[1:]) or not np.isin(masks, (0, 1)).all():
+        shape = count, len(self._interface.actions)
+        masks = read_masks(self._interface.action_space, shape[1], masks)
+        if masks.shape not in (shape, shape[1:]):
             raise ValueError(
-                f"action_masks must be booleans of shape {shape[1:]}, or {shape} for this batch; "
-                f"got {masks.dtype} of shape {masks.shape}."
+                f"action_masks must be one row, or one for each of the {count} observation(s); "
+                f"got rows in shape {masks.shape[:-1]}."
             )
-        return np.broadcast_to(masks > 0, shape)
+        return np.broadcast_to(masks, shape)
 
     def _as_array(self, observation: Any) -> np.ndarray:
         try:

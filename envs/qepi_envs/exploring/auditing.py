@@ -49,7 +49,7 @@ def audit(search: Search, rng: np.random.Generator) -> Findings:
     tally, findings = search.tally, Findings()
     most_paid = max(paid / max(1, n) for paid, n in zip(tally.paid, tally.counts, strict=True))
     can_end = any(ended for outcomes in tally.outcomes for _, ended in outcomes)
-    for first, later in _twins(search, rng):
+    for first, later in _twins(search, rng, findings):
         if first[2] != later[2] or not (later[2] or first[0] == later[0]):
             findings.in_motion = True
             findings.for_the_better |= later[1] > most_paid or (later[2] and not can_end)
@@ -59,7 +59,9 @@ def audit(search: Search, rng: np.random.Generator) -> Findings:
     return findings
 
 
-def _twins(search: Search, rng: np.random.Generator) -> Iterator[tuple[Result, Result]]:
+def _twins(
+    search: Search, rng: np.random.Generator, findings: Findings
+) -> Iterator[tuple[Result, Result]]:
     """One action's results from a state's first arrival, and from an arrival in random play."""
     tally, env, twin_steps = search.tally, search.env, _TWIN_STEPS
     space, actions = tally.layout.observation_space, np.arange(tally.n_actions)
@@ -72,6 +74,10 @@ def _twins(search: Search, rng: np.random.Generator) -> Iterator[tuple[Result, R
             take(real)
             continue
         pair, first = state * tally.n_actions + action, search.arrivals[state].snapshot
+        if action not in search.arrivals[state].actions:  # the mask depends on something unseen
+            findings.in_motion = findings.for_the_better = True
+            take(real)
+            continue
         seed = int(rng.integers(2**31))
         if pair not in search.noisy:
             if pair not in known:

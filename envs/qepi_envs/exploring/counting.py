@@ -41,12 +41,13 @@ def count(
         if samples is None and varied:
             wanted = 4 * USUAL_SAMPLES
         counts = tally.per_pair(tally.counts)
-        is_open = np.isin(np.arange(len(tally)), list(player.acted_in))
+        states, pairs = np.arange(len(tally))[:, None], tally.per_pair(np.arange(counts.size))
+        is_open = np.isin(states, list(player.acted_in)) & ~np.isin(pairs, list(tally.forbidden))
         allowed = max(budget, 4 * (samples or 0) * counts.size)
         allowed *= 3 if len(player.acted_in) > known else 1
-        if counts[is_open].min() >= wanted or effort.steps - first_step >= allowed:
+        if (counts[is_open] >= wanted).all() or effort.steps - first_step >= allowed:
             return True
-        bonus = is_open[:, None] / np.sqrt(counts + 0.1)
+        bonus = is_open / np.sqrt(counts + 0.1)
         player.ahead = (_FORESIGHT * (Rough(tally.model(), rewards=bonus).q - bonus)).tolist()
     return False
 
@@ -63,7 +64,7 @@ class _Player:
         tally, observation = self._tally, reset(self._env)
         state = tally.number(observation)
         tally.starts[state] += 1
-        for _ in range(self._limit):
+        for steps in range(1, self._limit + 1):
             self.acted_in.add(state)
             action = self._choose(state)
             step = raw_step(self._env, tally.layout.actions[action], observation)
@@ -71,16 +72,18 @@ class _Player:
             successor = tally.number(observation)
             tally.effort.step()
             tally.add(state * tally.n_actions + action, Outcome(successor, reward, terminated))
+            if not terminated and (truncated or steps == self._limit):
+                tally.cut(state, successor, steps)
             if terminated or truncated:
                 return
             state = successor
 
     def _choose(self, state: int) -> int:
-        n_actions = self._tally.n_actions
+        n_actions, legal = self._tally.n_actions, self._tally.open(state, self._env)
         counts = self._tally.counts[state * n_actions : (state + 1) * n_actions]
-        if 0 in counts:
-            return counts.index(0)
+        if untried := [action for action in legal if not counts[action]]:
+            return untried[0]
         ahead = self.ahead[state] if state < len(self.ahead) else [0.0] * n_actions
         if self._rng.random() < 0.05:  # so that a stale plan cannot go round in circles
-            return int(self._rng.integers(n_actions))
-        return max(range(n_actions), key=lambda action: counts[action] ** -0.5 + ahead[action])
+            return legal[self._rng.integers(len(legal))]
+        return max(legal, key=lambda action: counts[action] ** -0.5 + ahead[action])

@@ -15,6 +15,7 @@ from qepi_envs.mdp.rough import Rough
 FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
 LEAST_SAMPLES, USUAL_SAMPLES, MOST_SAMPLES = 32, 256, 8192
 SAMPLING_STEPS = 300_000
+_QUIET_STEPS, _QUIET_SAMPLES = 20_000, 4096  # for steps that draw noise, and have shown no effect
 
 
 class Arrival(NamedTuple):
@@ -23,6 +24,7 @@ class Arrival(NamedTuple):
     snapshot: Snapshot
     observation: Any
     steps: int
+    actions: list[int]  # those that it allows
 
 
 class Search:
@@ -32,9 +34,9 @@ class Search:
         self.noisy: set[int] = set()  # the pairs whose step drew from a generator
         self._queue: deque[int] = deque()
 
-    def find_starts(self) -> None:
-        resets = 0
-        while resets < 500 + 20 * len(self.arrivals):  # enough to meet each of them, if even
+    def find_starts(self, samples: int | None) -> None:
+        resets, least = 0, max(500, 20 * (samples or 0))
+        while resets < least + 20 * len(self.arrivals):  # enough to meet each of them, if even
             resets += 1
             observation = reset(self.env)
             state = self.tally.number(observation)
@@ -42,8 +44,11 @@ class Search:
             self.arrive(self.env, state, observation, steps=0)
 
     def arrive(self, env: gym.Env, state: int, observation: Any, steps: int) -> None:
-        if state not in self.arrivals and steps < self.limit:
-            self.arrivals[state] = Arrival(self.camera.take(env), observation, steps)
+        if state not in self.arrivals:
+            snapshot = self.camera.take(env)
+            self.arrivals[state] = Arrival(
+                snapshot, observation, steps, self.tally.open(state, env)
+            )
             self._queue.append(state)
 
     def reach(self, samples: int) -> None:
@@ -52,9 +57,9 @@ class Search:
         while self._queue:
             state = self._queue.popleft()
             tally.effort.require_room(len(tally))
-            snapshot = self.arrivals[state].snapshot
+            snapshot, _, _, actions = self.arrivals[state]
             before = snapshot.noise_drawn()
-            for pair in range(state * tally.n_actions, (state + 1) * tally.n_actions):
+            for pair in (state * tally.n_actions + action for action in actions):
                 self._sample(pair, 1)
                 if snapshot.noise_drawn() != before:
                     self.noisy.add(pair)
@@ -78,6 +83,8 @@ class Search:
             return True
         tally, last_step = self.tally, self.tally.effort.steps + SAMPLING_STEPS
         usual = int(np.clip(SAMPLING_STEPS / 2 / len(self.noisy), LEAST_SAMPLES, USUAL_SAMPLES))
+        if self.sample_all(usual):
+            self._press_quiet_pairs()
         while self.sample_all(usual):
             doubtful = self._doubtful()
             cost = sum(tally.counts[pair] for pair in doubtful)
@@ -89,6 +96,16 @@ class Search:
                 self._sample(pair, tally.counts[pair])
             self.reach(FIRST_SAMPLES)
         return False
+
+    def _press_quiet_pairs(self) -> None:
+        """A step that draws noise and always does the same may do something else, rarely."""
+        tally, varied = self.tally, self.tally.reward_variances().ravel() > 0
+        quiet = [p for p in sorted(self.noisy) if len(tally.outcomes[p]) == 1 and not varied[p]]
+        for pair in quiet:
+            if not tally.effort.overdue:
+                samples = min(_QUIET_SAMPLES, _QUIET_STEPS // len(quiet))
+                self._sample(pair, samples - tally.counts[pair])
+        self.reach(FIRST_SAMPLES)
 
     def _doubtful(self) -> list[int]:
         """The noisy pairs that may be the best of their state, beside another that may."""
@@ -112,5 +129,9 @@ class Search:
             successor = tally.number(observation)
             tally.effort.step()
             tally.add(pair, Outcome(successor, reward, terminated))
-            if not (terminated or truncated):
+            if terminated:
+                continue
+            if truncated or arrival.steps + 1 >= self.limit:
+                tally.cut(state, successor, arrival.steps + 1)
+            else:
                 self.arrive(env, successor, observation, arrival.steps + 1)

@@ -3,12 +3,14 @@
 import time
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from scipy import sparse
 from tqdm import tqdm
 
 from qepi_envs.errors import ModelError, brief
+from qepi_envs.handling.masks import legal_actions
 from qepi_envs.mdp.catalogue import Catalogue, key_of
 from qepi_envs.mdp.interface import Interface
 from qepi_envs.mdp.table_store import TableStore
@@ -74,6 +76,8 @@ class Tally:
         self.outcomes: list[dict[tuple[int, bool], int]] = []
         self.paid: list[float] = []
         self.paid_squared: list[float] = []
+        self.forbidden: set[int] = set()  # the pairs that the environment's mask ruled out
+        self._cuts: dict[int, tuple[int, int]] = {}  # by state: the fewest steps, and from where
         self._numbers: dict[int, int] = {}
         self._discrete: list[int] = []
 
@@ -102,7 +106,19 @@ class Tally:
         self.paid[pair] += outcome.reward
         self.paid_squared[pair] += outcome.reward**2
 
-    def per_pair(self, numbers: list[Any]) -> np.ndarray:
+    def open(self, state: int, env: gym.Env) -> list[int]:
+        """The actions to try in `state`, which is where `env` is."""
+        legal = legal_actions(env, self.n_actions)
+        if len(legal) < self.n_actions:
+            lacking = set(range(self.n_actions)).difference(legal)
+            self.forbidden.update(state * self.n_actions + action for action in lacking)
+        return legal
+
+    def cut(self, state: int, successor: int, steps: int) -> None:
+        """An episode of `steps` steps was truncated between these two."""
+        self._cuts[successor] = min(self._cuts.get(successor, (steps, state)), (steps, state))
+
+    def per_pair(self, numbers: Any) -> np.ndarray:
         return np.reshape(numbers, (len(self), self.n_actions))
 
     def reward_variances(self) -> np.ndarray:
@@ -113,17 +129,22 @@ class Tally:
 
     def model(self, final: bool = False) -> TableStore:
         """In the final one, a Discrete observation is its state's number, as in a table `P`."""
-        counts, n_actions = self.per_pair(self.counts), self.n_actions
-        rewards = self.per_pair(self.paid) / counts.clip(min=1)
+        n_actions = self.n_actions
+        sources = self._stand_ins()[:, None] * n_actions + np.arange(n_actions)
+        counts = np.array(self.counts)[sources]
+        rewards = np.array(self.paid)[sources] / counts.clip(min=1)
         entries = [
-            (pair, successor, ended, count / self.counts[pair])
-            for pair, outcomes in enumerate(self.outcomes)
-            for (successor, ended), count in outcomes.items()
+            (pair, successor, ended, count / self.counts[source])
+            for pair, source in enumerate(sources.ravel().tolist())
+            for (successor, ended), count in self.outcomes[source].items()
         ]
         # An action that was never tried, beside some that were, is taken for a waste of a step.
         untried = (counts == 0) & counts.any(axis=1, keepdims=True)
+        lacking = untried & np.isin(sources, list(self.forbidden))
         rewards[untried] = min(0, rewards.min())
-        entries += [(p, p // n_actions, False, 1.0) for p in np.flatnonzero(untried).tolist()]
+        rewards[lacking] = -np.inf
+        wasted = np.flatnonzero(untried & ~lacking).tolist()
+        entries += [(pair, pair // n_actions, False, 1.0) for pair in wasted]
         pairs, successors, ends, chances = map(np.array, zip(*entries, strict=True))
 
         size, places = len(self), np.arange(len(self))
@@ -140,9 +161,26 @@ class Tally:
         keys = placed(np.array(list(self._numbers), np.uint64))
         interface = self.layout.but(catalogue=Catalogue(self.layout.observation_space, keys))
         start = placed(np.array(self.starts, float))
-        return TableStore.from_entries(
+        store = TableStore.from_entries(
             table, ends, placed(rewards), interface, start, may_fall_short=True
         )
+        store.endless = bool(counts.any(axis=1).all() and not ends.any())
+        return store
+
+    def _stand_ins(self) -> np.ndarray:
+        """Whose steps each state takes: its own, or where time ran out, its predecessor's.
+
+        A state that was never left is an end. That is right where its observation says that the
+        episode is over. But if episodes are also cut in states that play goes on from, the clock is
+        hidden, and an end there would be a way out that the real environment does not offer.
+        """
+        left, stand_ins = self.per_pair(self.counts).sum(axis=1), np.arange(len(self))
+        timed = (steps for state, (steps, _) in self._cuts.items() if left[state])
+        limit = min(timed, default=np.inf)
+        for state, (steps, predecessor) in self._cuts.items():
+            if steps >= limit and not left[state]:
+                stand_ins[state] = predecessor
+        return stand_ins
 
     def _fits_the_space(self) -> bool:
         size = self.layout.shape[0]

@@ -16,6 +16,7 @@ from qepi_envs.options import Options
 
 MAX_AXES = 10  # every transition hops to 2^axes vertices
 _MAX_OBSERVED = 8  # with no to_state
+_MOST_WHOLE_ACTIONS = 256
 _DEFAULT_PROBES = 10**6  # about half a minute of stepping
 _DEFAULT_STATES = {"fine": 2**14, "medium": 2**14, "coarse": 2**12}
 
@@ -53,9 +54,17 @@ def choose_actions(env: gym.Env, options: Options) -> tuple[np.ndarray, int]:
         fits = space == env.unwrapped.action_space
         return list_actions(space, actions), builtin.idle_action if builtin and fits else 0
     if actions is None:
-        actions = (builtin and builtin.levels) or {1: 11, 2: 5}.get(space.low.size, 3)
+        actions = (builtin and builtin.levels) or _default_actions(space)
     table = list_actions(space, actions)
     return table, int(np.abs(table).reshape(len(table), -1).sum(axis=1).argmin())
+
+
+def _default_actions(space: spaces.Box) -> Any:
+    """Some levels for each axis. Whole numbers are all listed, if they are few."""
+    counts = (space.high.astype(float) - space.low + 1).ravel()
+    if np.issubdtype(space.dtype, np.integer) and math.prod(counts) <= _MOST_WHOLE_ACTIONS:
+        return np.array(list(np.ndindex(*counts.astype(int))), float) + space.low.ravel()
+    return {1: 11, 2: 5}.get(space.low.size, 3)
 
 
 def _choose_box(env: gym.Env, builtin: BuiltIn | None, options: Options) -> Grid:

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError, brief
+from qepi_envs.handling.masks import legal_actions
 
 FullStep = tuple[np.ndarray, float, bool, bool]  # observation, reward, terminated, truncated
 
@@ -91,17 +92,18 @@ def wander(
 
     Actions are often repeated, which gets much further than dithering does.
     """
-    left, observation, action = 0.0, None, actions[0]
+    left, observation, number = 0.0, None, 0
 
     def take(instead: Any = None) -> tuple[Any, float, bool, bool]:
         nonlocal left, observation
-        result = raw_step(env, action if instead is None else instead, observation)
+        result = raw_step(env, actions[number] if instead is None else instead, observation)
         observation, left = result[0], 0 if result[2] or result[3] else left - 1
         return result
 
     for _ in range(steps):
         if left <= 0:
             observation, left = reset(env), min(limit or 300, 300)
-        if rng.random() < 0.6:
-            action = actions[rng.integers(len(actions))]
-        yield observation, action, take
+        legal = legal_actions(env, len(actions))
+        if rng.random() < 0.6 or number not in legal:
+            number = legal[rng.integers(len(legal))]
+        yield observation, actions[number], take

@@ -71,6 +71,8 @@ def unbatch(space: spaces.Space, given: Any) -> list[Any] | None:
     part, value = next(leaves(space, given))
     if np.ndim(value) <= len(part.shape or ()):
         return None
+    if isinstance(space, spaces.Tuple) and isinstance(given, list):  # columns come in a tuple
+        return given
     return [map_leaves(lambda leaf: leaf[row], space, given) for row in range(len(value))]  # noqa: B023
 
 

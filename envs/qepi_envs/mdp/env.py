@@ -59,6 +59,19 @@ class MDPEnv(gym.Env[int, int]):
         return self.s, reward, terminated, False, {"prob": chance}
 
 
+def as_env(mdp: FiniteMDP) -> gym.Env:
+    """Played in the numbers that an agent knows it by: a table's keys need not start at 0."""
+    env, interface = MDPEnv(mdp), store_of(mdp).interface
+    seen, done = interface.observation_space, interface.action_space
+    if not (isinstance(seen, spaces.Discrete) and isinstance(done, spaces.Discrete)):
+        return env
+    first_state, first_action = int(seen.start), int(done.start)
+    if first_state == first_action == 0:
+        return env
+    shown = gym.wrappers.TransformObservation(env, lambda state: state + first_state, seen)
+    return gym.wrappers.TransformAction(shown, lambda action: action - first_action, done)
+
+
 class _LazyTable(Mapping[int, dict[int, list[Entry]]]):
     """A toy-text `P` made on demand: as Python lists, a fine grid's would take gigabytes."""
 

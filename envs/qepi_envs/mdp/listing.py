@@ -1,7 +1,7 @@
 """Reads a toy-text table: `P[state][action] = [(probability, successor, reward, terminated)]`."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -88,7 +88,11 @@ def store_from(listing: Listing, interface: Interface, start: Any) -> TableStore
 
 
 def _keys(level: Any) -> Any:
-    return level.keys() if isinstance(level, Mapping) else range(len(level))
+    if isinstance(level, Mapping):
+        return level.keys()
+    if not (level is None or isinstance(level, Sized)):
+        raise ModelError(f"Each state of a table P must list its actions, got {brief(level)}.")
+    return range(0 if level is None else len(level))
 
 
 def _space(name: str, keys: Any) -> spaces.Discrete:

@@ -40,4 +40,4 @@ class Rough:
 
     def _blend(self, table: np.ndarray, observation: Any) -> Any:
         states, weights = self.interface.locate(observation)
-        return weights @ table[states]
+        return weights[weights > 0] @ table[states[weights > 0]]  # 0 times -inf is no number

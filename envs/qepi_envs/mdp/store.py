@@ -39,6 +39,7 @@ class Store(ABC):
     noisy = True  # whether an episode's return may be a matter of chance, given its start
     hidden_state = False
     can_end: bool
+    endless = False  # no end was found. `can_end` also counts the states that were never reached
     trusted = False  # it is exact, or a default whose returns are published
 
     def __init__(self, rewards: np.ndarray, interface: Interface) -> None:

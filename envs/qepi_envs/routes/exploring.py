@@ -1,5 +1,7 @@
 """The route for any environment with finitely many observations: find them by stepping it."""
 
+from typing import Any
+
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
@@ -29,6 +31,10 @@ from qepi_envs.routes.plan import Plan
 _ALIASED_STEPS = 10_000  # counting cannot mend hidden state that moves, so it gets few
 
 
+class NotFinite(ModelError):
+    pass
+
+
 def plan(env: gym.Env, options: Options) -> Plan | None:
     space, could_grid = env.observation_space, False
     if options.kind == "grid":
@@ -47,6 +53,10 @@ def plan(env: gym.Env, options: Options) -> Plan | None:
         store = explore(env, options)
     except TooManyStates:
         if could_grid:  # too many whole numbers to list, but not to cover
+            return None
+        raise
+    except NotFinite:
+        if isinstance(space, spaces.Box) and options.kind != "finite":
             return None
         raise
     return Plan(store.interface, FiniteMDP(store), options=options)
@@ -68,7 +78,7 @@ def explore(env: gym.Env, options: Options) -> TableStore:
             store = _explore(env, _camera(own, share_large=False), layout, options, effort)
     going_on = store.rows(*np.indices(store.rewards.shape).reshape(2, -1)).sum(axis=1)
     rewards = store.rewards.ravel()[going_on > 0]
-    if not store.can_end and len(rewards) and np.ptp(rewards) == 0:
+    if store.endless and len(rewards) and np.ptp(rewards) == 0:
         warn_of_model(
             "In all the states that were found, every step pays the same and none "
             "terminates, so all policies are equal. A goal may lie behind hidden state"
@@ -102,7 +112,7 @@ def _explore(
     reset(own, options.seed)
     camera.take(own).reseed(options.seed)
     search = Search(camera, Tally(layout, effort), limit)
-    search.find_starts()
+    search.find_starts(options.samples)
     search.reach(min(FIRST_SAMPLES, options.samples or FIRST_SAMPLES))
 
     found = audit(search, rng)
@@ -165,20 +175,31 @@ def _report_time(finished: bool) -> None:
 
 def _refuse_continuous_parts(env: gym.Env, layout: Interface, limit: int | None) -> None:
     """Say at once what exploring would take most of a minute to find out."""
-    space, fractional, steps = layout.observation_space, set[float](), 600
+    space, steps, resets = layout.observation_space, 600, 300
+    in_play, at_starts = set[float](), set[float]()
     for observation, _, take in wander(env, layout.actions, steps, limit, np.random.default_rng(0)):
-        try:
-            parts = [
-                np.ravel(v) for s, v in leaves(space, observation) if isinstance(s, spaces.Box)
-            ]
-        except (LookupError, TypeError, ValueError):
-            return  # the tally names the observation
-        for values in parts:
-            fractional.update(values[values != np.rint(values)].tolist())
+        in_play.update(_fractions(space, observation))
         take()
-    if len(fractional) > steps / 2:
-        raise ModelError(
+    for _ in range(resets if in_play else 0):  # steps of one size may only shift a continuous start
+        at_starts.update(_fractions(space, reset(env)))
+    if len(in_play) > steps / 2 or len(at_starts) >= resets:
+        raise NotFinite(
             f"The observations, {brief(space)}, hold continuous numbers, so they cannot be listed. "
-            "A grid needs one Box: for a Dict or a Tuple, use "
-            "gymnasium.wrappers.FlattenObservation, and pass the agent the environment itself."
+            f"A grid needs one Box: {_how_to_join(space)}, and pass the agent the environment "
+            "itself."
         )
+
+
+def _how_to_join(space: Any) -> str:
+    if all(isinstance(part, spaces.Box) for part, _ in leaves(space, space)):
+        return "for a Dict or a Tuple, use gymnasium.wrappers.FlattenObservation"
+    # Flattening would spread each Discrete part over several axes.
+    return "list its numbers in one with gymnasium.wrappers.TransformObservation"
+
+
+def _fractions(space: spaces.Space, observation: Any) -> list[float]:
+    try:
+        boxes = [np.ravel(v) for s, v in leaves(space, observation) if isinstance(s, spaces.Box)]
+        return [x for values in boxes for x in values[values != np.rint(values)].tolist()]
+    except (LookupError, TypeError, ValueError):
+        return []  # the tally names the observation

@@ -12,6 +12,7 @@ from qepi_envs.builtin import find_builtin
 from qepi_envs.errors import ModelWarning
 from qepi_envs.gridding.bounds import open_ends
 from qepi_envs.gridding.survey import survey
+from qepi_envs.handling.masks import masker
 from qepi_envs.options import Options
 from qepi_envs.routes import probing
 from qepi_envs.routes.plan import Plan
@@ -20,7 +21,7 @@ from qepi_envs.routes.plan import Plan
 def plan(env: gym.Env, options: Options) -> Plan | None:
     space = env.observation_space
     undecided = options.kind == "any" and options.grid is None and not find_builtin(env)
-    if not (undecided and isinstance(space, spaces.Box)):
+    if not (undecided and isinstance(space, spaces.Box)) or masker(env):
         return None
     if any(ends.any() for ends in open_ends(space.low, space.high)):
         return None

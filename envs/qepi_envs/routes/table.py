@@ -38,8 +38,8 @@ def plan(env: gym.Env, options: Options) -> Plan | None:
     try:
         pairs = itertools.product(states, interface.actions.tolist())
         listing = {pair: _entries(owner.P, around, *pair) for pair in pairs}
-    except Exception:  # a wrapper that numbers states otherwise, or needs more than the reward
-        if not around:
+    except Exception:  # P is of another form, or a wrapper needs more than it lists
+        if not around and type(env.unwrapped).step is gym.Env.step:
             raise
         return None
     if getattr(owner, "fickle_passenger", False):
