@@ -48,7 +48,7 @@ TUNED = {
     ),
 }
 # On MountainCar, normalised observations alone get PPO to the flag, and far sooner than 1M steps.
-STOCK = Tuning(100_000, 1, True, {"gamma": 0.99})
+STOCK = Tuning(200_000, 1, True, {"gamma": 0.99})
 
 
 def make_ppo(env_id: str, seed: int, tuning: Tuning | None = None) -> Any:
