@@ -36,7 +36,8 @@ class Origin:
         if self.changed_by:
             raise ValueError(
                 f"The agent learned {self.env_id} with {', '.join(self.changed_by)}, which a file "
-                f"cannot hold. Evaluate it from Python, or pass --env {self.env_id}."
+                f"cannot hold. Evaluate it from Python. If that changed no observation or action, "
+                f"--env {self.env_id} plays without it."
             )
         saved = {"max_episode_steps": self.max_episode_steps, **self.env_kwargs}
         return gym.make(self.env_id, **saved | kwargs)

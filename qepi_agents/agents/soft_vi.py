@@ -63,6 +63,9 @@ class SoftVI(Agent):
             raise ValueError(f"truncate must be above 0 and at most 100, got {truncate!r}.")
         self._grid, self._sigmas, self._truncate = grid, list(map(float, sigmas)), float(truncate)
 
+    def _own_cause(self) -> str:
+        return "A blur this wide can hide the way, so try sigma=1 first. " * (max(self._sigmas) > 1)
+
     def _start(self) -> None:
         """A wide blur leaves no fine detail, so a far coarser grid gives a close start."""
         cells, sigmas = np.subtract(self._grid.shape, 1), np.array(self._sigmas)

@@ -1,5 +1,6 @@
 """The policy and values over two axes of the phase space."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from qepi_agents.shell.agent import Agent, snapshot
 from qepi_agents.shell.predictor import greedy
 from qepi_envs.mdp.grid import Grid
 
+_MOST_LABELS = 13
 _MOST_PIXELS = 1500  # per axis; a finer grid is thinned
 
 
@@ -82,7 +84,8 @@ class Plane:
             self._draw(panel, pushes[self.choices], cmap=scale, **limits).set_label("action")
             return
         bar = self._draw(panel, self.choices, cmap=scale, vmin=-0.5, vmax=count - 0.5)
-        bar.set_ticks(range(count), labels=self.action_names)
+        every = math.ceil(count / _MOST_LABELS)
+        bar.set_ticks(range(0, count, every), labels=self.action_names[::every])
 
     def draw_values(self, panel: Any, **limits: float) -> None:
         self._draw(panel, self.values, cmap="viridis", **limits).set_label("value")

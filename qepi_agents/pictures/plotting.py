@@ -54,7 +54,8 @@ def plot(
         steps = list(rollouts.play(agent, own, seed, time_limit(env) or 1000))
         path = np.array([*(step.observation for step in steps), steps[-1].successor])
         if grid is not None:
-            path = interface.states(path) if path.ndim > 1 else grid.vertices()[path]
+            numbered = isinstance(env.observation_space, gym.spaces.Discrete)
+            path = grid.vertices()[path] if numbered else interface.states(path)
         name = f", on {env.spec.id}" if env.spec else ""
         title += f"{name}: return {sum(step.reward for step in steps):.1f}"
     if plane is not None:

@@ -8,8 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_agents.bellman.tolerance import ROUNDING
+from qepi_agents.shell.normalising import Denormaliser
 from qepi_agents.shell.predictor import Predictor
-from qepi_envs.errors import ModelError, warn_of_model
+from qepi_envs.errors import ModelError, brief, warn_of_model
 from qepi_envs.handling.copying import private_env
 from qepi_envs.handling.layers import suspects, time_limit
 from qepi_envs.handling.snapshots import own_global_noise
@@ -29,6 +30,7 @@ class Learned:
     values: np.ndarray
     gamma: float
     floor: float  # no value can be lower
+    own_cause: str  # what the algorithm itself may be to blame for, as a sentence
 
     @property
     def horizon(self) -> int | None:
@@ -76,6 +78,21 @@ def check_in_play(env: gym.Env, store: Store, learned: Learned, seconds: float) 
     return episodes
 
 
+def warn_if_clipped(denormaliser: Denormaliser, learned: Learned, episodes: list[Episode]) -> None:
+    """The episodes were raw. Statistics that `learn` could not settle may clip what they saw."""
+    for episode in episodes[:_EPISODES]:
+        for step, observation in enumerate(episode.observations):
+            shown = denormaliser.clipped(observation)
+            if shown is not None and np.any(
+                learned.act(shown, step) != learned.act(observation, step)
+            ):
+                warn_of_model(
+                    f"VecNormalize clips the observation {brief(observation)}, and the agent then "
+                    "takes another action. Raise its clip_obs, or give it norm_obs=False."
+                )
+                return
+
+
 def _judge(
     env: gym.Env, store: Store, learned: Learned, episodes: list[Episode], span: tuple[float, float]
 ) -> None:
@@ -89,7 +106,13 @@ def _judge(
         warn_of_model(
             f"In real episodes the policy earned {earned:.3g} where the model promised "
             f"{promised:.3g} (discounted, over {len(episodes)}), so the model does not match the "
-            f"environment. {_likely_cause(env, store, episodes)}"
+            f"environment. {learned.own_cause}{_likely_cause(env, store, episodes)}"
+        )
+    elif not (store.trusted or store.noisy) and _waits_in_vain(episodes, span):
+        warn_of_model(
+            f"In real episodes the policy earned nothing before time ran out, where the model "
+            f"promised {promised:.3g}. Unless the reward lies beyond the time limit, the model "
+            f"does not match. {learned.own_cause}{_likely_cause(env, store, episodes)}"
         )
     elif unseen_goal and span[0] < 0 and has_goal and not any(e.terminated for e in episodes):
         cause = (
@@ -100,6 +123,13 @@ def _judge(
             f"In real episodes the policy earned {earned:.3g}, the least possible. "
             f"{_likely_cause(env, store, episodes) if store.hidden_state else cause}"
         )
+
+
+def _waits_in_vain(episodes: list[Episode], span: tuple[float, float]) -> bool:
+    """With a discount near 1, the promise is as good at the time limit as it was at the start."""
+    whole = [episode for episode in episodes if episode.whole]
+    empty = not any(episode.terminated or episode.total > 0 for episode in whole)
+    return bool(whole) and empty and means(whole)[0] > max(span[1], -span[0]) / 2
 
 
 def _likely_cause(env: gym.Env, store: Store, episodes: list[Episode]) -> str:

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from qepi_agents.errors import ConvergenceWarning, StoppedShort
 from qepi_agents.shell.callbacks import Callbacks
-from qepi_agents.shell.checking import Learned, check_in_play
+from qepi_agents.shell.checking import Learned, check_in_play, warn_if_clipped
 from qepi_agents.shell.logs import Logger, tensorboard_logger
 from qepi_agents.shell.normalising import Denormaliser, settle
 from qepi_agents.shell.predictor import Predictor, greedy
@@ -134,15 +134,26 @@ class Learner(Solver):
         if self._task.single is not None:
             floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
             learned = Learned(
-                self._task.interface, self._predictor, self._values, self.gamma, floor
+                self._task.interface,
+                self._predictor,
+                self._values,
+                self.gamma,
+                floor,
+                self._own_cause(),
             )
             episodes = check_in_play(self._task.single, self._store, learned, seconds)
+            if self._denormaliser is not None:
+                warn_if_clipped(self._denormaliser, learned, episodes)
             now = time.perf_counter() - self._began
             self.ep_info_buffer.extend(
                 {"r": each.total, "l": len(each.observations), "t": now}
                 for each in episodes
                 if each.whole
             )
+
+    def _own_cause(self) -> str:
+        """Why play may fall short of this algorithm's values, however good the model is."""
+        return ""
 
     def _run(self, limit: int, callbacks: Callbacks, log_interval: int | None, show: bool) -> None:
         bar = tqdm(desc=type(self).__name__, unit=" steps", disable=not show, leave=False)

@@ -53,6 +53,14 @@ class Denormaliser:
             return (raw - scales[WHOLE][0]) / scales[WHOLE][1]
         return {**raw, **{k: (raw[k] - m) / d for k, (m, d) in scales.items()}} if scales else raw
 
+    def clipped(self, raw: Any) -> Any:
+        """What comes back of an observation that VecNormalize clips. None if it clips nothing."""
+        if isinstance(self.source, Mapping) or not (scales := self.scales):
+            return None
+        shown = self.source.normalize_obs(raw)
+        parts = (shown if key == WHOLE else shown[key] for key in scales)
+        return self(shown) if any(np.abs(x).max() >= self.source.clip_obs for x in parts) else None
+
     def _undo(self, normalised: Any, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         normalised = np.asarray(normalised, float)
         if normalised.shape[normalised.ndim - mean.ndim :] != mean.shape:

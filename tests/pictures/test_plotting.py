@@ -25,6 +25,11 @@ def test_a_notebook_can_show_it_and_the_environment_is_left_alone():
     assert not hasattr(env.unwrapped, "state")
 
 
+def test_a_scalar_observation():
+    env = gym.wrappers.ReshapeObservation(Slider(), ())
+    assert plot(VI(env, grid=21).learn()).axes[1].get_legend() is not None
+
+
 def test_one_axis():
     agent = VI(Slider(), grid=21).learn()
     policy, value = plot(agent).axes

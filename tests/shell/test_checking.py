@@ -113,3 +113,16 @@ def test_the_check_changes_no_result(monkeypatch):
     monkeypatch.setattr(shell, "check_in_play", lambda *_: [])
     assert checked.history == QEPI(env, grid=24, seed=0).learn().history
     np.testing.assert_equal((env.unwrapped.state, env.np_random.bit_generator.state), before)
+
+
+def test_waiting_for_a_hop_that_never_comes_is_reported_and_the_advice_works():
+    env_id = "MountainCarContinuous-v0"
+    with pytest.warns(ModelWarning, match=r"earned nothing.*try grid=\(63, 63\)"):
+        VI(env_id, grid=32).learn()
+    assert evaluate(VI(env_id, grid=63).learn(), env_id, 2).mean > 99
+
+
+def test_a_wide_blur_is_named_and_the_advice_works():
+    with pytest.warns(ModelWarning, match="try sigma=1"):
+        SoftVI(CAR, grid=128, sigma=10).learn()
+    assert evaluate(SoftVI(CAR, grid=128, sigma=1).learn(), CAR, 5).mean > -110

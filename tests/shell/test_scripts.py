@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from examples.ppo_script import train_and_test
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
-from qepi_envs import FiniteMDP, ModelError
+from qepi_envs import FiniteMDP, ModelError, ModelWarning
 from qepi_envs.options import Options
 from qepi_envs.routes import physics
 from tests.mazes import KINDS, Maze
@@ -66,6 +66,16 @@ def test_vec_normalize_over_listed_observations():
         VI(VecNormalize(mazes(*KINDS["scaled Box"]))).learn()
     env = VecNormalize(mazes(*KINDS["scaled Box"]), norm_obs=False)
     assert evaluate_policy(VI(env).learn(), env, 1)[0] == -15
+
+
+def test_frozen_statistics_that_clip_are_named_and_the_advice_works():
+    def mazes(clip):
+        env = make_vec_env(lambda: gym.wrappers.TimeLimit(Maze(), 50))
+        return VecNormalize(env, training=False, clip_obs=clip)
+
+    with pytest.warns(ModelWarning, match="Raise its clip_obs"):
+        VI(mazes(3)).learn()
+    assert evaluate_policy(VI(mazes(5)).learn(), mazes(5), 1)[0] == -15
 
 
 class Reader(cb.BaseCallback):

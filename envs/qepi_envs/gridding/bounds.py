@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from tqdm import trange
 
+from qepi_envs.errors import ModelError
 from qepi_envs.handling.copying import private_copy
 from qepi_envs.handling.layers import time_limit
 from qepi_envs.handling.trials import STEPS_WITHOUT_LIMIT, Episode, falls_short, play_episode
@@ -17,6 +18,7 @@ from qepi_envs.mdp.store import Store
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _CANDIDATES = 20
+_LOOKS, _LOOKING_AXES = 2, 3  # with more axes, a wider grid is too coarse to show anything
 _EPISODES = (3, 8, 25)  # more are played only while a candidate leaves nothing to be desired
 
 
@@ -58,12 +60,23 @@ def choose_bounds(env: gym.Env, seen: np.ndarray, model: Callable[[Bounds], Stor
                 np.where(below, np.minimum(least, low - span / 2), low),
                 np.where(above, np.maximum(most, high + span / 2), high),
             )
-    best = _best(trials)
+    best, tried = _best(trials), len(trials)
+    looks, (low, high) = _LOOKS * (len(seen[0]) <= _LOOKING_AXES), best.bounds
+    # A policy may be content only because something better lies out of its sight.
+    while looks and tried < _CANDIDATES:
+        low, high = _covering(space, low - (high - low), high + (high - low))
+        try:
+            wider = _try(own, model((low, high)), (low, high), limit)
+        except ModelError:  # so far out, the environment need not work
+            break
+        gain, looks, tried = wider.mean_return - best.mean_return, looks - 1, tried + 1
+        if gain > 0.05 * abs(best.mean_return):
+            best, looks = wider, _LOOKS
     logging.getLogger("qepi_agents").warning(
         "The observations are unbounded, so the grid gets bounds=(%s, %s). Of %d tried, these gave "
         "the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.%s",
         *([float(f"{end:.3g}") for end in ends] for ends in best.bounds),
-        len(trials),
+        tried,
         best.mean_return,
         " The policy still fails with them, so also try a finer grid." if best.poor else "",
     )
@@ -97,7 +110,8 @@ def _try(env: gym.Env, store: Store, bounds: Bounds, limit: int) -> _Trial:
         episodes += [play_episode(env, rough, GAMMA, i, limit) for i in range(len(episodes), count)]
         # Where every step pays, an episode that ends has failed, however late.
         fell = every_step_pays and any(episode.terminated for episode in episodes)
-        poor = fell or falls_short(episodes, (rough.values.min(), rough.values.max()), noisy=False)
+        span = rough.values.min(), rough.values.max()
+        poor = fell or falls_short(episodes, span, store.noisy)
         if poor:
             break
     states = np.concatenate([episode.observations for episode in episodes])

@@ -1,8 +1,10 @@
 """Finds where an environment keeps its state, and sets it there in its own type."""
 
 import copy
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -52,15 +54,20 @@ class Setter:
 
 
 def read_attributes(env: gym.Env) -> Readings:
-    """Copies of all that could be state: numbers and short arrays, also one object or dict down."""
+    """Copies of all that could be state: numbers and short arrays, up to two objects down."""
     bare: Any = env.unwrapped
     if hasattr(bare, "set_state") and hasattr(getattr(bare, "data", None), "qpos"):
         return {path: _get(bare, path).copy() for path in _MUJOCO}
-    return {path: copy.copy(value) for path, value in _candidates((), bare, depth=2)}
+    return {path: copy.copy(value) for path, value in _candidates((), bare, depth=3)}
 
 
-def find_setter(states: np.ndarray, readings: list[Readings]) -> Setter | None:
-    """Match each axis to the numbers that equalled it at every step of some play."""
+def find_setter(
+    states: np.ndarray, readings: list[Readings], shows: Callable[[Setter, int], bool]
+) -> Setter | None:
+    """Match each axis to the numbers that equalled it at every step of some play.
+
+    `shows(setter, axis)` tries whether setting a single number changes that axis.
+    """
     columns = {}
     for path, last in readings[-1].items():
         if all(path in each and np.size(each[path]) == np.size(last) for each in readings):
@@ -77,17 +84,24 @@ def find_setter(states: np.ndarray, readings: list[Readings]) -> Setter | None:
         ]
         if not moved[axis]:  # any constant could match by chance, so it must lie beside the rest
             equal = [(path, index) for path, index in equal if matches[path]] or equal
-            equal = equal[:1] if len({path for path, _ in equal}) == 1 else []
+            if len({path for path, _ in equal}) > 1:  # or else be seen to matter
+                alone = (Place(path, [index], [0], readings[-1][path]) for path, index in equal)
+                tried = [shows(Setter((place,), np.zeros(1, bool)), axis) for place in alone]
+                equal = list(itertools.compress(equal, tried))
+            equal = equal[:1]
         if not equal:
             return None
         for path in dict.fromkeys(path for path, _ in equal):  # twin axes take one index each
             matches[path][next(index for other, index in equal if other == path)] = axis
-    places = (
+    places = tuple(
         Place(path, sorted(found), [found[i] for i in sorted(found)], readings[-1][path])
         for path, found in matches.items()
         if found
     )
-    return Setter(tuple(places), (states == np.rint(states)).all(axis=0) & moved)
+    counted = moved.copy()  # of an axis that stood still, only its type can tell
+    for place in places:
+        counted[place.axes] |= isinstance(place.example, int | np.integer | np.bool_)
+    return Setter(places, (states == np.rint(states)).all(axis=0) & counted)
 
 
 def own_state(env: gym.Env) -> np.ndarray:
@@ -102,12 +116,18 @@ def own_state(env: gym.Env) -> np.ndarray:
 
 
 def _candidates(path: Path, holder: Any, depth: int) -> Iterator[tuple[Path, Any]]:
-    members = holder if isinstance(holder, Mapping) else getattr(holder, "__dict__", {})
+    members = holder if isinstance(holder, Mapping) else _attributes(holder)
     for name, value in members.items() if len(members) <= 200 else ():
         if _is_numeric(value):
             yield (*path, name), value
-        elif depth > 1 and not isinstance(value, gym.Space | gym.Env | type):
+        elif depth > 1 and not isinstance(value, gym.Space | gym.Env | type | ModuleType):
             yield from _candidates((*path, name), value, depth - 1)
+
+
+def _attributes(holder: Any) -> dict[str, Any]:
+    slots = (name for kind in type(holder).__mro__ for name in vars(kind).get("__slots__", ()))
+    filled = (name for name in slots if not name.startswith("__") and hasattr(holder, name))
+    return {**getattr(holder, "__dict__", {}), **{name: getattr(holder, name) for name in filled}}
 
 
 def _is_numeric(value: Any) -> bool:
@@ -129,8 +149,12 @@ def _put(bare: Any, path: Path, value: Any) -> None:
     holder = _get(bare, path[:-1])
     if path in _MUJOCO:
         getattr(holder, path[-1])[:] = value
-    else:
-        (holder if isinstance(holder, dict) else vars(holder))[path[-1]] = value
+    elif isinstance(holder, dict):
+        holder[path[-1]] = value
+    elif path[-1] in getattr(holder, "__dict__", ()):
+        vars(holder)[path[-1]] = value
+    else:  # a slot, perhaps of a frozen dataclass
+        object.__setattr__(holder, path[-1], value)
 
 
 def _like(example: Any, numbers: np.ndarray) -> Any:

@@ -42,7 +42,8 @@ def first_env(venv: Any) -> gym.Env:
         if not (is_bookkeeping(wrapper) or wrapper is normaliser):
             raise ModelError(
                 f"{type(wrapper).__name__} changes what the environments return, and a model "
-                "cannot see through it. Remove it: planning needs no history."
+                "cannot see through it. Remove it: planning needs no history and no order of "
+                "channels. For any other change, wrap each environment instead."
             )
     if hasattr(venv, "envs"):
         return venv.envs[0]

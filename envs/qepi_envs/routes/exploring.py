@@ -185,16 +185,17 @@ def _refuse_continuous_parts(env: gym.Env, layout: Interface, limit: int | None)
     if len(in_play) > steps / 2 or len(at_starts) >= resets:
         raise NotFinite(
             f"The observations, {brief(space)}, hold continuous numbers, so they cannot be listed. "
-            f"A grid needs one Box: {_how_to_join(space)}, and pass the agent the environment "
-            "itself."
+            f"For a grid, {_how_to_join(space)}pass the agent the environment itself."
         )
 
 
 def _how_to_join(space: Any) -> str:
+    if isinstance(space, spaces.Box):
+        return ""
     if all(isinstance(part, spaces.Box) for part, _ in leaves(space, space)):
-        return "for a Dict or a Tuple, use gymnasium.wrappers.FlattenObservation"
+        return "join them in one Box with gymnasium.wrappers.FlattenObservation, and "
     # Flattening would spread each Discrete part over several axes.
-    return "list its numbers in one with gymnasium.wrappers.TransformObservation"
+    return "list their numbers in one Box with gymnasium.wrappers.TransformObservation, and "
 
 
 def _fractions(space: spaces.Space, observation: Any) -> list[float]:

@@ -58,7 +58,8 @@ def plan(env: gym.Env, options: Options) -> Plan:
         low[found.clock], high[found.clock] = times.min(), times.max()
         options = options.but(bounds=(low, high))
     moving = found.whole & (np.ptp(found.states, axis=0) > 0)
-    return Plan.on_grid(env, options, build, batched=False, whole=moving)
+    whole = moving if found.setter is None or found.whole.all() else moving | found.setter.whole
+    return Plan.on_grid(env, options, build, batched=False, whole=whole)
 
 
 def build(env: gym.Env, interface: Interface, options: Options) -> Store:
@@ -97,7 +98,9 @@ def _with_bounds(env: gym.Env, options: Options, found: Survey) -> Options:
         job = Extraction(
             prober, interface.the_grid, interface.actions, options.hopping, 1, 0, False, False
         )
-        return job.run(interface, options.executor)[0]
+        store, notes = job.run(interface, options.executor)
+        store.noisy = notes.drew_noise
+        return store
 
     with own_global_noise(options.seed):
         return options.but(bounds=choose_bounds(env, found.states, model))

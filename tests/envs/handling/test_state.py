@@ -2,6 +2,7 @@
 
 import re
 from collections import namedtuple
+from dataclasses import make_dataclass
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -16,6 +17,7 @@ from tests.oracles import assert_same_model
 from tests.toy_envs import Drifter, Slider
 
 Pair = namedtuple("Pair", "x v")
+Slots = make_dataclass("Slots", ["x", "v"], slots=True, frozen=True)
 # How a cart keeps its position and speed, and how it reads them back.
 KEEPERS = {
     "state": (lambda x, v: {"state": np.array([x, v])}, lambda env: env.state),
@@ -24,6 +26,8 @@ KEEPERS = {
     "a named tuple": (lambda x, v: {"pair": Pair(x, v)}, lambda env: (env.pair.x, env.pair.v)),
     "a dict": (lambda x, v: {"body": {"x": x, "v": v}}, lambda env: env.body.values()),
     "an object": (lambda x, v: {"car": SimpleNamespace(x=x, v=v)}, lambda e: (e.car.x, e.car.v)),
+    "slots": (lambda x, v: {"car": Slots(x, v)}, lambda env: (env.car.x, env.car.v)),
+    "deep": (lambda x, v: {"w": {"car": Slots(x, v)}}, lambda e: (e.w["car"].x, e.w["car"].v)),
     "twice": (lambda x, v: {"state": np.array([x, v]), "x": x, "v": v}, lambda e: (e.x, e.v)),
     "MuJoCo": (
         lambda x, v: {
@@ -103,6 +107,44 @@ def test_bounds_widen_until_they_hold_the_goal(limit):
     env = Road()
     env.observation_space = spaces.Box(-limit, limit, (1,))
     assert evaluate(VI(env).learn(), env, 2, max_steps=130).terminated == 1
+
+
+@pytest.mark.parametrize(
+    ("pay", "best"),
+    [
+        (lambda x, push: 100 * (x > 6) - 0.1 * (push != 0), 90),
+        (lambda x, push: 100 * (x > 6) + (x < -1), 100),
+    ],
+    ids=["moving costs", "a nearer prize"],
+)
+def test_bounds_look_beyond_a_contented_policy(pay, best):
+    class Road(Slider):
+        def step(self, action):
+            self.state = self.state + 0.1 * (action - 1) + 0.0003
+            (x,) = self.state
+            return self.observe(), pay(x, action - 1), not -1 <= x <= 6, False, {}
+
+    env = Road()
+    env.observation_space = spaces.Box(-np.inf, np.inf, (1,))
+    assert evaluate(VI(wrappers.TimeLimit(env, 200)).learn(), env, 2, max_steps=200).mean >= best
+
+
+def test_a_flag_that_random_play_never_raises_is_found():
+    class Fetch(gym.Env):
+        observation_space, action_space = spaces.Box(0, 1, (2,)), spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.x, self.done, self.key = self.np_random.uniform(0, 0.01), False, False
+            return np.float32([self.x, self.key]), {}
+
+        def step(self, action):
+            self.x = float(np.clip(self.x + 0.02 * (2 * action - 1), 0, 1))
+            self.key |= self.x > 0.95
+            return np.float32([self.x, self.key]), -1, self.key and self.x < 0.05, False, {}
+
+    env = wrappers.TimeLimit(Fetch(), 200)
+    assert evaluate(VI(env).learn(), env, 3).mean >= -96
 
 
 def test_too_many_axes_are_refused_at_once():
