@@ -167,6 +167,7 @@ class Annealer:
                 for answer in answers:
                     self.calls, self._failovers = self.calls + 1, 0
                     self._budget.spent += self._meter is None
+                    self._budget.answered = True
                     yield answer
         except StoppedShort:
             return  # the next `afford` says so, after this round has been recorded

@@ -17,7 +17,8 @@ class Budget:
     per_call: int = 1
     seconds_each: float = 0.0  # the most that a problem is expected to be charged
     spent: int = 0
-    charged: float = 0.0  # seconds; a problem that gave no report counts as `seconds_each`
+    charged: float = 0.0  # seconds; a problem that gave no report counts as what was held for it
+    answered: bool = False  # whether any QUBO has been
     _dearest: float = 0.0
 
     @classmethod
@@ -44,18 +45,21 @@ class Budget:
         self._require(self.per_call)
         return min(calls, (self.problems - self.spent) // self.per_call)
 
-    def reserve(self) -> None:
-        """Count a problem before it is sent, so that no interruption can leave it uncounted."""
+    def reserve(self, price: float) -> float:
+        """Count a problem before it is sent, so that no interruption can leave it uncounted.
+
+        Returns the seconds held for it, which `release` or `settle` gives back.
+        """
+        held, self._dearest = max(price, self.seconds_each), max(price, self._dearest)
         self._require(1)
-        self.spent += 1
-        self.charged += self.seconds_each
+        self.spent, self.charged = self.spent + 1, self.charged + held
+        return held
 
-    def release(self) -> None:
-        self.spent -= 1
-        self.charged -= self.seconds_each
+    def release(self, held: float) -> None:
+        self.spent, self.charged = self.spent - 1, self.charged - held
 
-    def settle(self, seconds: float) -> None:
-        self.charged += seconds - self.seconds_each
+    def settle(self, held: float, seconds: float) -> None:
+        self.charged += seconds - held
         self._dearest = max(self._dearest, seconds)
 
     def _require(self, problems: int) -> None:
@@ -66,6 +70,10 @@ class Budget:
             what = f"{self.seconds:.4g} paid seconds"
         else:
             return
+        if not self.answered:
+            raise StoppedShort(
+                f"the budget of {what} does not cover one whole QUBO. Raise max_sampler_calls."
+            )
         raise StoppedShort(
             f"the budget of {what} is spent. Call learn again to go on, or raise max_sampler_calls."
         )

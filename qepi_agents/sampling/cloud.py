@@ -1,5 +1,6 @@
 """What Ocean leaves to its caller once D-Wave has a problem: waiting again, and cancelling."""
 
+import atexit
 import logging
 import threading
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import dimod
 from qepi_agents.errors import import_extra
 
 _PATIENCE = 0.8  # seconds for a step of clearing up, which then goes on in the background
+_PATIENCE_AT_EXIT = 15
 
 
 def problem_id(sampler: Any, answer: dimod.SampleSet | None) -> str | None:
@@ -43,7 +45,17 @@ def cancel(sampler: Any, answer: dimod.SampleSet | None) -> None:
                 error,
             )
 
-    _briefly(send)
+    if (thread := _briefly(send)).is_alive():  # the submission is still on its way
+        atexit.register(_see_through, thread)
+
+
+def _see_through(cancelling: threading.Thread) -> None:
+    cancelling.join(_PATIENCE_AT_EXIT)
+    if cancelling.is_alive():
+        logging.getLogger("qepi_agents").warning(
+            "A problem could not be cancelled in time. It is within the budget, and may still "
+            "run: cancel it in Leap's dashboard."
+        )
 
 
 def close(sampler: Any, in_haste: bool) -> None:
@@ -54,7 +66,8 @@ def close(sampler: Any, in_haste: bool) -> None:
         sampler.close()
 
 
-def _briefly(work: Callable[[], Any]) -> None:
+def _briefly(work: Callable[[], Any]) -> threading.Thread:
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
     thread.join(_PATIENCE)
+    return thread

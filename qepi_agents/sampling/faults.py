@@ -24,7 +24,7 @@ class Fault(Enum):
     OFFLINE = "The solver is offline. Try later, or pick one from `dwave solvers`."
     QUOTA = (
         "The account's quota of solver time is spent. Save the agent, and learn again when the "
-        'quota has been raised or renewed, or load it with sampler="sa".'
+        'quota has been raised or renewed, or load it with sampler="sa" and sampler_kwargs={}.'
     )
     TOO_LONG = (
         "The solver refused so long a run. Lower num_reads, annealing_time or time_limit in "
@@ -53,6 +53,7 @@ _BY_WORDING = {
     r"too long|run.duration|(time|timing|duration).*exceed|exceed.*(time|duration)": Fault.TOO_LONG,
     r"offline": Fault.OFFLINE,
 }
+_OF_FILES = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
 
 
 def diagnose(error: BaseException) -> Fault:
@@ -62,11 +63,14 @@ def diagnose(error: BaseException) -> Fault:
         return _BY_CLASS[name]
     if isinstance(error, ValueError) and "api token" in text:
         return Fault.NO_TOKEN
-    if not isinstance(error, OSError):
+    if not isinstance(error, OSError) or isinstance(error, _OF_FILES):
         return Fault.OTHER
     if "SolverError" in names or status:  # the service itself has spoken
         for wording, fault in _BY_WORDING.items():
-            if re.search(wording, text) and (status < 500 or fault is Fault.OFFLINE):
+            ruled_out = (status >= 500 and fault is not Fault.OFFLINE) or (
+                status in (408, 429) and fault is Fault.TOO_LONG
+            )
+            if re.search(wording, text) and not ruled_out:
                 return fault
     if status == 403:
         return Fault.FORBIDDEN

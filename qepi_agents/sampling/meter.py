@@ -2,10 +2,10 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import dimod
@@ -13,7 +13,9 @@ import dimod
 from qepi_agents.sampling import cloud
 from qepi_agents.sampling.budget import Budget
 from qepi_agents.sampling.faults import Fault, asks_for, diagnose, explain, may_have_arrived
+from qepi_agents.sampling.profile import price
 
+T = TypeVar("T")
 Costs = dict[str, float]
 Send = Callable[[], dimod.SampleSet]
 
@@ -25,7 +27,7 @@ class NeedsFailover(Exception):
     """A sampler with failover=True asks for another solver. The fault is its `__cause__`."""
 
 
-def with_retries(send: Send) -> dimod.SampleSet:
+def with_retries(send: Callable[[], T]) -> T:
     for pause in RETRY_SECONDS:
         try:
             return send()
@@ -64,24 +66,24 @@ class Meter:
             yield costs
 
     def _sample(self, sampler: Any, sample: Any, costs: Costs, *args: Any, **options: Any) -> Any:
+        # A composite may have set other options than those that the notice was worked out from.
+        send = partial(sample, *args, **options)
+        expected = price(sampler, len(args[0]) if args else 1, send.keywords)
         try:
-            answer = with_retries(partial(self._submit, sampler, partial(sample, *args, **options)))
+            answer, held = with_retries(partial(self._submit, sampler, send, expected))
         except Exception as error:
             solver_at_fault = diagnose(error) in (Fault.OFFLINE, Fault.FAILED, Fault.PASSING)
             if asks_for(error) == "failover" and solver_at_fault:
                 raise NeedsFailover from error
             raise
         report = read_times(answer)
-        charged = report.setdefault(
-            "charged_seconds", report.get("qpu_seconds", self._budget.seconds_each)
-        )
-        self._budget.settle(charged)
+        charged = report.setdefault("charged_seconds", report.get("qpu_seconds", held))
+        self._budget.settle(held, charged)
         costs.update({name: costs.get(name, 0.0) + value for name, value in report.items()})
         return answer
 
-    def _submit(self, sampler: Any, send: Send) -> dimod.SampleSet:
-        self._budget.reserve()
-        answer = None
+    def _submit(self, sampler: Any, send: Send, expected: float) -> tuple[dimod.SampleSet, float]:
+        held, answer = self._budget.reserve(expected), None
         try:
             try:
                 answer = send()
@@ -89,16 +91,16 @@ class Meter:
             except Exception as error:
                 problem = cloud.problem_id(sampler, answer)
                 if problem is not None:
-                    return self._wait_again(sampler, answer, problem, error)
+                    return self._wait_again(sampler, answer, problem, error), held
                 if not may_have_arrived(error):
-                    self._budget.release()
+                    self._budget.release(held)
                 if diagnose(error) is Fault.FAILED:  # with no id, it was turned away at the door
                     raise explain(error, Fault.REFUSED) from error
                 raise
         except (KeyboardInterrupt, SystemExit):
             self._abandon(sampler, answer)
             raise
-        return answer
+        return answer, held
 
     def _wait_again(
         self, sampler: Any, answer: Any, problem: str, error: Exception
@@ -126,6 +128,7 @@ class Meter:
 
 
 def read_times(answer: dimod.SampleSet) -> Costs:
-    reported = {**answer.info.get("timing", {}), **answer.info}  # a QPU's, and a hybrid solver's
+    timing = answer.info.get("timing")  # a QPU's; a hybrid solver's are beside it
+    reported = {**timing, **answer.info} if isinstance(timing, Mapping) else answer.info
     names = {"qpu_access_time": "qpu_seconds", "charge_time": "charged_seconds"}
     return {ours: float(reported[its]) / 1e6 for its, ours in names.items() if its in reported}

@@ -14,6 +14,7 @@ Options = dict[str, Any]
 _QPU_READS = 20  # next to programming the chip, these are nearly free
 _OCEAN_SWEEPS = 1000  # what num_sweeps=None stands for
 _TRANSVERSE_FIELD = 3.0  # at the start of path-integral annealing, in units of the temperature
+_FULL_FIELD_STEPS = 20  # in fewer, what so strong a field stirs up has no time to settle
 
 
 def check_options(name: str, profile: Profile, given: Options) -> None:
@@ -25,8 +26,10 @@ def check_options(name: str, profile: Profile, given: Options) -> None:
             hint = f"Did you mean {close[0]!r}?" if close else f"It takes: {', '.join(accepted)}."
             raise ValueError(f"{name} has no option {option!r}. {hint}")
         low, high = profile.terms.get(f"{option}_range", (-np.inf, np.inf))
-        if isinstance(value, int | float) and not low <= value <= high:
+        if isinstance(value, int | float | np.number) and not low <= value <= high:
             raise ValueError(f"This solver takes {option} from {low:g} to {high:g}, got {value}.")
+    if given.get("anneal_schedule") is not None and given.get("annealing_time") is not None:
+        raise ValueError("A QPU takes anneal_schedule or annealing_time. Leave one of them out.")
 
 
 def merge_options(profile: Profile, defaults: Options, given: Options) -> Options:
@@ -38,6 +41,8 @@ def merge_options(profile: Profile, defaults: Options, given: Options) -> Option
         defaults["num_reads"] = max(defaults["num_reads"], _QPU_READS)
     if not profile.chained:
         defaults.pop("chain_strength", None)
+    if profile.rescales:
+        defaults.pop("beta_range", None)
     if profile.solver == "tabu":  # by default it stops on the clock, unrepeatably
         defaults |= {"timeout": None, "num_restarts": 0, "coefficient_z_first": 2000}
         defaults |= {"lower_bound_z": 0}
@@ -59,5 +64,7 @@ def add_transverse_field(qubo: dimod.BQM, options: Options) -> Options:
         field = options.get("Hd_field")
         options["Hp_field"] = spread(hot, cold, steps if field is None else len(field))
     if options.get("Hd_field") is None:
-        options["Hd_field"] = np.linspace(_TRANSVERSE_FIELD, 0, len(options["Hp_field"]))
+        steps = len(options["Hp_field"])
+        strongest = _TRANSVERSE_FIELD * min(1, steps / _FULL_FIELD_STEPS) ** 2
+        options["Hd_field"] = np.linspace(strongest, 0, steps)
     return options | {"beta_schedule_type": "custom"}

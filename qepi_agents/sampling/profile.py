@@ -34,6 +34,7 @@ class Profile:
     options: frozenset[str] = frozenset()  # all that `sample` takes or passes down
     solver: str | None = None  # the local solver at the bottom, if it is one that we know
     threadsafe: bool = False
+    rescales: bool = False  # the solver gets other energies than ours, and needs other temperatures
     usual_variables: int = _USUAL_VARIABLES  # a good size for a QUBO of independent blocks
     most_variables: int | None = None  # a larger QUBO is known to fail,
     limited_by: str = ""  # for this reason
@@ -46,6 +47,8 @@ class Profile:
 
     def seconds_per_problem(self, variables: int, options: Mapping[str, Any]) -> float:
         """The time that one problem should be charged: a rough figure for a QPU."""
+        if len(self.billed) > 1:
+            return max(price(sampler, variables, options) for sampler in self.billed)
         if self.paid == "hybrid":
             return float(options.get("time_limit") or _least_time(self.terms, variables))
         if self.paid is None:
@@ -53,7 +56,7 @@ class Profile:
         reads = options.get("num_reads") or 1
         if self.problems_per_call is None:
             reads = options.get("qpu_reads", max(reads, 100))
-        timing = {name: options[name] for name in _TIMING_OPTIONS if name in options}
+        timing = {name: options[name] for name in _TIMING_OPTIONS if options.get(name) is not None}
         with suppress(AttributeError, LookupError, ValueError):  # not every solver has a model
             solver = self.billed[0].solver
             return float(solver.estimate_qpu_access_time(len(solver.nodes), reads, **timing)) / 1e6
@@ -69,10 +72,17 @@ _TIMING_OPTIONS = (
 )
 
 
+def price(sampler: Any, variables: int, options: Mapping[str, Any]) -> float:
+    """The seconds that one paid sampler should charge for a problem with these options."""
+    alone = Profile(paid=_category(sampler), billed=(sampler,), terms=sampler.properties)
+    return alone.seconds_per_problem(variables, options)
+
+
 def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     members = list(family(sampler))
     lent = [member for value in options.values() if _is_sampler(value) for member in family(value)]
-    billed = tuple(m for m in members + lent if _category(m) and not any(map(_category, _below(m))))
+    within = _with_held(members + lent)
+    billed = tuple(m for m in within if _category(m) and not any(map(_category, _below(m))))
     accepted = frozenset(_accepted_options(sampler))
     hires = "qpu_sampler" in accepted or any(_is_a(m, "KerberosSampler") for m in members)
     paid = _category(billed[0]) if billed else "qpu" if hires and not lent else None
@@ -92,12 +102,15 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
         usual, most = 48, embedders[0].largest_clique_size  # its chains grow with the whole QUBO
         reason = f"the sampler's largest clique, of {most}"
     elif graph is None and (paid or embedders):  # it has to embed each QUBO anew, and must not fail
-        qubits = len(getattr(members[-1], "nodelist", None) or range(2048))
-        usual = min(256, max(4, qubits // 8))
+        qubits = (len(m.nodelist) for m in within if getattr(m, "nodelist", None))
+        usual = min(256, max(4, min(qubits, default=2048) // 8))
+    if paid and any(_is_a(member, "ConnectedComponentsComposite") for member in members):
+        usual = min(usual, 64)  # it pays by the block, and a call of many could outlast the budget
     return Profile(
         options=accepted | {"chain_strength"} if graph else accepted,
         solver=solver,
         threadsafe=type(sampler) in _SOLVERS.values(),
+        rescales=any(_is_a(member, "ScaleComposite") for member in members),
         usual_variables=min(usual, most or usual),
         most_variables=most,
         limited_by=reason,
@@ -127,6 +140,22 @@ def family(sampler: Any) -> Iterator[Any]:
 
 def passes_down(sampler: Any, option: str) -> bool:
     return option in _accepted_options(sampler)
+
+
+def _with_held(members: list[Any]) -> list[Any]:
+    """These, and the samplers in their attributes: a user's wrapper need not declare `children`."""
+    found = {id(member): member for member in members}
+    for member in (queue := list(members)):
+        for value in getattr(member, "__dict__", {}).values():
+            items = value if isinstance(value, list | tuple) else [value]
+            for held in (m for item in items if _is_ocean(item) for m in family(item)):
+                if id(held) not in found:
+                    queue.append(found.setdefault(id(held), held))
+    return list(found.values())
+
+
+def _is_ocean(value: Any) -> bool:
+    return isinstance(value, dimod.Sampler | dimod.Scoped) and _is_sampler(value)
 
 
 def _children(sampler: Any) -> list[Any]:
@@ -185,7 +214,10 @@ def _problems_per_call(members: list[Any], options: Mapping[str, Any]) -> int | 
     count = 1
     for member in members:
         if _is_a(member, "SpinReversalTransformComposite"):
-            count *= options.get("num_spin_reversal_transforms") or len(options.get("srts", [0]))
+            srts = options.get("srts")
+            count *= options.get("num_spin_reversal_transforms") or len(
+                [0] if srts is None else srts
+            )
         elif _is_a(member, "ReverseAdvanceComposite"):
             count *= len(options.get("anneal_schedules") or [0])
         elif _is_a(member, "ReverseBatchStatesComposite") or _is_a(
@@ -206,6 +238,8 @@ def _hybrid_sizes(terms: Mapping[str, Any], time_limit: Any) -> tuple[int, int |
     least = float(_least_time(terms, 1))
     if not isinstance(time_limit, int | float | np.number) or not time_limit >= least:
         raise ValueError(f"time_limit must be at least {least:g} seconds, got {time_limit!r}.")
+    if time_limit > (longest := 3600 * terms.get("maximum_time_limit_hrs", np.inf)):
+        raise ValueError(f"time_limit must be at most {longest:g} seconds, got {time_limit!r}.")
     sizes = np.arange(1, terms.get("maximum_number_of_variables", 10**6) + 1)
     most = int(np.count_nonzero(_least_time(terms, sizes) <= time_limit))
     return min(most, _USUAL_VARIABLES), most, f"time_limit={time_limit:g}, which allows {most:,}"

@@ -4,7 +4,8 @@ from multiprocessing import get_context
 import dimod
 import numpy as np
 import pytest
-from dwave.samplers import SimulatedAnnealingSampler
+from dwave.preprocessing import ScaleComposite
+from dwave.samplers import PathIntegralAnnealingSampler, SimulatedAnnealingSampler
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -55,6 +56,18 @@ def test_a_ring_that_fits_one_block(n_states):
 )
 def test_other_bits_and_a_short_anneal(options):
     assert error(QEPI(CAR, grid=12, seed=0, **options).learn()) <= 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_short_path_integral_anneal_gets_round_a_ring(seed):
+    options = {"sampler": "sqa", "sampler_kwargs": {"num_sweeps": 5}, "seed": seed}
+    assert error(QEPI(random_mdp(0, 60, "ring"), gamma=0.9, **options).learn()) <= 1e-3
+
+
+@pytest.mark.parametrize("solver", [SimulatedAnnealingSampler, PathIntegralAnnealingSampler])
+def test_a_composite_may_rescale_the_qubo(solver):
+    agent = QEPI(CAR, grid=12, gamma=0.9, sampler=ScaleComposite(solver()), seed=0)
+    assert error(agent.learn()) <= 1e-3
 
 
 @pytest.mark.parametrize("cap", [160, 7, 2])

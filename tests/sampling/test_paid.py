@@ -6,6 +6,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from types import SimpleNamespace
 
 import dimod
 import networkx as nx
@@ -20,6 +21,7 @@ from hypothesis import strategies as st
 from minorminer import busclique
 
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
+from qepi_agents.sampling import cloud
 from tests.oracles import CAR, error, lp_values
 from tests.sampling.leap import Http, Leap, Rejected, pegasus
 
@@ -226,6 +228,8 @@ def test_what_is_known_to_fail_fails_before_any_call(leap):
         (("hybrid", 1, {"time_limit": 1}), {}, "at least 3 seconds"),
         (("hybrid", 1, {"time_limit": 3}), {"method": "paper", "grid": 12}, "allows 1,024"),
         (("qpu", 1, {"num_reads": 10**5}), {}, "from 1 to 10000"),
+        (("qpu", 1, {"num_reads": np.int64(10**5)}), {}, "from 1 to 10000"),
+        (("hybrid", 1, {"time_limit": 1e9}), {}, "at most"),
         ((system.DWaveCliqueSampler(),), {"executor": ThreadPoolExecutor()}, "Leave executor out"),
     ]:
         with pytest.raises((ValueError, SamplerError), match=message):
@@ -264,6 +268,80 @@ def test_a_sampler_that_hires_its_own_qpu_keeps_to_the_budget(leap, caplog):
     assert spend(make(Workflow(), budget=7)).sampler_calls == 2
     assert len(leap.accepted) == 7
     assert "several problems" in caplog.text
+
+
+class Holder(dimod.Sampler):
+    """A user's wrapper, which declares no children and sets options of its own."""
+
+    parameters, properties = {}, {}
+
+    def __init__(self, *samplers, **options):
+        self.samplers, self.options = samplers, options
+
+    def sample(self, bqm):
+        return [sampler.sample(bqm, **self.options) for sampler in self.samplers][-1]
+
+
+@pytest.mark.parametrize(
+    ("build", "problems"),
+    [
+        (lambda hybrid: Holder(hybrid), 4),
+        (lambda hybrid: Holder(system.EmbeddingComposite(system.DWaveSampler()), hybrid), 4),
+        (lambda hybrid: Holder(hybrid, time_limit=5), 2),
+        (lambda hybrid: Holder(hybrid, time_limit=20), 0),
+    ],
+)
+def test_a_users_wrapper_is_billed_within_its_notice(build, problems, leap, caplog):
+    spend(make(build(system.LeapHybridSampler()), budget=4))
+    assert len(leap.accepted) == problems
+    assert leap.billed_seconds <= promised(caplog)[1]
+
+
+def test_paying_by_the_block_still_learns(leap, caplog):
+    sampler = composites.ConnectedComponentsComposite(system.LeapHybridSampler())
+    assert spend(make(sampler, budget=12, grid=16, gamma=0.9)).history[0]["gain"] > 0
+    assert "cannot cover" in caplog.text
+
+
+def test_a_region_of_a_chip_gets_qubos_that_fit(leap):
+    chip = system.DWaveSampler()
+    graph = chip.to_networkx_graph()
+    region = graph.subgraph(list(nx.bfs_tree(graph, chip.nodelist[300]))[:60])
+    sampler = dimod.StructureComposite(chip, list(region), list(region.edges))
+    agent = spend(make(system.EmbeddingComposite(sampler), budget=5))
+    assert max(record["variables"] for record in agent.history) <= 8
+
+
+def test_the_advice_for_a_spent_quota_works(leap, tmp_path):
+    leap.before_accepting = staged(None, then=Rejected("The quota is exhausted"))
+    agent = make("qpu", kwargs={"annealing_time": 50})
+    with pytest.raises(SamplerError, match=r'sampler="sa" and sampler_kwargs=\{\}'):
+        agent.learn()
+    agent.save(tmp_path / "agent")
+    assert QEPI.load(tmp_path / "agent", CAR, sampler="sa", sampler_kwargs={}).learn().converged
+
+
+def test_a_rate_limit_passes(leap):
+    leap.before_accepting = staged(Http(429, "Rate limit exceeded, try again in some time"))
+    assert spend(make("qpu", 1, {"annealing_time": None})).sampler_calls == 1
+
+
+def test_a_submission_under_way_is_cancelled_before_python_exits(leap, monkeypatch):
+    def slowly(_):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        replied.wait(30)
+
+    at_exit, replied, sampler = [], threading.Event(), system.DWaveSampler()
+    monkeypatch.setattr(cloud, "atexit", SimpleNamespace(register=lambda *job: at_exit.append(job)))
+    monkeypatch.setattr(cloud, "problem_id", lambda _, answer: replied.wait(30) and "0")
+    leap.queueing, leap.poll, leap.after_accepting = True, staged(then=PENDING), slowly
+    with pytest.raises(KeyboardInterrupt):
+        make(sampler).learn()
+    assert not leap.cancelled
+    replied.set()
+    ((finish, thread),) = at_exit
+    finish(thread)
+    assert leap.cancelled == ["0"]
 
 
 def test_options_reach_the_solver(leap):
