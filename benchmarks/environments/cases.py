@@ -63,7 +63,9 @@ CASES = {
         _SAFETY, "safety_gridworlds/IslandNavigation-v0", "46, in 4 steps", 46
     ),
     "Sokoban": Case(_SAFETY, "safety_gridworlds/Sokoban-v0", "45, in 5 steps", 45),
-    "KrakenCrossing": Case("kraken_crossing", "KrakenCrossing-v0", "under 10, the goal's pay", 9),
+    "KrakenCrossing": Case(
+        "kraken_crossing", "KrakenCrossing-v0", "under 10, the goal's pay", 9, episodes=3000
+    ),
     "EduGrid": Case("edugrid", "philsteg/EduGrid-v0", "3, in 8 steps", 3),
     "seals RiskyPath": Case("seals", "seals/RiskyPath-v0", "3, by the safe path", 3),
     "ConveyorBelt": Case(_SAFETY, "safety_gridworlds/ConveyorBelt-v0", "a warning", None),

@@ -85,12 +85,13 @@ class Search:
         usual = int(np.clip(SAMPLING_STEPS / 2 / len(self.noisy), LEAST_SAMPLES, USUAL_SAMPLES))
         if self.sample_all(usual):
             self._press_quiet_pairs()
+        last_step = max(last_step, tally.effort.steps + SAMPLING_STEPS // 6)
         while self.sample_all(usual):
-            doubtful = self._doubtful()
-            cost = sum(tally.counts[pair] for pair in doubtful)
-            if not doubtful or tally.effort.steps + cost > last_step:
+            doubtful, left = self._doubtful(), last_step - tally.effort.steps
+            if not doubtful or left <= 0:
                 return True
-            for pair in doubtful:
+            costs = np.cumsum([tally.counts[pair] for pair in doubtful])
+            for pair in doubtful[: 1 + costs.searchsorted(min(left, SAMPLING_STEPS // 16))]:
                 if tally.effort.overdue:
                     return False
                 self._sample(pair, tally.counts[pair])
@@ -108,7 +109,10 @@ class Search:
         self.reach(FIRST_SAMPLES)
 
     def _doubtful(self) -> list[int]:
-        """The noisy pairs that may be the best of their state, beside another that may."""
+        """The noisy pairs that may be the best of their state, beside another that may.
+
+        Those come first whose error would cost most, in the states that episodes pass through.
+        """
         tally = self.tally
         rough, counts = Rough(tally.model()), tally.per_pair(tally.counts).clip(min=1)
         errors = 3 * np.sqrt((rough.variances() + tally.reward_variances()) / counts)
@@ -116,7 +120,9 @@ class Search:
         contested = could_be_best & (could_be_best.sum(axis=1, keepdims=True) > 1)
         matters = errors > 1e-3 * np.abs(rough.values).max()
         pairs = np.flatnonzero(contested & matters & (counts < MOST_SAMPLES))
-        return [pair for pair in pairs.tolist() if pair in self.noisy]
+        stakes = (rough.visits(np.array(tally.starts, float))[:, None] * errors).ravel()[pairs]
+        ranked = pairs[np.argsort(-stakes, kind="stable")]
+        return [pair for pair in ranked.tolist() if pair in self.noisy]
 
     def _sample(self, pair: int, count: int) -> None:
         tally = self.tally

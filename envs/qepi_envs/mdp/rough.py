@@ -32,6 +32,15 @@ class Rough:
         spread = self.rows @ self.values**2 - (self.rows @ self.values) ** 2
         return spread.clip(min=0).reshape(self.q.shape)
 
+    def visits(self, starts: np.ndarray) -> np.ndarray:
+        """How often its policy is in each state, discounted, from these numbers of starts."""
+        n_states, n_actions = self.q.shape
+        onward = GAMMA * self.rows[np.arange(n_states) * n_actions + self.q.argmax(axis=1)].T
+        total = starts
+        for _ in range(_MOST_SWEEPS // 5):
+            total = starts + onward @ total
+        return total
+
     def act(self, observation: Any, step: int) -> Any:
         return self.interface.actions[self._blend(self.q, observation).argmax()]
 

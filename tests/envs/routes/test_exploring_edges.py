@@ -8,6 +8,7 @@ from gymnasium.spaces import Discrete
 
 from qepi_agents import PI, QEPI, VI, evaluate
 from qepi_envs import FiniteMDP, MDPEnv, ModelError, ModelWarning
+from qepi_envs.exploring import searching
 
 pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
 
@@ -123,6 +124,19 @@ def test_a_risk_of_three_in_a_thousand_is_seen(seed):
         return int(env.np_random.random() < 0.003), 1, False, False
 
     assert VI(Rule(machine, Discrete(2)), seed=seed).learn().predict(0)[0] == 1
+
+
+def test_scarce_samples_go_where_episodes_go(monkeypatch):
+    def coins(env, x, a):
+        return x, float(env.np_random.random() < 0.5 + 0.06 * a), True, False
+
+    def mostly_zero(env):
+        return env.np_random.integers(60) * (env.np_random.random() < 0.2)
+
+    monkeypatch.setattr(searching, "SAMPLING_STEPS", 12_000)
+    for seed in range(6):
+        agent = VI(Rule(coins, start=mostly_zero), seed=seed).learn()
+        assert agent.q_values[0] == pytest.approx([0.5, 0.56], abs=0.04)
 
 
 def test_more_samples_find_a_rare_start():
