@@ -16,7 +16,7 @@ from qepi_envs import FiniteMDP
 from qepi_envs.mdp.finite import store_of
 
 GAMMA, TOL = 0.99, 1e-3
-REPEATS = 3
+REPEATS, SHORT_REPEATS = 3, 10  # the continuing problems take hundredths of a second, so vary more
 _SLOWER = 1.5  # a method is stopped once it has taken this much longer than the best peer
 Solve = Callable[[], np.ndarray]
 Setup = Callable[[], Solve]  # gives a fresh solver, so that no repeat starts from the last
@@ -31,16 +31,16 @@ def compare(name: str, shrink: int, limit: float, peers: tuple[str, ...]) -> Res
     problem = PROBLEMS[name]
     mdp, gamma = problem.make(shrink), problem.gamma
     exact = PI(mdp, gamma=gamma, tol=1e-6).learn().values.ravel()
-    rows = {}
+    rows, repeats = {}, SHORT_REPEATS if problem.continuing else REPEATS
     for algorithm in (VI, PI):
         solve = partial(lambda make: make(mdp, gamma=gamma).learn().values.ravel(), algorithm)
-        rows[algorithm.__name__] = _row(solve(), best_time(solve, REPEATS), exact)
+        rows[algorithm.__name__] = _row(solve(), best_time(solve, repeats), exact)
     for method in ("value_iteration", "modified_policy_iteration"):  # compiled once, for all forks
         _quantecon(method, car(4), GAMMA)()()
     best = None
     for peer in sorted(peers, key=lambda peer: ("modified" in peer) != problem.continuing):
         allowed = limit if best is None else _SLOWER * rows[best]["seconds"] + 0.05
-        outcome = _solve_within(allowed, partial(PEERS[peer], mdp, gamma))
+        outcome = _solve_within(allowed, repeats, partial(PEERS[peer], mdp, gamma))
         rows[peer] = _row(*outcome, exact) if outcome else {"stopped_after": allowed}
         accurate = [each for each in peers if rows.get(each, {}).get("value_error", 1) <= TOL]
         best = min(accurate, key=lambda each: rows[each]["seconds"], default=None)
@@ -59,16 +59,18 @@ def _row(values: np.ndarray, seconds: float, exact: np.ndarray) -> Result:
     return {"seconds": seconds, "value_error": float(np.abs(values[: len(exact)] - exact).max())}
 
 
-def _solve_within(limit: float, convert: Callable[[], Setup]) -> tuple[np.ndarray, float] | None:
+def _solve_within(
+    limit: float, repeats: int, convert: Callable[[], Setup]
+) -> tuple[np.ndarray, float] | None:
     """A process of its own is the only way to stop a peer's compiled loop."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(sender, convert))
+    process = context.Process(target=_serve, args=(sender, repeats, convert))
     process.start()
     sender.close()
     runs = []
     try:
-        for _ in range(REPEATS):
+        for _ in range(repeats):
             receiver.recv()
             if not receiver.poll(limit):
                 break
@@ -79,9 +81,9 @@ def _solve_within(limit: float, convert: Callable[[], Setup]) -> tuple[np.ndarra
     return min(runs, key=lambda run: run[1], default=None)
 
 
-def _serve(sender: Connection, convert: Callable[[], Setup]) -> None:
+def _serve(sender: Connection, repeats: int, convert: Callable[[], Setup]) -> None:
     setup = convert()
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         solve = setup()
         sender.send("ready")
         sender.send(timed(solve))

@@ -47,7 +47,7 @@ TUNED = {
         | {"policy_kwargs": {"log_std_init": -3.29, "ortho_init": False}},
     ),
 }
-# On MountainCar, normalised observations alone get PPO to the flag, and far sooner than 1M steps.
+# A second control: on MountainCar, normalised observations alone get stock PPO to the flag.
 STOCK = Tuning(200_000, 1, True, {"gamma": 0.99})
 
 

@@ -64,6 +64,9 @@ def in_parts(function: Callable[[int, int], R], count: int, work: int) -> list[R
         return [function(0, count)]
     others = [pool.submit(function, *span) for span in spans[1:]]
     try:  # this thread takes a part too, which saves waking one
-        return [function(*spans[0]), *(other.result() for other in others)]
-    finally:
-        wait(others)  # after Ctrl-C, they may still be writing to our arrays
+        results = [function(*spans[0])]
+        for span, other in zip(spans[1:], others, strict=True):  # and any that a busy core left
+            results.append(function(*span) if other.cancel() else other.result())
+        return results
+    finally:  # after Ctrl-C, they may still be writing to our arrays
+        wait([other for other in others if not other.cancel()])
