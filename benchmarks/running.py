@@ -8,7 +8,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 from tqdm import tqdm
@@ -18,6 +18,7 @@ from qepi_agents.errors import import_extra
 from qepi_envs import ModelWarning
 from qepi_envs.parallel import thread_count
 
+T = TypeVar("T")
 Jobs = Mapping[str, Callable[[], Result]]
 
 SIZES = ("tiny", "quick", "full")  # "tiny" is for the tests
@@ -75,10 +76,10 @@ class Run:
 
     def _complete(self, jobs: Jobs, timing: str | None) -> Iterator[tuple[str, Result]]:
         if not jobs or (self.workers == 0 and not self.scheduler):
-            yield from ((key, _quietly(job)) for key, job in jobs.items())
+            yield from ((key, quietly(job)) for key, job in jobs.items())
             return
         with self._executor(timing) as executor:
-            futures = {executor.submit(_quietly, job): key for key, job in jobs.items()}
+            futures = {executor.submit(quietly, job): key for key, job in jobs.items()}
             for future in as_completed(futures):
                 yield futures[future], future.result()
 
@@ -110,7 +111,7 @@ class Run:
         pool.shutdown()
 
 
-def _quietly(job: Callable[[], Result]) -> Result:
+def quietly(job: Callable[[], T]) -> T:
     """Warm-ups and the paper's grids are too coarse on purpose, and jobs measure real returns."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "In real episodes", ModelWarning)

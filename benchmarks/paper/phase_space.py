@@ -14,6 +14,7 @@ from benchmarks.measuring import PeakMemory, timed
 from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import print_table, save
 from benchmarks.results import Result
+from benchmarks.running import quietly
 from qepi_agents import VI, ConvergenceWarning, SoftVI, evaluate
 from qepi_agents.pictures.figures import new_figure
 from qepi_agents.pictures.plane import Plane
@@ -83,7 +84,7 @@ def qepi_4x4(setup: Setup) -> None:
     reads = setup.run.pick(2, 100, 100)
     settings = {"seed": 0, "num_reads": reads, "num_sweeps": 1280}
     results = setup.run.execute("paper-2-qepi-4x4", settings, {"QEPI": partial(_anneal, reads)})
-    exact, annealed = VI(CAR, grid=4).learn(), results["QEPI"]
+    exact, annealed = quietly(VI(CAR, grid=4).learn), results["QEPI"]
     gap = float(np.abs(exact.values - annealed["values"]).max())
     summary = {"optimal": annealed["optimal"], "largest_value_error": gap, "level_gap": 100 / 1023}
     results.conclude(summary)
@@ -99,7 +100,7 @@ def _anneal(reads: int) -> Result:
 
 
 def _draw(agents: dict[str, Result], path: Path) -> None:
-    template = Plane.of(VI(CAR, grid=2).learn())
+    template = Plane.of(quietly(VI(CAR, grid=2).learn))
     lowest = min(np.min(result["values"]) for result in agents.values())
     (policies, policy_panels), (values, value_panels) = new_figure(2), new_figure(2)
     for column, (title, result) in enumerate(agents.items()):
