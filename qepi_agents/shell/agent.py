@@ -1,10 +1,13 @@
 """The rest of what Stable-Baselines3's scripts expect of a model: its call, its env, its files."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, Self
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
@@ -13,8 +16,9 @@ from qepi_agents import storage
 from qepi_agents.errors import LoadError
 from qepi_agents.shell.learner import Learner
 from qepi_agents.shell.normalising import Denormaliser
+from qepi_agents.shell.predictor import Predictor
 from qepi_agents.shell.vec_env import OneEnv, as_vec_env
-from qepi_envs.errors import whole_number
+from qepi_envs.errors import brief, whole_number
 from qepi_envs.handling.vector import find_normaliser
 
 
@@ -90,6 +94,10 @@ class Agent(Learner):
     def env(self) -> Any:
         return self.get_env()
 
+    @env.setter
+    def env(self, env: Any) -> None:
+        raise AttributeError("env cannot be assigned. Call set_env(env), and then learn().")
+
     @env.deleter
     def env(self) -> None:
         self._vec_env = None
@@ -160,6 +168,17 @@ class Agent(Learner):
     def save(self, path: storage.Target, exclude: Any = None, include: Any = None) -> None:
         """Write a zip of JSON and arrays to a buffer or a path; `.zip` is added if no suffix."""
         storage.write(path, self._snapshot())
+
+    def __getstate__(self) -> dict[str, Any]:
+        _require_portable("environment", self._task.env)
+        _require_portable("logger", self.logger)
+        return vars(self)
+
+    def __copy__(self) -> Self:
+        """It shares the environment, which therefore need not be portable."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def _tables(self) -> dict[str, np.ndarray]:
         policy = {} if self._policy is None else {"policy": self._policy}
@@ -247,9 +266,28 @@ def _is_policy(value: Any) -> bool:
     return isinstance(value, type) or (isinstance(value, str) and value.endswith("Policy"))
 
 
+def _require_portable(name: str, part: Any) -> None:
+    """Refuses only what neither the most able pickler nor `deepcopy` could take."""
+    with suppress(Exception):  # any attribute's own __reduce__ may raise anything
+        cloudpickle.dumps(part)
+        return
+    try:
+        copy.deepcopy(part)
+    except Exception as error:
+        raise TypeError(
+            f"This agent cannot be pickled or copied, because its {name} cannot ({brief(error)}). "
+            "Use save and load, which leave that out. Both take a path or an io.BytesIO."
+        ) from error
+
+
 def snapshot(agent: Agent) -> storage.Saved:
     """All that an agent knows, as a plain record: for pictures and the command line."""
     return agent._snapshot()  # noqa: SLF001  # the one door behind the public face
+
+
+def predictor_of(agent: Agent) -> Predictor:
+    """It takes the environment's own observations, even under VecNormalize."""
+    return agent._predictor  # noqa: SLF001  # regret asks about the steps of other policies
 
 
 def normalised_for(agent: Agent) -> Callable[[Any], Any] | None:

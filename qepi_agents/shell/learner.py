@@ -77,12 +77,19 @@ class Learner(Solver):
         tb_log_name: str | None = None,
         reset_num_timesteps: bool = False,
         progress_bar: bool = False,
+        *,
+        use_masking: bool = True,
     ) -> Self:
         """Run until `error_bound <= tol`, or for at most `total_timesteps` sweeps or updates.
 
         A second call goes on from there. Stopping short of `tol` gives a `ConvergenceWarning`,
-        unless a callback asked for it.
+        unless a callback asked for it. `use_masking` is MaskablePPO's: masks are always used.
         """
+        if not use_masking:
+            raise ValueError(
+                "use_masking=False is not possible, since masks are part of the model. Leave it "
+                "out, or learn on the environment without its masks."
+            )
         limit = _STEP_CAP
         if total_timesteps is not None:
             limit = whole_number("total_timesteps", total_timesteps, least=0)
@@ -221,6 +228,16 @@ class Learner(Solver):
         if self._denormaliser is not None:
             observation = self._denormaliser(observation)
         return self._predictor(observation, state, episode_start, action_masks)
+
+    def action_values(self, observation: Any) -> np.ndarray:
+        """The values that `predict` ranks: one per action number, or a row of them per observation.
+
+        An action that the state lacks has -inf, and an observation that was never seen has NaN.
+        With a horizon, they are those of the first step.
+        """
+        if self._denormaliser is not None:
+            observation = self._denormaliser(observation)
+        return self._predictor.read(self._q, observation)
 
     @property
     def greedy_actions(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From observations to greedy actions."""
+"""From observations to action values and greedy actions."""
 
 from typing import Any
 
@@ -44,6 +44,13 @@ class Predictor:
         finally:
             self._warned = warned
 
+    def read(self, table: np.ndarray, observation: Any) -> np.ndarray:
+        """A table of states x actions, at one observation or a batch. NaN where it is unseen."""
+        states, weights, batched = self._locate(observation)
+        rows = _blend(table[states], weights)
+        rows[~weights.any(axis=1)] = np.nan
+        return rows if batched else rows[0]
+
     def _interpolate(self, observation: Any) -> Any:
         """The path of every rollout step on a grid, kept short."""
         interface, array, q = self._interface, self._as_array(observation), self.first_step
@@ -71,8 +78,7 @@ class Predictor:
         return *grid.hop(*grid.locate(self._points(batch))), batched
 
     def _choose(self, scores: np.ndarray, weights: np.ndarray, masks: Any, batched: bool) -> Any:
-        """`scores` is observations x states x actions."""
-        blended = (np.where(weights[..., None] > 0, scores, 0) * weights[..., None]).sum(axis=1)
+        blended = _blend(scores, weights)
         if masks is not None:
             blended[~self._read_masks(masks, len(blended))] = -np.inf
             for row in np.flatnonzero(blended.max(axis=1, initial=-np.inf) == -np.inf)[:1]:
@@ -173,6 +179,11 @@ class TimedPredictor(Predictor):
         return self._choose(
             self._scores[stages[:, None], states], weights, masks, batched
         ), taken + 1
+
+
+def _blend(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`scores` is observations x states x actions. A state of no weight may hold -inf."""
+    return (np.where(weights[..., None] > 0, scores, 0) * weights[..., None]).sum(axis=1)
 
 
 def _state_numbers(space: spaces.Discrete, batch: np.ndarray) -> np.ndarray:

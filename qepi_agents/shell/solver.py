@@ -73,9 +73,23 @@ class Solver(ABC):
     def gamma(self) -> float:
         return self._gamma
 
+    @gamma.setter
+    def gamma(self, value: float) -> None:
+        raise self._fixed("gamma", value)
+
     @property
     def tol(self) -> float:
         return self._given_tol or DEFAULT_TOL
+
+    @tol.setter
+    def tol(self, value: float) -> None:
+        raise self._fixed("tol", value)
+
+    def _fixed(self, option: str, value: float) -> AttributeError:
+        return AttributeError(
+            f"An agent's {option} is fixed. Make a new agent, or go on from these values: "
+            f"save(path), then {type(self).__name__}.load(path, env, {option}={value!r}).learn()."
+        )
 
     @property
     def mdp(self) -> FiniteMDP:

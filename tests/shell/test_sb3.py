@@ -1,6 +1,9 @@
 """Against the real Stable-Baselines3 and Gymnasium's vector environments."""
 
+import copy
 import csv
+import io
+import pickle
 
 import gymnasium as gym
 import numpy as np
@@ -129,3 +132,26 @@ def test_evaluate_says_that_a_vector_recorder_records_nothing(tmp_path):
     venv = vec_env.VecVideoRecorder(make_vec_env(CAR), str(tmp_path), lambda step: False)
     with pytest.warns(UserWarning, match="records no video"):
         evaluate(VI(CAR, grid=16).learn(), venv, 1)
+
+
+def test_what_cannot_be_assigned_or_pickled_names_a_way_that_works(car, tmp_path):
+    agent = VI(Monitor(car, str(tmp_path)), grid=8).learn()
+    with pytest.raises(AttributeError, match=r"VI.load\(path, env, gamma=0.9\)"):
+        agent.gamma = 0.9
+    with pytest.raises(AttributeError, match=r"tol=0\.1"):
+        agent.tol = 0.1
+    with pytest.raises(AttributeError, match="set_env"):
+        agent.env = car
+    for duplicate in (pickle.dumps, copy.deepcopy):
+        with pytest.raises(TypeError, match=r"its environment cannot.*Use save"):
+            duplicate(agent)
+    assert copy.copy(agent).converged
+    agent.save(buffer := io.BytesIO())
+    expected = VI(CAR, grid=8, gamma=0.9).learn().values
+    assert VI.load(buffer, car, gamma=0.9).learn().values == pytest.approx(expected, abs=2e-3)
+
+
+def test_learn_takes_the_option_of_maskable_ppo():
+    assert VI(CAR, grid=4).learn(use_masking=True).converged
+    with pytest.raises(ValueError, match="part of the model"):
+        VI(CAR, grid=4).learn(use_masking=False)
