@@ -1,15 +1,12 @@
 """Drives Stable-Baselines3's callbacks, without importing it."""
 
-import dis
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from qepi_envs.errors import brief, is_integer
-
-_PERIOD = re.compile(r"freq|every|interval|period|^n_steps$")
+from qepi_agents.shell.periodic import call_if_periodic
+from qepi_envs.errors import brief
 
 
 class Callbacks:
@@ -32,6 +29,8 @@ class Callbacks:
         idle = {"dones": np.zeros(n_envs, bool), "rewards": np.zeros(n_envs)}
         total = {"total_timesteps": agent.num_timesteps + planned}
         self._scope = {"self": agent, **scope, **total, **idle, "infos": [{}] * n_envs}
+        # An agent that has converged takes no step, and its callbacks see the last that it took.
+        self._scope["record"] = agent.history[-1] if agent.history else {"step": 0}
         self._steps, self._n_envs = 0, n_envs
         self._tell("init_callback", agent)
         self._tell("on_training_start", self._scope, {})
@@ -51,7 +50,7 @@ class Callbacks:
     def finish(self) -> None:
         """A run is usually over long before a periodic callback is due, so make each one due."""
         for item in _flattened(self._objects):
-            _call_if_periodic(item, self._scope["self"], self._steps > 0)
+            call_if_periodic(item, self._scope["self"], self._steps > 0)
         for bar in self._bars():  # learning ends when it has converged, and not at the cap
             bar.n = bar.total
         self._tell("on_training_end")
@@ -69,42 +68,3 @@ def _flattened(items: list[Any]) -> Iterator[Any]:
     for item in items:
         inner = getattr(item, "callbacks", None)
         yield from _flattened(inner) if isinstance(inner, list) else [item]
-
-
-class _Due(int):
-    """A count that keeps its value, and is a multiple of every period."""
-
-    def __add__(self, more: int) -> int:
-        return _Due(int(self) + more) if isinstance(more, int) else NotImplemented
-
-    def __mod__(self, period: int) -> int:
-        return 0
-
-
-def _call_if_periodic(item: Any, agent: Any, stepped: bool) -> None:
-    periods = [n for name, n in vars(item).items() if _PERIOD.search(name) and _is_count(n)]
-    if not (hasattr(item, "n_calls") and (periods or _divides_a_count(item))):
-        return
-    calls, now = item.n_calls, agent.num_timesteps
-    if hasattr(item, "last_time_trigger"):  # it goes by the timesteps since it was last due
-        if not (stepped and item.last_time_trigger == now):
-            item.last_time_trigger = now - max(periods, default=0)
-            item.on_step()
-    elif not (stepped and periods) or any(calls % period or now % period for period in periods):
-        item.n_calls, agent.num_timesteps = _Due(calls - 1), _Due(now)
-        try:
-            item.on_step()
-        finally:
-            item.n_calls, item.num_timesteps, agent.num_timesteps = calls, now, now
-
-
-def _divides_a_count(item: Any) -> bool:
-    """Whether its step has the likes of `self.n_calls % 1000`, where no attribute is the period."""
-    code = getattr(getattr(item, "_on_step", None), "__code__", None)
-    if code is None or not {"n_calls", "num_timesteps"} & set(code.co_names):
-        return False
-    return any(instruction.argrepr == "%" for instruction in dis.get_instructions(code))
-
-
-def _is_count(value: Any) -> bool:
-    return (is_integer(value) or (isinstance(value, float) and value.is_integer())) and value > 0
