@@ -124,3 +124,8 @@ def test_a_users_error_is_one_line(qepi, command, message):
     (line,) = qepi(command, fails=True).splitlines()
     assert line.startswith("error: ")
     assert message in line
+
+
+@pytest.mark.parametrize("env_id", ["MiniGrid-Empty-5x5-v0", "seals/CliffWorld7x4-v0"])
+def test_an_unknown_id_names_the_form_that_imports_its_package(qepi, env_id):
+    assert f"module:id: some_package:{env_id}" in qepi(f"train {env_id}", fails=True)

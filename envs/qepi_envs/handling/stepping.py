@@ -16,9 +16,12 @@ FullStep = tuple[np.ndarray, float, bool, bool]  # observation, reward, terminat
 def make_env(env_id: str, **kwargs: Any) -> gym.Env:
     """`gym.make`, with the id in any letter case."""
     known = {name.lower(): name for name in gym.registry}
-    return gym.make(
-        env_id if env_id in gym.registry else known.get(env_id.lower(), env_id), **kwargs
-    )
+    env_id = env_id if env_id in gym.registry else known.get(env_id.lower(), env_id)
+    try:
+        return gym.make(env_id, **kwargs)
+    except (gym.error.NameNotFound, gym.error.NamespaceNotFound) as error:
+        hint = f"If a package registers it, name that too, as module:id: some_package:{env_id}"
+        raise error if ":" in env_id else type(error)(f"{error} {hint}") from None
 
 
 def check_reset(env: gym.Env) -> None:
