@@ -19,7 +19,7 @@ from qepi_agents import PI, QEPI, VI, SoftVI
 ENV_ID = "MountainCar-v0"
 
 
-def train_and_test(Algo, timesteps, folder, every=10_000):
+def train_and_test(Algo, timesteps, folder, every=10_000, episodes=20):
     """Returns the best model's mean return, and the seconds that training took."""
     env = VecNormalize(make_vec_env(ENV_ID, seed=0))
     eval_env = VecNormalize(make_vec_env(ENV_ID, seed=1), training=False, norm_reward=False)
@@ -38,7 +38,7 @@ def train_and_test(Algo, timesteps, folder, every=10_000):
     model = Algo.load(f"{folder}/best_model")
     env = VecNormalize.load(f"{folder}/statistics.pkl", make_vec_env(ENV_ID, seed=2))
     env.training = env.norm_reward = False
-    return evaluate_policy(model, env, n_eval_episodes=20)[0], seconds
+    return evaluate_policy(model, env, n_eval_episodes=episodes)[0], seconds
 
 
 if __name__ == "__main__":

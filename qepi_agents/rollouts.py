@@ -3,18 +3,20 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm
 
 from qepi_agents.shell.agent import Agent, normalised_for
-from qepi_envs import FiniteMDP, MDPEnv, ModelError
+from qepi_envs import FiniteMDP, ModelError
 from qepi_envs.errors import brief, whole_number
 from qepi_envs.handling.layers import time_limit
+from qepi_envs.handling.masks import masker
 from qepi_envs.handling.stepping import as_float, make_env
 from qepi_envs.handling.vector import find_normaliser, first_env, is_vector, vector_layers
 from qepi_envs.mdp.env import as_env
@@ -50,10 +52,14 @@ class Evaluation:
 
 class Step(NamedTuple):
     observation: Any  # the one that the action was chosen for
+    action: Any
     successor: Any
     reward: float
     terminated: bool
     truncated: bool
+
+
+Episode = list[Step]
 
 
 def evaluate(
@@ -64,71 +70,133 @@ def evaluate(
     `env` is an id, an environment, an MDP, or a vector environment, of which the first is used.
     Episodes end after `max_steps`; where the environment has no time limit either, after 10,000.
     """
-    n_episodes, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, least=0)
+    seeds = episode_seeds(n_episodes, seed)
     if not hasattr(agent, "predict"):
         raise TypeError(f"evaluate takes an agent with predict, and then env; got {brief(agent)}.")
-    single = single_env(env)
-    for name in ("observation_space", "action_space") if isinstance(agent, Agent) else ():
-        learned, given = getattr(agent, name), getattr(single, name)
-        shifted = isinstance(single, MDPEnv) and np.any(getattr(learned, "start", 0))
-        if shifted:
-            raise ValueError(
-                f"MDPEnv counts from 0, and the agent's {name} is {learned}. Pass the MDP itself."
+    with opened(env) as single:
+        if isinstance(agent, Agent):
+            check_space("agent", agent, single, "observation_space")
+            check_space("agent", agent, single, "action_space")
+        elif find_normaliser(env) is None and getattr(own_normaliser(agent), "norm_obs", False):
+            warnings.warn(
+                "This policy has a VecNormalize, and env has none, so it is shown raw "
+                "observations. Pass a VecNormalize with its statistics as env.",
+                stacklevel=2,
             )
-        if learned.shape != given.shape:
-            raise ValueError(f"The agent's {name} is {learned}, but this environment's is {given}.")
-    cap = default_cap(single) if max_steps is None else whole_number("max_steps", max_steps)
-    returns, lengths, terminated, cut = [], [], 0, 0
-    for episode in trange(n_episodes, desc="Evaluating", leave=False, disable=None, delay=2):
-        steps = list(play(agent, single, seed + episode, cap, find_normaliser(env)))
-        returns.append(sum(step.reward for step in steps))
-        lengths.append(len(steps))
-        terminated += steps[-1].terminated
+        return summarise(episodes(agent, single, seeds, max_steps, find_normaliser(env)))
+
+
+def own_normaliser(policy: Any) -> Any:
+    return policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
+
+
+def episode_seeds(n_episodes: int, seed: int) -> range:
+    n_episodes, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, least=0)
+    return range(seed, seed + n_episodes)
+
+
+def check_space(
+    role: str, agent: Any, env: gym.Env, name: str, aspects: tuple[str, ...] = ("shape", "start")
+) -> None:
+    """Bounds may differ, so that an agent can be tried on a variant of its environment."""
+    learned, given = getattr(agent, name), getattr(env, name)
+    if not all(np.array_equal(getattr(learned, a, 0), getattr(given, a, 0)) for a in aspects):
+        raise ValueError(
+            f"The {role}'s {name} is {learned}, but this environment's is {given}. "
+            "Pass the MDP itself, or the environment, that it learned on."
+        )
+
+
+def summarise(played: Iterable[Episode]) -> Evaluation:
+    rows = ((sum(s.reward for s in steps), len(steps), steps[-1].terminated) for steps in played)
+    returns, lengths, terminated = map(np.array, zip(*rows, strict=True))
+    return Evaluation(returns, lengths, float(terminated.mean()))
+
+
+def episodes(
+    agent: Any, env: gym.Env, seeds: range, max_steps: int | None, normaliser: Any = None
+) -> Iterator[Episode]:
+    """One for each seed, and a warning at the end if some had to be cut unasked."""
+    cap = None if time_limit(env) else _STEPS_WITHOUT_LIMIT
+    cap, cut = cap if max_steps is None else whole_number("max_steps", max_steps), 0
+    for seed in tqdm(seeds, desc="Evaluating", leave=False, disable=None, delay=2):
+        steps = list(play(agent, env, seed, cap, normaliser))
         cut += not (steps[-1].terminated or steps[-1].truncated)
-    if isinstance(env, str):
-        single.close()
+        yield steps
     if cut and max_steps is None:
         warnings.warn(
             f"{cut} episodes had not ended after {cap:,} steps, and were cut there. "
             "Set the limit with max_steps.",
-            stacklevel=2,
+            stacklevel=4,
         )
-    return Evaluation(np.array(returns), np.array(lengths), terminated / n_episodes)
-
-
-def default_cap(env: gym.Env) -> int | None:
-    return None if time_limit(env) else _STEPS_WITHOUT_LIMIT
 
 
 def play(
     agent: Any, env: gym.Env, seed: int, cap: int | None, normaliser: Any = None
 ) -> Iterator[Step]:
     """`env` is raw. Our agents know what they must be shown, and others go by `normaliser`."""
-    show = (
-        normalised_for(agent)
-        if isinstance(agent, Agent)
-        else normaliser and normaliser.normalize_obs
-    )
-    observation, _ = env.reset(seed=seed)
-    takes = inspect.signature(agent.predict).parameters
-    recurrent = {"state", "episode_start"} <= takes.keys() or any(
-        p.kind is p.VAR_KEYWORD for p in takes.values()
-    )
-    memory: dict[str, Any] = {"state": None, "episode_start": np.array([True])} if recurrent else {}
-    count, done, going_on = 0, False, np.array([False])
+    observation, info = env.reset(seed=seed)
+    act, count, done = _Actor(agent, env, normaliser), 0, False
     while not done and count != cap:
-        action, state = agent.predict(
-            show(observation) if show else observation, deterministic=True, **memory
-        )
-        memory = {} if state is None else {"state": state}
-        if recurrent:
-            memory = {"state": state, "episode_start": going_on}
-        if isinstance(action, np.ndarray) and action.ndim == 0:
-            action = action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
-        seen = copy.copy(observation)
-        observation, reward, terminated, truncated, _ = env.step(action)
-        yield Step(seen, observation, as_float(reward), bool(terminated), bool(truncated))
+        action = act(observation, info)
+        before = copy.deepcopy(observation), copy.copy(action)  # arrays may be used again
+        observation, reward, terminated, truncated, info = env.step(action)
+        yield Step(*before, observation, as_float(reward), bool(terminated), bool(truncated))
         count, done = count + 1, terminated or truncated
+
+
+class _Actor:
+    """Calls `predict` through one episode, with as much as its signature takes."""
+
+    def __init__(self, agent: Any, env: gym.Env, normaliser: Any) -> None:
+        ours, takes = isinstance(agent, Agent), inspect.signature(agent.predict).parameters
+        takes_all = any(each.kind is each.VAR_KEYWORD for each in takes.values())
+        self._recurrent = takes_all or {"state", "episode_start"} <= takes.keys()
+        self._options: dict[str, Any] = {}
+        if takes_all or "deterministic" in takes:
+            self._options["deterministic"] = True
+        if self._recurrent:
+            self._options |= {"state": None, "episode_start": np.array([True])}
+        self._show = normalised_for(agent) if ours else normaliser and normaliser.normalize_obs
+        self._masked = "action_masks" in takes and not ours  # ours have the masks in their model
+        self._predict, self._env = agent.predict, env
+
+    def __call__(self, observation: Any, info: dict[str, Any]) -> Any:
+        options = self._options
+        if self._masked:
+            options["action_masks"] = _mask(self._env, observation, info)
+        answer = self._predict(self._show(observation) if self._show else observation, **options)
+        if not (isinstance(answer, tuple | list) and len(answer) == 2):
+            raise TypeError(
+                f"predict must return (action, state), and returned {brief(answer)}. "
+                "A policy with no memory ends in `return action, None`."
+            )
+        action, state = answer
+        if state is not None or "state" in options:
+            options["state"] = state
+        if self._recurrent:
+            options["episode_start"] = np.array([False])
+        if isinstance(action, np.ndarray) and action.ndim == 0:
+            return action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
+        return action
+
+
+def _mask(env: gym.Env, observation: Any, info: dict[str, Any]) -> np.ndarray | None:
+    if (method := masker(env)) is not None:
+        return np.asarray(method(), bool)
+    holders = (each for each in (info, observation) if isinstance(each, Mapping))
+    return next((np.asarray(h["action_mask"], bool) for h in holders if "action_mask" in h), None)
+
+
+@contextmanager
+def opened(env: Any) -> Iterator[gym.Env]:
+    """The single environment to play. One that was made from an id is closed afterwards."""
+    single = single_env(env)
+    try:
+        yield single
+    finally:
+        if isinstance(env, str):
+            single.close()
 
 
 def single_env(env: Any) -> gym.Env:
@@ -139,22 +207,20 @@ def single_env(env: Any) -> gym.Env:
     if isinstance(env, FiniteMDP):
         interface = store_of(env).interface
         if env.grid is not None or not isinstance(interface.observation_space, gym.spaces.Discrete):
-            raise TypeError(
-                "evaluate needs the environment that this MDP was made from. Pass that."
-            )
+            raise TypeError("Episodes need the environment that this MDP was made from. Pass that.")
         return as_env(env)
     if is_vector(env):
         if any(type(layer).__name__ in _RECORDERS for layer in vector_layers(env)):
             warnings.warn(
-                "evaluate plays a single environment, so the vector wrapper records no video. Use "
+                "A single environment is played, so the vector wrapper records no video. Use "
                 "Stable-Baselines3's evaluate_policy, or gymnasium.wrappers.RecordVideo.",
-                stacklevel=3,
+                stacklevel=5,
             )
         try:
             return first_env(env)
         except ModelError as error:
             raise ValueError(
-                f"evaluate plays single episodes, which {type(env).__name__} does not offer. "
+                f"Episodes are played one by one, which {type(env).__name__} does not offer. "
                 "Pass a single environment, or use Stable-Baselines3's evaluate_policy."
             ) from error
     if not isinstance(env, gym.Env):

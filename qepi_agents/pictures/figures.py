@@ -6,7 +6,8 @@ from typing import Any
 
 from qepi_agents.errors import import_extra
 
-BLUE, GREY, ORANGE = "#0072B2", "#E8E8E8", "#E69F00"  # from Okabe and Ito's colour-blind-safe set
+# From Okabe and Ito's colour-blind-safe set.
+BLUE, GREY, ORANGE, RED = "#0072B2", "#E8E8E8", "#E69F00", "#D55E00"
 
 
 def new_figure(columns: int = 1, rows: int = 1, height: float = 3.8) -> tuple[Any, Any]:

@@ -12,14 +12,8 @@ def plot_line(
     interface: Interface, values: np.ndarray, choices: np.ndarray, path: np.ndarray | None
 ) -> Any:
     figure, (policy, value) = new_figure(columns=2)
-    ticks, actions = interface.the_grid.ticks(0), interface.actions
-    scalar = actions.size == len(actions)
-    heights = actions.ravel() if scalar else np.arange(len(actions))
-    policy.step(ticks, heights[choices], where="mid", color=BLUE)
-    policy.set(title="Policy", xlabel="state", ylabel="action")
-    if len(actions) <= 12:
-        labels = [", ".join(f"{x:.3g}" for x in np.ravel(action)) for action in actions]
-        policy.set_yticks(heights, labels)
+    ticks = interface.the_grid.ticks(0)
+    draw_line_policy(policy, interface, choices)
     value.plot(ticks, values, color=BLUE)
     value.set(title="Value", xlabel="state", ylabel="value")
     if path is not None:
@@ -28,3 +22,15 @@ def plot_line(
         value.plot(path[0, 0], along[0], "o", color="black", markeredgecolor="white", label="start")
         value.legend()
     return figure
+
+
+def draw_line_policy(panel: Any, interface: Interface, choices: np.ndarray) -> np.ndarray:
+    """Returns the height of each action number."""
+    actions = interface.actions
+    heights = actions.ravel() if actions.size == len(actions) else np.arange(len(actions))
+    panel.step(interface.the_grid.ticks(0), heights[choices], where="mid", color=BLUE)
+    panel.set(title="Policy", xlabel="state", ylabel="action")
+    if len(actions) <= 12:
+        labels = [", ".join(f"{x:.3g}" for x in np.ravel(action)) for action in actions]
+        panel.set_yticks(heights, labels)
+    return heights

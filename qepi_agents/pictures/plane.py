@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.errors import import_extra
+from qepi_agents.naming import action_names, axis_names
 from qepi_agents.pictures.figures import BLUE, GREY, ORANGE, new_figure
 from qepi_agents.shell.agent import Agent, snapshot
 from qepi_agents.shell.predictor import greedy
@@ -37,7 +38,7 @@ class Plane:
         """Other axes are held at the vertex nearest to `at[axis]`, or to their middle."""
         saved, at = snapshot(agent), at or {}
         task = saved.task
-        interface, grid, builtin = task.interface, task.interface.grid, task.origin.find_builtin()
+        interface, grid = task.interface, task.interface.grid
         if grid is None or grid.ndim < 2:
             raise ValueError(
                 "Only an agent on a grid of two or more axes has a phase space to plot."
@@ -48,8 +49,7 @@ class Plane:
                 f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others. "
                 f"Those drawn are {axes}."
             )
-        names = tuple(f"axis {axis}" for axis in range(grid.ndim))
-        names = builtin.axis_names if builtin and len(builtin.axis_names) == grid.ndim else names
+        names = axis_names(task)
         index: list[Any] = [slice(None, None, 1 + n // _MOST_PIXELS) for n in grid.shape]
         notes = []
         for axis in others:
@@ -67,33 +67,38 @@ class Plane:
             choices = agent.greedy_actions[*index]
         if axes[0] > axes[1]:
             values, choices = values.T, choices.T
-        labels = builtin.action_names if builtin else ()
-        if len(labels) != len(interface.actions):
-            labels = tuple(map(str, interface.actions.tolist()))
+        labels = action_names(task) or tuple(map(str, interface.actions.tolist()))
         return cls(
             grid, axes, names, ", ".join(notes), values.copy(), choices, interface.actions, labels
         )
 
-    def draw_policy(self, panel: Any) -> None:
+    def draw_policy(self, panel: Any, **style: Any) -> Any:
+        """Returns the colours of the action numbers."""
         colours = import_extra("matplotlib.colors", "plot")
         count = len(self.actions)
         scale = colours.LinearSegmentedColormap.from_list("push", [BLUE, GREY, ORANGE], N=count)
         if self.actions.ndim > 1 and self.actions.size == count:  # one continuous action
             pushes = self.actions.ravel()
             limits = {"vmin": pushes.min(), "vmax": pushes.max()}
-            self._draw(panel, pushes[self.choices], cmap=scale, **limits).set_label("action")
-            return
-        bar = self._draw(panel, self.choices, cmap=scale, vmin=-0.5, vmax=count - 0.5)
+            bar = self._draw(panel, pushes[self.choices], cmap=scale, **limits, **style)
+            bar.set_label("action")
+            return scale(bar.norm(pushes))
+        bar = self._draw(panel, self.choices, cmap=scale, vmin=-0.5, vmax=count - 0.5, **style)
         every = math.ceil(count / _MOST_LABELS)
         bar.set_ticks(range(0, count, every), labels=self.action_names[::every])
+        return scale(np.arange(count))
 
     def draw_values(self, panel: Any, **limits: float) -> None:
         self._draw(panel, self.values, cmap="viridis", **limits).set_label("value")
 
-    def draw_path(self, panel: Any, states: np.ndarray) -> None:
+    def trace(self, states: np.ndarray) -> np.ndarray:
+        """The x and y of a line through these states, broken where it crosses a seam."""
         path = states[:, list(self.axes)]
         jumps = (np.abs(np.diff(path, axis=0)) > self.grid.span[list(self.axes)] / 2).any(axis=1)
-        x, y = np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0).T  # no line over a seam
+        return np.insert(path, np.flatnonzero(jumps) + 1, np.nan, axis=0).T
+
+    def draw_path(self, panel: Any, states: np.ndarray) -> None:
+        x, y = self.trace(states)
         panel.autoscale(False)
         panel.plot(x, y, color="white", linewidth=2.6)
         panel.plot(x, y, color="black", linewidth=1.1, label="rollout")

@@ -19,6 +19,7 @@ WHOLE = ""  # in place of a Dict's key, for an observation that is one Box
 Scales = dict[str, tuple[np.ndarray, np.ndarray]]  # by key: the mean and the standard deviation
 
 _SETTLED_COUNT = 1e6  # the weight that a million steps of training would give the statistics
+_TRAINED_COUNT = 100  # observations; fewer are from a reset or a trial of a few steps
 _STEPS = 500
 
 
@@ -73,6 +74,7 @@ def settle(normaliser: Any, env: gym.Env, interface: Interface) -> None:
     """Give fresh statistics the values and weight of trained ones, from random play on a copy.
 
     Deviations are widened as far as it takes for no observation of the model to be clipped.
+    Statistics that are trained already are kept, since another model may depend on them.
     """
     statistics = _by_key(normaliser.obs_rms) if normaliser.norm_obs else {}
     observations, returns = _play(env, interface, normaliser.gamma)
@@ -89,8 +91,14 @@ def settle(normaliser: Any, env: gym.Env, interface: Interface) -> None:
             (running, mean, np.maximum(seen.std(axis=0), reach / normaliser.clip_obs) ** 2)
         )
     for running, mean, variance in moments if normaliser.training else ():
-        if running.count < _SETTLED_COUNT:
+        if running.count < _TRAINED_COUNT + normaliser.num_envs:
             running.update_from_moments(mean, variance, _SETTLED_COUNT - running.count)
+
+
+def is_fresh(normaliser: Any, steps: int) -> bool:
+    """Whether it has seen too few observations to be the one that `steps` were trained under."""
+    statistics = _by_key(normaliser.obs_rms) if normaliser.norm_obs else {}
+    return any(running.count < min(steps, _TRAINED_COUNT) for running in statistics.values())
 
 
 def _by_key(statistics: Any) -> dict[str, Any]:

@@ -51,6 +51,16 @@ class Predictor:
         rows[~weights.any(axis=1)] = np.nan
         return rows if batched else rows[0]
 
+    def scores(self, observation: Any, step: int) -> np.ndarray:
+        """What ranks the actions at that step of an episode. NaN, and no warning, if unseen."""
+        states, weights = self._interface.locate(observation)
+        if not weights.any():
+            return np.full(len(self._interface.actions), np.nan)
+        return weights[weights > 0] @ self._table(step)[states[weights > 0]]
+
+    def _table(self, step: int) -> np.ndarray:
+        return self.first_step
+
     def _interpolate(self, observation: Any) -> Any:
         """The path of every rollout step on a grid, kept short."""
         interface, array, q = self._interface, self._as_array(observation), self.first_step
@@ -175,10 +185,14 @@ class TimedPredictor(Predictor):
                 f"For {len(states)} observation(s), state must be what predict last returned, or "
                 "None, and episode_start one boolean for each."
             ) from None
-        stages = np.clip(self.horizon - taken, 1, len(self._scores)) - 1
-        return self._choose(
-            self._scores[stages[:, None], states], weights, masks, batched
-        ), taken + 1
+        scores = self._scores[self._stage(taken)[:, None], states]
+        return self._choose(scores, weights, masks, batched), taken + 1
+
+    def _table(self, step: int) -> np.ndarray:
+        return self._scores[self._stage(step)]
+
+    def _stage(self, taken: Any) -> Any:
+        return np.clip(self.horizon - taken, 1, len(self._scores)) - 1
 
 
 def _blend(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:

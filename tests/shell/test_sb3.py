@@ -15,7 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
-from qepi_agents import VI, evaluate
+from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_agents.shell.vec_env import OneEnv
 from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, assert_same_model
@@ -71,7 +71,9 @@ def altered():
     return GridMDPWrapper(wrappers.TransformReward(env, lambda reward: 2 * reward), 16)
 
 
-@pytest.mark.parametrize("kind", ["dummy", "subproc", "sync", "async"])
+@pytest.mark.parametrize(  # all agents get at the environment by the same code
+    ("kind", "algorithm"), [("dummy", QEPI), ("subproc", VI), ("sync", SoftVI), ("async", PI)]
+)
 def test_vector_environments_keep_their_changes(kind, algorithm, tmp_path):
     if kind in ("dummy", "subproc"):
         cls = vec_env.DummyVecEnv if kind == "dummy" else vec_env.SubprocVecEnv
@@ -88,7 +90,9 @@ def test_vector_environments_keep_their_changes(kind, algorithm, tmp_path):
     assert_same_model(agent.mdp, altered().mdp)
     assert venv.step(agent.predict(observations)[0])[1].tolist() == [-2, -2]
     assert (agent.get_env() is venv) == (kind in ("dummy", "subproc"))
-    assert evaluate(VI(CAR, grid=4).learn(), venv, 1).lengths[0] <= 200  # the time limit holds
+    assert (
+        evaluate(VI(CAR, grid=4).learn(callback=lambda *_: False), venv, 1).lengths[0] <= 200
+    )  # the time limit holds
     assert evaluate_policy(agent, agent.get_env(), 1)[0] >= -400
     venv.close()
 

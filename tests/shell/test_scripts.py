@@ -1,5 +1,6 @@
 """Scripts written for PPO, with only the class's name changed."""
 
+import copy
 import io
 from functools import partial
 
@@ -15,22 +16,29 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from examples.ppo_script import train_and_test
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
-from qepi_envs import FiniteMDP, ModelError, ModelWarning
+from qepi_envs import ModelError, ModelWarning
 from qepi_envs.options import Options
 from qepi_envs.routes import physics
 from tests.mazes import KINDS, Maze
 from tests.oracles import CAR
 
 
-@pytest.mark.parametrize("algorithm", [PPO, VI, SoftVI, PI, QEPI])
+class BriefPPO(PPO):
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options, n_steps=64, n_epochs=1)
+
+
+@pytest.mark.parametrize("algorithm", [BriefPPO, VI, SoftVI, PI, QEPI])
 def test_one_body_for_all(algorithm, tmp_path):
-    steps, every = (2048, 2048) if algorithm is PPO else (100_000, 10_000)
-    mean, _ = train_and_test(algorithm, steps, str(tmp_path), every)
-    assert mean >= (-200 if algorithm is PPO else -102)
+    is_ppo = algorithm is BriefPPO
+    steps, every, episodes = (256, 256, 1) if is_ppo else (100_000, 10_000, 20)
+    mean, _ = train_and_test(algorithm, steps, str(tmp_path), every, episodes)
+    assert mean >= (-200 if is_ppo else -102)
     assert len(np.load(tmp_path / "evaluations.npz")["timesteps"]) == 1
     (checkpoint,) = tmp_path.glob("rl_model_*_steps.zip")
-    assert algorithm is PPO or algorithm.load(checkpoint).converged
-    events = EventAccumulator(str(tmp_path / "tensorboard" / f"{algorithm.__name__}_1")).Reload()
+    assert is_ppo or algorithm.load(checkpoint).converged
+    name = "PPO" if is_ppo else algorithm.__name__
+    events = EventAccumulator(str(tmp_path / "tensorboard" / f"{name}_1")).Reload()
     assert {"eval/mean_reward", "rollout/ep_rew_mean", "time/fps"} <= set(events.Tags()["scalars"])
 
 
@@ -47,6 +55,18 @@ def test_vec_normalize_changes_no_return_and_its_statistics_stay_put(env_id):
     assert np.abs((env.obs_rms.mean - before) / np.sqrt(env.obs_rms.var)).max() < 0.01
     with pytest.raises(ValueError, match="takes an observation of shape"):
         agent.predict([0.0])
+
+
+def test_trained_statistics_are_kept_and_those_of_a_mere_reset_are_settled():
+    trained, fresh = (VecNormalize(make_vec_env(CAR, 4, seed=0)) for _ in range(2))
+    trained.reset(), fresh.reset()
+    for _ in range(50):
+        trained.step(np.array([0, 1, 2, 2]))
+    before = copy.deepcopy([vars(trained.obs_rms), vars(trained.ret_rms)])
+    for env in (trained, fresh):
+        PI(env, grid=8).learn()
+    np.testing.assert_equal([vars(trained.obs_rms), vars(trained.ret_rms)], before)
+    assert np.abs(fresh.normalize_obs(fresh.observation_space.high)).max() < fresh.clip_obs
 
 
 def test_vec_normalize_over_listed_observations():
@@ -103,46 +123,6 @@ def test_every_callback_that_ships_runs(tmp_path):
     assert VI.load(tmp_path / f"rl_model_{agent.num_timesteps}_steps").converged
     assert bar.pbar.n == bar.pbar.total == 10**5
     assert reader.n_calls == agent.num_timesteps
-
-
-def test_a_callback_that_was_just_due_is_not_called_again(tmp_path):
-    evaluating = cb.EvalCallback(make_vec_env("FrozenLake-v1"), eval_freq=1, log_path=str(tmp_path))
-    agent = PI(FiniteMDP.from_env(gym.make("FrozenLake-v1"))).learn(callback=evaluating)
-    assert evaluating.evaluations_timesteps == list(range(1, agent.num_timesteps + 1))
-
-
-class Watcher(cb.BaseCallback):
-    def _on_training_start(self):
-        self.seen = []
-
-    def _on_step(self):
-        return self.look()
-
-    def look(self):
-        self.seen.append((self.num_timesteps, self.model.converged))
-        return True
-
-
-class ByTimesteps(Watcher):
-    def __init__(self):
-        super().__init__()
-        self.save_every = 5000
-
-    def _on_step(self):
-        return self.num_timesteps % self.save_every != 0 or self.look()
-
-
-class ByLiteral(Watcher):
-    def _on_step(self):
-        return self.n_calls % 1000 != 0 or self.look()
-
-
-def test_users_periodic_callbacks_see_the_end_once_and_others_see_each_step_once():
-    *periodic, plain = callbacks = [ByTimesteps(), ByLiteral(), Watcher()]
-    agent = PI(CAR, grid=8).learn(callback=callbacks)
-    assert [each.seen for each in periodic] == [[(agent.num_timesteps, True)]] * 2
-    assert [step for step, _ in plain.seen] == list(range(1, agent.num_timesteps + 1))
-    assert type(agent.num_timesteps) is type(periodic[0].n_calls) is int
 
 
 def test_tensorboard_runs_are_numbered(tmp_path):

@@ -1,0 +1,75 @@
+"""`RegretCallback`. This is the one module that imports Stable-Baselines3 as it loads."""
+
+from typing import TYPE_CHECKING, Any
+
+from qepi_agents import rollouts
+from qepi_agents.comparing.regret import check_planner, regret
+from qepi_agents.comparing.result import Regret
+from qepi_agents.errors import import_extra
+from qepi_agents.shell.agent import Agent
+from qepi_envs.errors import whole_number
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.callbacks import BaseCallback
+else:
+    BaseCallback = import_extra("stable_baselines3.common.callbacks", "sb3").BaseCallback
+
+
+class RegretCallback(BaseCallback):
+    """Logs `eval/regret`, the planner's mean return less that of the model in training.
+
+    Every evaluation plays the same seeds. `last_regret` is the whole result of the latest.
+
+    Args:
+        planner: An agent of this package that has learned.
+        env: An id, or an environment other than the training one. It needs no VecNormalize: the
+            model's own statistics are used, and left as they are.
+        eval_freq: Calls between evaluations. As in `EvalCallback`, a call is `n_envs` timesteps.
+        n_eval_episodes, seed, max_steps: As for `regret`.
+        verbose: 1 prints each result.
+    """
+
+    def __init__(
+        self,
+        planner: Agent,
+        env: Any,
+        *,
+        eval_freq: int = 10_000,
+        n_eval_episodes: int = 5,
+        seed: int = 0,
+        max_steps: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(verbose)
+        check_planner(planner)
+        self.eval_freq = whole_number("eval_freq", eval_freq)
+        self.n_eval_episodes = whole_number("n_eval_episodes", n_eval_episodes)
+        self.last_regret: Regret | None = None
+        self._planner, self._env = planner, rollouts.single_env(env)
+        self._seed, self._max_steps = whole_number("seed", seed, least=0), max_steps
+
+    def _init_callback(self) -> None:
+        training = getattr(self.model.get_env(), "envs", ())
+        trains_on_it = any(each.unwrapped is self._env.unwrapped for each in training)
+        if trains_on_it and not isinstance(self.model, Agent):  # ours never step theirs
+            raise ValueError(
+                "RegretCallback would reset the training environment in the middle of its "
+                "episodes. Give it an id, or an environment of its own."
+            )
+
+    def _on_step(self) -> bool:
+        if self.n_calls % self.eval_freq == 0:
+            self.last_regret = result = regret(
+                self.model,
+                self._planner,
+                self._env,
+                self.n_eval_episodes,
+                self._seed,
+                max_steps=self._max_steps,
+            )
+            self.logger.record("eval/regret", result.gap)
+            self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+            self.logger.dump(self.num_timesteps)
+            if self.verbose:
+                print(result)
+        return True
