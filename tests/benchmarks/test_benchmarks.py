@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 from dwave.system.testing import MockLeapHybridSolver
 
-from benchmarks import measuring
+from benchmarks import measuring, regret
 from benchmarks.environments import __main__ as environments
 from benchmarks.environments import cases
 from benchmarks.mocks import mock_chip
@@ -34,6 +34,11 @@ def test_versus_ppo(tmp_path):
     assert [row["agent"] for row in file["summary"]][:4] == ["VI", "SoftVI", "QEPI", "PPO"]
     assert file["jobs"]["PPO 0"]["simulator_steps"] == 256
     assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def test_regret(tmp_path):
+    (file,) = run_tiny(regret, tmp_path, "--env", "MountainCar-v0").values()
+    assert [row["gap"] > 0 for row in file["summary"]] == [True, True]
 
 
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
