@@ -21,6 +21,7 @@ from qepi_envs.errors import brief
 from qepi_envs.handling.vector import find_normaliser
 
 _AGREEMENT = 0.1  # the share by which the losses may miss the gap without a note
+_MORE = "regret with more episodes would tell."
 
 
 def regret(
@@ -174,9 +175,9 @@ class Match:
         elif rest > chance:
             yield f"{opening}, so they show where, but not how much. {self._likely_cause()}"
         elif self._saved.task.interface.grid is not None:  # its error looks like chance
-            yield f"{opening}, perhaps by chance: more episodes would tell. {self._likely_cause()}"
+            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause()}"
         else:
-            yield "Chance can explain the difference between losses and gap: play more episodes."
+            yield f"Chance can explain the difference between losses and gap: {_MORE}"
 
     def _beyond_the_end(self, episodes: list[Episode]) -> np.ndarray:
         gamma, predictor = self.planner.gamma, predictor_of(self.planner)
