@@ -53,6 +53,9 @@ def _choice(names: Any) -> click.Choice:
 
 
 _grid = click.option("--grid", type=parse_grid, metavar="N|NxM", help="Vertices per axis.")
+_repeat = click.option(
+    "--repeat", type=int, help="The model holds each action for this many steps."
+)
 _method = click.option("--method", type=_choice(["refine", "paper"]), help="QEPI's method.")
 _sampler = click.option("--sampler", type=_choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
 _gamma = click.option("--gamma", type=float, help="The discount.")
@@ -83,6 +86,7 @@ def demo(episodes: int, seed: int) -> None:
 @click.argument("env")
 @click.option("--algo", default="vi", type=_choice(AGENTS), show_default=True)
 @_grid
+@_repeat
 @click.option("--out", type=Path, help="The file to write.  [default: ALGO-ENV.zip]")
 @_gamma
 @click.option("--horizon", type=int, help="VI's number of steps to plan for.")
@@ -97,7 +101,7 @@ def demo(episodes: int, seed: int) -> None:
 def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
     """Train an agent on ENV and save it."""
     options = _given(options)
-    for name in options.keys() - {"grid", "gamma", "tol", "seed"}:
+    for name in options.keys() - {"grid", "repeat", "gamma", "tol", "seed"}:
         owner = {"sigma": "softvi", "horizon": "vi"}.get(name, "qepi")
         if algo != owner:
             flag = name.removeprefix("n_").replace("_", "-")
@@ -203,18 +207,21 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 @qepi.command()
 @click.argument("env", default="MountainCar-v0")
 @_grid
+@_repeat
 @_gamma
 @_tol
 @_method
 @_sampler
 @_bits
 @_max_variables
-def resources(env: str, grid: Any, gamma: float | None, tol: float | None, **options: Any) -> None:
+def resources(env: str, tol: float | None, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
+    of_model = _given({name: options.pop(name) for name in ("grid", "repeat", "gamma")})
     settings = Settings(**_given(options))  # apart, since a QUBO only counted need not fit
-    agent = QEPI(env, grid=grid, gamma=gamma, tol=tol)
+    agent = QEPI(env, tol=tol, **of_model)
     store = store_of(agent.mdp)
-    click.echo(survey(store, agent.gamma, tolerance_for(store.arrays, agent.gamma, tol), settings))
+    discount = agent.gamma**store.interface.repeat
+    click.echo(survey(store, discount, tolerance_for(store.arrays, discount, tol), settings))
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

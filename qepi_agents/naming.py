@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from qepi_envs.errors import brief
 from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.readout import Readout
 from qepi_envs.task import Task
 
 
@@ -15,6 +16,8 @@ def axis_names(task: Task) -> tuple[str, ...]:
     count, builtin = task.interface.the_grid.ndim, task.origin.find_builtin()
     if builtin and len(builtin.axis_names) == count:
         return builtin.axis_names
+    if isinstance(readout := task.interface.to_state, Readout):
+        return tuple(axis.name for axis in readout.axes)
     return ("state",) if count == 1 else tuple(f"axis {axis}" for axis in range(count))
 
 
@@ -29,7 +32,7 @@ def points(interface: Interface, observations: Sequence[Any]) -> np.ndarray:
     """Where on the grid each observation lies."""
     if isinstance(interface.observation_space, spaces.Discrete):
         return np.concatenate([interface.the_grid.vertices(n, n + 1) for n in observations])
-    return interface.states(np.array(observations))
+    return interface.points(list(observations))
 
 
 def name_state(task: Task, observation: Any) -> str:

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from qepi_agents.shell.agent import Agent, normalised_for
 from qepi_envs import FiniteMDP, ModelError
 from qepi_envs.errors import brief, whole_number
 from qepi_envs.handling.layers import time_limit
-from qepi_envs.handling.masks import masker
+from qepi_envs.handling.masks import Masks
 from qepi_envs.handling.stepping import as_float, make_env
 from qepi_envs.handling.vector import find_normaliser, first_env, is_vector, vector_layers
 from qepi_envs.mdp.env import as_env
@@ -158,13 +158,15 @@ class _Actor:
         if self._recurrent:
             self._options |= {"state": None, "episode_start": np.array([True])}
         self._show = normalised_for(agent) if ours else normaliser and normaliser.normalize_obs
-        self._masked = "action_masks" in takes and not ours  # ours have the masks in their model
+        # Ours have the masks in their model.
+        self._masks = Masks(env, 0) if "action_masks" in takes and not ours else None
         self._predict, self._env = agent.predict, env
 
     def __call__(self, observation: Any, info: dict[str, Any]) -> Any:
         options = self._options
-        if self._masked:
-            options["action_masks"] = _mask(self._env, observation, info)
+        if self._masks is not None:
+            shown = self._masks.shown(self._env, observation, info)
+            options["action_masks"] = None if shown is None else np.asarray(shown, bool)
         answer = self._predict(self._show(observation) if self._show else observation, **options)
         if not (isinstance(answer, tuple | list) and len(answer) == 2):
             raise TypeError(
@@ -179,13 +181,6 @@ class _Actor:
         if isinstance(action, np.ndarray) and action.ndim == 0:
             return action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
         return action
-
-
-def _mask(env: gym.Env, observation: Any, info: dict[str, Any]) -> np.ndarray | None:
-    if (method := masker(env)) is not None:
-        return np.asarray(method(), bool)
-    holders = (each for each in (info, observation) if isinstance(each, Mapping))
-    return next((np.asarray(h["action_mask"], bool) for h in holders if "action_mask" in h), None)
 
 
 @contextmanager

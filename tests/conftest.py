@@ -17,12 +17,6 @@ def ctrl_c_interrupts():
 
 
 @pytest.fixture(autouse=True)
-def unhurried_check(monkeypatch):
-    """On a busy machine, the clock would decide whether real episodes lead to a warning."""
-    monkeypatch.setattr("qepi_agents.shell.checking._LEAST_SECONDS", 1.0)
-
-
-@pytest.fixture(autouse=True)
 def no_dwave_cloud(monkeypatch):
     """No test may build a real cloud client. One that needs a client patches in its own."""
 

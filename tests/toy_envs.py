@@ -1,5 +1,7 @@
 """Small environments of the kinds that users write."""
 
+import math
+
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
@@ -84,6 +86,52 @@ class Drifter(gym.Env):
         moved = states + 0.13 * float(action[0]) + 0.21 * np.roll(waves, 1, axis=1)
         moved = np.where(self.wraps, moved % 1, moved.clip(0, 1))
         return moved, waves.sum(axis=1) - 0.5, np.cos(2 * np.pi * moved[:, 0] - 2) > 0.9
+
+
+class Rule(gym.Env):
+    """`rule(env, state, action)` gives the successor, the reward, terminated and truncated."""
+
+    def __init__(self, rule, seen=None, done=None, start=lambda env: 0, show=lambda x: x):
+        self.rule, self.start, self.show = rule, start, show
+        self.observation_space, self.action_space = (
+            seen or spaces.Discrete(99),
+            done or spaces.Discrete(2),
+        )
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.steps = self.start(self), 0
+        return self.show(self.x), {}
+
+    def step(self, action):
+        self.steps += 1
+        self.x, reward, terminated, truncated = self.rule(self, self.x, action)
+        return self.show(self.x), reward, terminated, truncated, {}
+
+
+class Swing(gym.Env):
+    """A pendulum of the user's own, which shows the cosine and sine of its angle in any `unit`."""
+
+    observation_space = spaces.Box(np.float32([-1, -1, -8]), np.float32([1, 1, 8]))
+    action_space = spaces.Box(-2, 2, (1,))
+
+    def __init__(self, dt=0.05, unit=1.0):
+        self.dt, self.unit = dt, unit
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        angle, self.speed = self.np_random.uniform([-math.pi, -1], [math.pi, 1]).tolist()
+        return self.turn_to(angle), {}
+
+    def step(self, action):
+        angle, torque = self.angle / self.unit, float(action[0])
+        cost = math.remainder(angle, math.tau) ** 2 + 0.1 * self.speed**2 + 0.001 * torque**2
+        self.speed = min(max(self.speed + self.dt * (15 * math.sin(angle) + 3 * torque), -8.0), 8.0)
+        return self.turn_to(angle + self.dt * self.speed), -cost * self.dt / 0.05, False, False, {}
+
+    def turn_to(self, angle):
+        self.angle = angle * self.unit
+        return np.float32([math.cos(angle), math.sin(angle), self.speed])
 
 
 def model(env, grid=6, **options):

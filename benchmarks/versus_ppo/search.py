@@ -7,7 +7,6 @@ import numpy as np
 
 from benchmarks.results import Result
 from qepi_envs.builtin.mountain_car import physics
-from qepi_envs.handling.state import own_state
 
 
 def best_returns(episodes: int, switches: int) -> Result:
@@ -16,7 +15,7 @@ def best_returns(episodes: int, switches: int) -> Result:
     returns = []
     for seed in range(episodes):
         env.reset(seed=seed)
-        returns.append(-_fewest_steps(env, own_state(env), switches))
+        returns.append(-_fewest_steps(env, np.array(vars(env)["state"], float), switches))
     return {"returns": returns}
 
 

@@ -6,8 +6,8 @@ The names below are the public interface. Submodules are internal.
 import gymnasium as gym
 
 from qepi_envs.errors import ModelError, ModelWarning
+from qepi_envs.finite import FiniteMDP
 from qepi_envs.mdp.env import MDPEnv
-from qepi_envs.mdp.finite import FiniteMDP
 from qepi_envs.wrapper import GridMDPWrapper
 
 __all__ = ["FiniteMDP", "GridMDPWrapper", "MDPEnv", "ModelError", "ModelWarning"]

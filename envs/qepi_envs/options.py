@@ -20,6 +20,7 @@ class Options:
     """`GridMDPWrapper` describes the first of these, and `FiniteMDP.from_env` `max_states`."""
 
     grid: int | Sequence[int] | None = None
+    repeat: int = 1
     hopping: str = "stochastic"
     bounds: tuple[Any, Any] | None = None
     periodic: Sequence[int] | None = None
@@ -38,12 +39,17 @@ class Options:
         if self.hopping not in STEPS_PER_CELL:
             raise ValueError(f'hopping must be "stochastic" or "nearest", got {self.hopping!r}.')
         check_executor(self.executor)
+        object.__setattr__(self, "repeat", whole_number("repeat", self.repeat))
         for name, least in (("samples", 1), ("max_states", 1), ("seed", 0)):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole_number(name, value, least))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}  # it cannot travel, and changes no result
+
+    @property
+    def needs_grid(self) -> bool:
+        return self.kind == "grid" or self.grid is not None or self.repeat > 1
 
     def but(self, **changes: Any) -> "Options":
         return dataclasses.replace(self, **changes)

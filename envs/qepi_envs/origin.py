@@ -11,6 +11,7 @@ from qepi_envs.builtin import BUILT_INS, BuiltIn, find_builtin
 from qepi_envs.errors import looks_secret
 from qepi_envs.handling.layers import active_layers, time_limit
 from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.readout import Readout
 from qepi_envs.options import HOOKS, Options
 
 
@@ -47,7 +48,7 @@ class Origin:
 
 
 def origin_of_model(interface: Interface) -> Origin:
-    if interface.to_state is None:
+    if isinstance(interface.to_state, Readout | None):
         return Origin()
     names = [known.name for known in BUILT_INS if known.to_state is interface.to_state]
     return Origin(builtin=names[0]) if names else Origin(hooks=["to_state"])
@@ -63,7 +64,7 @@ def origin_of_env(env: gym.Env, options: Options | None, on_grid: bool) -> Origi
     return dataclasses.replace(
         _from_spec(env),
         builtin=builtin.name if builtin else None,
-        hooks=[name for name in HOOKS if getattr(options, name) is not None],
+        hooks=[name for name in HOOKS if not isinstance(getattr(options, name), Readout | None)],
         wrapper_options={name: getattr(options, name) for name in ("hopping", "samples", "seed")},
     )
 

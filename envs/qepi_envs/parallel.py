@@ -65,7 +65,17 @@ def threads_for(n_jobs: int) -> Executor | None:
     return _pool(os.getpid(), thread_count()) if min(n_jobs, thread_count()) > 1 else None
 
 
+class _Pool(ThreadPoolExecutor):
+    def submit(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> Future[R]:
+        try:
+            return super().submit(function, *args, **kwargs)
+        except RuntimeError:  # pools close when the main thread ends, though ours may go on
+            done: Future[R] = Future()
+        done.set_result(function(*args, **kwargs))
+        return done
+
+
 @lru_cache(maxsize=1)
 def _pool(process: int, workers: int) -> Executor:
     """Kept, since new threads share one core at first. Keyed by process, since forks lose them."""
-    return ThreadPoolExecutor(workers, thread_name_prefix="qepi")
+    return _Pool(workers, thread_name_prefix="qepi")

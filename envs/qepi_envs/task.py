@@ -10,9 +10,11 @@ from gymnasium import spaces
 
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.handling.layers import active_layers, layers
+from qepi_envs.handling.settings import read_settings
 from qepi_envs.handling.stepping import make_env
 from qepi_envs.handling.vector import first_env, is_vector
-from qepi_envs.mdp.finite import FiniteMDP, store_of
+from qepi_envs.judging.assumed import Built
+from qepi_envs.mdp.finite import MDP, store_of
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface, ToState
 from qepi_envs.mdp.listing import is_table, read_bare_table
@@ -21,6 +23,7 @@ from qepi_envs.options import Options
 from qepi_envs.origin import Origin, origin_of_env, origin_of_model
 from qepi_envs.routes import dynamics, exploring, lattice, physics, played, probing, table
 from qepi_envs.routes.plan import Plan
+from qepi_envs.routes.subject import Subject
 
 # The first route that gives a plan is taken. The last gives one, or says why there is none.
 ROUTES = (played, table, dynamics, physics, lattice, exploring, probing)
@@ -44,14 +47,22 @@ class Task:
         origin = dataclasses.replace(self.origin, hooks=sorted({*self.origin.hooks, "to_state"}))
         return dataclasses.replace(self, interface=interface, origin=origin)
 
-    def check_grid(self, asked: Any) -> None:
-        grid = self.interface.grid
-        if asked is None:
-            return
-        if grid is None:
-            raise ValueError("This environment's states are already finite. Leave grid out.")
-        if Grid.of(asked, grid.low, grid.high).shape != grid.shape:
+    def check_grid(self, asked: Any, repeat: int) -> None:
+        grid, held = self.interface.grid, self.interface.repeat
+        if grid is None and (asked is not None or repeat > 1):
+            name = "repeat" if asked is None else "grid"
+            raise ValueError(f"This environment's states are already finite. Leave {name} out.")
+        if grid and asked is not None and Grid.of(asked, grid.low, grid.high).shape != grid.shape:
             raise ValueError(f"grid={asked} conflicts with the {grid} grid that is already set.")
+        if repeat not in (1, held):
+            raise ValueError(f"repeat={repeat} conflicts with the model's own, which is {held}.")
+
+    def is_stale(self) -> bool:
+        """Whether the environment has been changed since its model was planned."""
+        if self.plan is None or self.single is None:
+            return False
+        is_open = is_vector(self.env) and not getattr(self.env, "closed", False)
+        return self.plan.is_stale(first_env(self.env) if is_open else self.single)
 
 
 class Carrier(gym.Wrapper):
@@ -63,32 +74,37 @@ class Carrier(gym.Wrapper):
         self._carried_plan: Plan | None = _first_plan(_GRID_ROUTES, env, options)
 
     def _plan(self) -> Plan:
-        if self._carried_plan is None:  # a copy leaves it behind
+        if self._carried_plan is None or self._carried_plan.is_stale(self.env):  # None in a copy
             self._carried_plan = _first_plan(_GRID_ROUTES, self.env, self._options)
         return self._carried_plan
 
     def _plan_for(self, outermost: gym.Env, asked: Options) -> Plan:
         """Its own model, unless another grid is wanted or a wrapper around it changes the task."""
-        grid = asked.grid if self._options.grid is None else self._options.grid
-        unchanged = len(active_layers(outermost)) == len(active_layers(self))
-        if unchanged and (
-            self._options.grid is not None or (grid is None and asked.fineness == "fine")
+        own = self._options
+        grid = asked.grid if own.grid is None else own.grid
+        repeat = asked.repeat if own.repeat == 1 else own.repeat
+        options = own.but(grid=grid, repeat=repeat, fineness=asked.fineness, kind="grid")
+        if len(active_layers(outermost)) != len(active_layers(self)):
+            return _first_plan(ROUTES, outermost, options)
+        carried = self._plan()
+        if repeat == own.repeat and (
+            own.grid is not None or (grid is None and asked.fineness == "fine")
         ):
-            return self._plan()
-        options = self._options.but(grid=grid, fineness=asked.fineness, kind="grid")
-        if unchanged and (chosen := self._plan().options):  # bounds that it chose are kept
+            return carried
+        if chosen := carried.options:  # bounds that it chose are kept
             options = options.but(bounds=chosen.bounds, actions=chosen.actions)
         plan = _first_plan(ROUTES, outermost, options)
-        same = unchanged and plan.interface.grid == self._plan().interface.grid
-        return self._plan() if same else plan
+        return (
+            carried
+            if (plan.interface.grid, repeat) == (carried.interface.grid, own.repeat)
+            else plan
+        )
 
 
 def find_task(env: Any, options: Options) -> Task:
     """Of `options`, a `GridMDPWrapper` in `env` replaces all but the grid that it left open."""
-    env = _as_model(env)
-    if isinstance(env, FiniteMDP):
-        interface = store_of(env).interface
-        return Task(interface, origin_of_model(interface), None, Plan(interface, env))
+    if (model := _as_model(env)) is not None:
+        return Task(model.interface, origin_of_model(model.interface), None, model)
     env, single = _unpack(env)
     carrier = _carrier(single)
     if carrier is None:
@@ -96,13 +112,13 @@ def find_task(env: Any, options: Options) -> Task:
     else:
         plan = carrier._plan_for(single, options)  # noqa: SLF001  # kept off the public wrapper
     origin = origin_of_env(single, plan.options, plan.interface.grid is not None)
-    return Task(plan.interface, origin, env, plan, None if played.plan(single, options) else single)
+    return Task(plan.interface, origin, env, plan, None if played.applies(single) else single)
 
 
 def move_task(old: Task, env: Any) -> Task:
     """The task on another environment, with the same states and actions, so that tables fit."""
-    env, before, options = _as_model(env), old.interface, Options()
-    if not isinstance(env, FiniteMDP):
+    before, options = old.interface, Options()
+    if not (isinstance(env, MDP) or is_table(env)):
         env, single = _unpack(env)
         if before.grid is None:
             if not same_space(before.observation_space, single.observation_space):
@@ -119,6 +135,8 @@ def move_task(old: Task, env: Any) -> Task:
             raise _mismatch(name.replace("_", " "), getattr(before, name), getattr(after, name))
     if before.grid != after.grid:
         raise _mismatch("grid", before.grid, after.grid)
+    if before.repeat != after.repeat:
+        raise _mismatch("repeat", before.repeat, after.repeat)
     if before.shape != after.shape and not (before.catalogue and after.catalogue):
         raise _mismatch("number of states", before.shape, after.shape)
     if not np.array_equal(before.actions, after.actions):
@@ -126,12 +144,20 @@ def move_task(old: Task, env: Any) -> Task:
     return task
 
 
-def _as_model(env: Any) -> Any:
-    return FiniteMDP(read_bare_table(env)) if is_table(env) else env
+def _as_model(env: Any) -> Plan | None:
+    if isinstance(env, MDP):
+        return Plan.of(env, store_of(env).interface)
+    return Plan((store := read_bare_table(env)).interface, Built(store)) if is_table(env) else None
 
 
 def _first_plan(routes: Any, env: gym.Env, options: Options) -> Plan:
-    return next(plan for route in routes if (plan := route.plan(env, options)) is not None)
+    subject = Subject(env, options)
+    plan = next(plan for route in routes if (plan := route.plan(subject)) is not None)
+    if not played.applies(env):
+        plan.settings = read_settings(env)
+    if isinstance(plan.source, Built):
+        plan.built  # noqa: B018  # what is known already is said at once
+    return plan
 
 
 def _unpack(env: Any) -> tuple[Any, gym.Env]:
@@ -165,6 +191,7 @@ def _options_to_repeat(task: Task, env: gym.Env) -> Options:
         )
     return Options(
         grid.shape,
+        repeat=interface.repeat,
         bounds=(grid.low, grid.high),
         periodic=grid.periodic,
         actions=interface.actions if isinstance(interface.action_space, spaces.Box) else None,

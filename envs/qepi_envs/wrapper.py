@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 
 from qepi_envs.errors import brief
+from qepi_envs.finite import FiniteMDP, mdp_of
 from qepi_envs.handling.setting import SetState
-from qepi_envs.mdp.finite import FiniteMDP
 from qepi_envs.mdp.interface import Dynamics, ToState
 from qepi_envs.options import Options
 from qepi_envs.task import Carrier
@@ -24,6 +24,8 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
         env: The environment. It is never stepped or changed to build the model.
         grid: Vertices per axis, ends included: one int, or one per axis. Left out, each agent
             picks a size that it can solve quickly.
+        repeat: The model holds each action for this many real steps before it hops, which blurs
+            less where a step is small beside a cell. Agents still decide at every step.
         hopping: "stochastic" for multilinear probabilities, or "nearest" to snap to one vertex.
         bounds: `(low, high)` of the state. By default, those of the observation space.
         periodic: Indices of the axes that wrap around.
@@ -45,6 +47,7 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
         env: gym.Env,
         grid: int | Sequence[int] | None = None,
         *,
+        repeat: int = 1,
         hopping: str = "stochastic",
         bounds: tuple[Any, Any] | None = None,
         periodic: Sequence[int] | None = None,
@@ -63,6 +66,7 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
             )
         given: dict[str, Any] = {
             "grid": grid,
+            "repeat": repeat,
             "hopping": hopping,
             "bounds": bounds,
             "periodic": periodic,
@@ -78,5 +82,5 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
 
     @property
     def mdp(self) -> FiniteMDP:
-        """The model, built on first use from the environment as it is then."""
-        return self._plan().mdp
+        """The model, built on first use, and again if the environment has been changed."""
+        return mdp_of(self._plan())

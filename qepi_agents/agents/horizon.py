@@ -28,6 +28,11 @@ class WithHorizon(Agent):
         super().__init__(*args, **options)
 
     def _check_gamma(self, gamma: float, task: Task) -> None:
+        if task.interface.repeat > 1 and (self._horizon or gamma == 1):
+            raise ValueError(
+                "repeat does not work with a horizon, or with gamma=1, since a plan for the steps "
+                "that are left needs each of them. Leave one of the two out."
+            )
         if gamma != 1:
             return super()._check_gamma(gamma, task)
         self._horizon = self._horizon or task.origin.max_episode_steps

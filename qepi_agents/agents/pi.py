@@ -29,7 +29,7 @@ class PolicyIteration(Agent):
         policy = self._current_policy()
         while True:
             # 2: the linear system that evaluates the policy.
-            matrix, rewards = self._store.linear_system(policy, self.gamma)
+            matrix, rewards = self._store.linear_system(policy, self._discount)
             # 3 to 5: make it a QUBO, sample it and decode the values. PI solves it directly.
             values, record = solve(matrix, rewards)
             self._values[:] = values
@@ -41,7 +41,7 @@ class PolicyIteration(Agent):
     def _current_policy(self) -> np.ndarray:
         if self._policy is None:
             start = self._values, self._task.interface.idle_action, self._tolerance
-            self._policy = backup.first_policy(self._model, self.gamma, *start)
+            self._policy = backup.first_policy(self._model, self._discount, *start)
         return self._policy
 
     def _margin(self) -> Tolerance:
@@ -50,7 +50,7 @@ class PolicyIteration(Agent):
 
     def _improve(self) -> tuple[int, np.ndarray]:
         policy, margin = self._current_policy(), self._margin()
-        return backup.improve(self._model, self.gamma, self._values, policy, margin)
+        return backup.improve(self._model, self._discount, self._values, policy, margin)
 
 
 class PI(PolicyIteration):
@@ -58,7 +58,7 @@ class PI(PolicyIteration):
 
     An action is kept unless another is better by a margin. It stops when no action changes.
 
-    Options, all by keyword: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+    Options, all by keyword: `grid`, `repeat`, `gamma`, `tol`, `seed` and `verbose`.
     """
 
     def _steps(self) -> Steps:
@@ -67,7 +67,7 @@ class PI(PolicyIteration):
         yield from self._factorise() if self.mdp.n_states <= most else self._iterate()
         if not self._residual[1] and self.error_bound <= self.tol:
             self._go_below()  # values under the rounding error of the largest are beyond a solver
-            for _ in settle(self._model, self.gamma, self._values, self._tolerance):
+            for _ in settle(self._model, self._discount, self._values, self._tolerance):
                 self._derived.clear()
 
     def _factorise(self) -> Steps:
@@ -79,7 +79,7 @@ class PI(PolicyIteration):
     def _iterate(self) -> Steps:
         """Large factors fill in. So iterate instead, and only as far as the next update needs."""
         values, closed = self._values, not self._store.can_end
-        evaluator, (_, residuals) = Evaluator(self._model, self.gamma, closed), self._improve()
+        evaluator, (_, residuals) = Evaluator(self._model, self._discount, closed), self._improve()
         best, waited = np.inf, 0
         while waited < _PATIENCE:
             final = max(self._tolerance.most / 1000, ROUNDING * backup.magnitude(values))
@@ -87,7 +87,7 @@ class PI(PolicyIteration):
             evaluator.evaluate(self._current_policy(), values, max(width / 50, final), _MOST_SWEEPS)
             left = evaluator.chain.residuals(values)
             if closed:  # MacQueen's constant
-                values += (middle := (left.min() + left.max()) / 2) / (1 - self.gamma)
+                values += (middle := (left.min() + left.max()) / 2) / (1 - self._discount)
                 left -= middle
             changes, residuals = self._improve()
             yield {"residual": math.sqrt(np.square(left).sum()), "policy_changes": changes}

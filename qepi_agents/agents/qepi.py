@@ -31,7 +31,7 @@ class QEPI(PolicyIteration):
         max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default,
             and it counts every problem that the service accepts.
         executor: Where to sample. The result for a seed is the same on any executor.
-        options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+        options: `grid`, `repeat`, `gamma`, `tol`, `seed` and `verbose`.
 
     >>> QEPI("MountainCar-v0", grid=8, seed=0).learn().converged
     True
@@ -81,21 +81,23 @@ class QEPI(PolicyIteration):
 
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
-        return resources.survey(self._store, self.gamma, self._tolerance, self._settings)
+        return resources.survey(self._store, self._discount, self._tolerance, self._settings)
 
     def _steps(self) -> Steps:
         return self._refine() if self._settings.refining else self._follow_paper()
 
     def _follow_paper(self) -> Steps:
         store, n_bits = self._store, self._settings.n_bits
-        encoding = paper.encoding_for(store, self.gamma, n_bits, self._settings.value_range)
+        encoding = paper.encoding_for(store, self._discount, n_bits, self._settings.value_range)
         with self._annealer as annealer:
             paper.reserve(annealer, store.n_states * n_bits)
             annealer.begin(store.n_states * n_bits, self._steps_expected)
             solve = partial(paper.anneal_system, encoding, annealer, self._rng)
             warned = False
             for record in itertools.islice(self._algorithm_1(solve), self._steps_expected()):
-                warned = warned or paper.warn_if_clipped(self._values, encoding, store, self.gamma)
+                warned = warned or paper.warn_if_clipped(
+                    self._values, encoding, store, self._discount
+                )
                 yield record
 
     def _refine(self) -> Steps:
@@ -107,8 +109,8 @@ class QEPI(PolicyIteration):
             _, residuals = self._improve()
         store, n_bits = self._store, self._settings.given_bits
         with self._annealer as annealer:
-            rounds = refine.Refinement(store, self.gamma, n_bits, annealer, self._rng)
-            ahead = partial(forecast, store, self.gamma, self._values, self._tolerance)
+            rounds = refine.Refinement(store, self._discount, n_bits, annealer, self._rng)
+            ahead = partial(forecast, store, self._discount, self._values, self._tolerance)
             annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
             while (residuals > (limits := self._tolerance.at(self._values))).any():
                 if rounds.stalled:

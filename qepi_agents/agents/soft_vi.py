@@ -35,7 +35,7 @@ class SoftVI(Agent):
         sigma: The blur's standard deviation in grid cells, one or per axis. At 0 this is VI.
             Left out, it is 1, or less for some built-in environments.
         truncate: The blur reaches this many standard deviations.
-        options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+        options: `grid`, `repeat`, `gamma`, `tol`, `seed` and `verbose`.
     """
 
     _fineness, _kind = "medium", "grid"
@@ -63,8 +63,8 @@ class SoftVI(Agent):
             raise ValueError(f"truncate must be above 0 and at most 100, got {truncate!r}.")
         self._grid, self._sigmas, self._truncate = grid, list(map(float, sigmas)), float(truncate)
 
-    def _own_cause(self) -> str:
-        return "A blur this wide can hide the way, so try sigma=1 first. " * (max(self._sigmas) > 1)
+    def _blur(self) -> float:
+        return max(self._sigmas)
 
     def _start(self) -> None:
         """A wide blur leaves no fine detail, so a far coarser grid gives a close start."""
@@ -111,7 +111,9 @@ class SoftVI(Agent):
             done = exact and largest <= threshold and self._within(change)
             if closed and not done and np.ptp(change) <= max(threshold, largest / 100) < largest:
                 # MacQueen: the blur keeps a constant, and sweeps would remove it only slowly.
-                values += float(change.min() + change.max()) / 2 * self.gamma / (1 - self.gamma)
+                values += (
+                    float(change.min() + change.max()) / 2 * self._discount / (1 - self._discount)
+                )
                 largest = 0.0  # so that the next sweep is exact
             elif mixing and largest > threshold and sweep % _MIX_EVERY == _MIX_EVERY - 1:
                 mixing.advance(values, largest)
@@ -127,7 +129,7 @@ class SoftVI(Agent):
 
     def _backup(self) -> SoftBackup:
         taps = [gaussian_taps(sigma, self._truncate) for sigma in self._sigmas]
-        return SoftBackup(self._model, self.gamma, self._grid.shape, taps, self._grid.periodic)
+        return SoftBackup(self._model, self._discount, self._grid.shape, taps, self._grid.periodic)
 
     def _blurred_q(self) -> np.ndarray:
         values = self._values

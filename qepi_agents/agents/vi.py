@@ -19,7 +19,7 @@ class VI(WithHorizon):
     Args:
         horizon: Plan for this many steps, by backward induction. `gamma` may then be 1; with
             `gamma=1` it is the environment's time limit unless given.
-        options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
+        options: `grid`, `repeat`, `gamma`, `tol`, `seed` and `verbose`.
 
     >>> agent = VI("MountainCar-v0", grid=64).learn()
     >>> agent.converged, agent.predict([-0.5, 0.03])
@@ -37,7 +37,7 @@ class VI(WithHorizon):
 
     def _sweeps(self) -> Iterator[tuple[int, float]]:
         model, values, tolerance = self._model, self._values, self._tolerance
-        in_place = sweep_in_place(model, self.gamma, values, tolerance, len(self.history))
+        in_place = sweep_in_place(model, self._discount, values, tolerance, len(self.history))
         closed, visited = not self._store.can_end, 0
         # Where episodes end, values flow back from the ends, and a few sweeps may do it all.
         for visits, change in () if closed else in_place:
@@ -48,12 +48,12 @@ class VI(WithHorizon):
         if closed or visited > _SWEEPS_IN_PLACE * len(values):
             yield from self._modified_policy_iteration(closed)
         if not self._residual[1]:
-            yield from settle(model, self.gamma, values, tolerance)
+            yield from settle(model, self._discount, values, tolerance)
 
     def _modified_policy_iteration(self, closed: bool) -> Iterator[tuple[int, float]]:
         values, tolerance = self._values, self._tolerance
         largest = yield from modified.iterate(
-            self._model, self.gamma, values, closed, tolerance.most
+            self._model, self._discount, values, closed, tolerance.most
         )
         if largest is not None and largest <= tolerance.at(values.min(keepdims=True))[0]:
             self._derived["_residual"] = largest, True  # it is known, so spare the pass

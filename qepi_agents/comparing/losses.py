@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qepi_agents.rollouts import Episode
-from qepi_agents.shell.predictor import Predictor, greedy
+from qepi_agents.shell.predictor import Predictor
 from qepi_envs.mdp.interface import Interface
 
 
@@ -23,7 +23,7 @@ def costs_of(episode: Episode, predictor: Predictor, interface: Interface) -> Co
     weights = action_weights(interface.actions, np.array([step.action for step in episode], float))
     shortfalls = scores.max(axis=1, keepdims=True) - scores
     losses = (np.where(weights > 0, shortfalls, 0) * weights).sum(axis=1)
-    return Costs(losses, interface.actions[greedy(scores, interface.idle_action)])
+    return Costs(losses, interface.actions[interface.best(scores)])
 
 
 def value_left(episode: Episode, predictor: Predictor) -> float:

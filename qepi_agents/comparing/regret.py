@@ -187,6 +187,8 @@ class Match:
         saved = self._saved
         if any(saved.options.get("sigma", ())):
             return "SoftVI's values are blurred: use VI as the planner."
+        if (repeat := saved.task.interface.repeat) > 1:
+            return f"The planner's values are of actions held for {repeat} steps: leave repeat out."
         if horizon := saved.options.get("horizon"):
             lengths = [len(each) for each in self.played if not each[-1].terminated]
             if any(length != horizon for length in lengths):

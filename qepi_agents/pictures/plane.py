@@ -11,7 +11,6 @@ from qepi_agents.errors import import_extra
 from qepi_agents.naming import action_names, axis_names
 from qepi_agents.pictures.figures import BLUE, GREY, ORANGE, new_figure
 from qepi_agents.shell.agent import Agent, snapshot
-from qepi_agents.shell.predictor import greedy
 from qepi_envs.mdp.grid import Grid
 
 _MOST_LABELS = 13
@@ -62,7 +61,7 @@ class Plane:
             index[axis] = np.abs(ticks - wanted).argmin()
             notes.append(f"{names[axis]} = {round(ticks[index[axis]], 6):.3g}")
         values, q = agent.values[*index], agent.q_values[*index]
-        choices = greedy(q.reshape(values.size, -1), interface.idle_action).reshape(values.shape)
+        choices = interface.best(q.reshape(values.size, -1)).reshape(values.shape)
         if "scores" in saved.arrays:  # with a horizon, ties go to finishing sooner
             choices = agent.greedy_actions[*index]
         if axes[0] > axes[1]:

@@ -29,7 +29,9 @@ class Agent(Learner):
         env: An id, an environment, a `GridMDPWrapper`, a vector environment, a `FiniteMDP` or a
             table `P`. A policy's name may come first, as in Stable-Baselines3, and is unused.
         grid: Vertices per axis, where `env` has continuous states and no grid yet.
-        gamma: The discount: 0.99 unless a built-in environment needs another.
+        repeat: On a grid, the model holds each action for this many real steps before it hops.
+            `predict` still decides at every step.
+        gamma: The discount for each real step: 0.99 unless a built-in environment needs another.
         tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
             small that this would hide the policy.
         seed: Seeds the agent's own generator.
@@ -43,6 +45,7 @@ class Agent(Learner):
         *args: Any,
         env: Any = None,
         grid: Any = None,
+        repeat: int = 1,
         gamma: float | None = None,
         tol: float | None = None,
         seed: int | None = None,
@@ -66,7 +69,7 @@ class Agent(Learner):
                 f"PPO's options do not apply. It takes: {', '.join(self._option_names())}."
             )
         self._vec_env: Any = None
-        super().__init__(given[0], grid, gamma, tol, seed, verbose, tensorboard_log)
+        super().__init__(given[0], grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
 
     @classmethod
     def _option_names(cls) -> list[str]:

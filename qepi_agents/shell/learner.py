@@ -12,14 +12,15 @@ from tqdm import tqdm
 
 from qepi_agents.errors import ConvergenceWarning, StoppedShort
 from qepi_agents.shell.callbacks import Callbacks
-from qepi_agents.shell.checking import Learned, check_in_play, warn_if_clipped
+from qepi_agents.shell.checking import Acting, check_in_play, solve_roughly
 from qepi_agents.shell.logs import Logger, tensorboard_logger
 from qepi_agents.shell.normalising import Denormaliser, settle
-from qepi_agents.shell.predictor import Predictor, greedy
+from qepi_agents.shell.predictor import Predictor
 from qepi_agents.shell.solver import Record, Solver, derived
 from qepi_envs.builtin.base import DEFAULT_GAMMA
 from qepi_envs.errors import whole_number
 from qepi_envs.handling.vector import find_normaliser
+from qepi_envs.judging.judge import Learned
 from qepi_envs.mdp.catalogue import UNSEEN
 from qepi_envs.options import Options
 from qepi_envs.task import Task, find_task, move_task
@@ -38,6 +39,7 @@ class Learner(Solver):
         self,
         env: Any,
         grid: Any,
+        repeat: int,
         gamma: float | None,
         tol: float | None,
         seed: int | None,
@@ -45,10 +47,11 @@ class Learner(Solver):
         tensorboard_log: str | None,
     ) -> None:
         self.seed = None if seed is None else whole_number("seed", seed, least=0)
-        options = Options(grid, seed=self.seed or 0, fineness=self._fineness, kind=self._kind)
-        began = time.perf_counter()
+        options = Options(
+            grid, repeat, seed=self.seed or 0, fineness=self._fineness, kind=self._kind
+        )
         task = env if isinstance(env, Task) else find_task(env, options)
-        task.check_grid(grid)
+        task.check_grid(grid, options.repeat)
         if gamma is None:
             builtin = task.origin.find_builtin()
             gamma = builtin.gamma if builtin else DEFAULT_GAMMA
@@ -62,8 +65,7 @@ class Learner(Solver):
         self.tensorboard_log, self._own_logger = tensorboard_log, True
         self.ep_info_buffer: deque[dict[str, float]] = deque(maxlen=100)
         self._denormaliser = self._denormaliser_for(task)
-        self._began, self._first_step = began, 0  # of the last `learn`
-        self._unchecked_seconds = time.perf_counter() - began
+        self._began, self._first_step = time.perf_counter(), 0  # of the last `learn`
 
     def __repr__(self) -> str:
         shape = "x".join(map(str, self._task.interface.shape))
@@ -82,8 +84,9 @@ class Learner(Solver):
     ) -> Self:
         """Run until `error_bound <= tol`, or for at most `total_timesteps` sweeps or updates.
 
-        A second call goes on from there. Stopping short of `tol` gives a `ConvergenceWarning`,
-        unless a callback asked for it. `use_masking` is MaskablePPO's: masks are always used.
+        A second call goes on from there, with a new model if the environment has been changed.
+        Stopping short of `tol` gives a `ConvergenceWarning`, unless a callback asked for it.
+        `use_masking` is MaskablePPO's: masks are always used.
         """
         if not use_masking:
             raise ValueError(
@@ -94,6 +97,8 @@ class Learner(Solver):
         if total_timesteps is not None:
             limit = whole_number("total_timesteps", total_timesteps, least=0)
         callbacks, self._began = Callbacks(callback), time.perf_counter()
+        if changed := self._task.is_stale():
+            self.set_env(self._task.env)
         self.mdp  # noqa: B018  # build the model, or fail, before anything changes
         finished = self._aims_at_tol and self.converged
         if self._learned_values is None:
@@ -111,8 +116,9 @@ class Learner(Solver):
         except StoppedShort as reason:
             if not self.converged:
                 warnings.warn(self._shortfall(reason), ConvergenceWarning, stacklevel=2)
-        self._unchecked_seconds += time.perf_counter() - self._began
-        if not finished and self.converged:  # else play would show the solver's error too
+        if (
+            changed or not finished
+        ) and self.converged:  # else play would show the solver's error too
             self._check_in_play()
             if log_interval and self.ep_info_buffer:
                 self.dump_logs()
@@ -137,30 +143,23 @@ class Learner(Solver):
         return f"{stopped}, which could still hide the policy where values are small: {reason}"
 
     def _check_in_play(self) -> None:
-        seconds, self._unchecked_seconds = self._unchecked_seconds, 0.0
-        if self._task.single is not None:
-            floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
-            learned = Learned(
-                self._task.interface,
-                self._predictor,
-                self._values,
-                self.gamma,
-                floor,
-                self._own_cause(),
-            )
-            episodes = check_in_play(self._task.single, self._store, learned, seconds)
-            if self._denormaliser is not None:
-                warn_if_clipped(self._denormaliser, learned, episodes)
-            now = time.perf_counter() - self._began
-            self.ep_info_buffer.extend(
-                {"r": each.total, "l": len(each.observations), "t": now}
-                for each in episodes
-                if each.whole
-            )
+        if self._task.single is None:
+            return
+        horizon = getattr(self._predictor, "horizon", None)
+        policy = Acting(self._predictor, is_lookup=not (self._task.interface.grid or horizon))
+        floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
+        learned = Learned(
+            policy, self._values, floor, self.gamma, horizon, self._blur(), solve_roughly
+        )
+        episodes = check_in_play(self._task, learned, self._denormaliser)
+        now = time.perf_counter() - self._began
+        self.ep_info_buffer.extend(
+            {"r": e.total, "l": len(e.observations), "t": now} for e in episodes
+        )
 
-    def _own_cause(self) -> str:
-        """Why play may fall short of this algorithm's values, however good the model is."""
-        return ""
+    def _blur(self) -> float:
+        """In cells. It can spoil a policy, however good the model is."""
+        return 0.0
 
     def _run(self, limit: int, callbacks: Callbacks, log_interval: int | None, show: bool) -> None:
         bar = tqdm(desc=type(self).__name__, unit=" steps", disable=not show, leave=False)
@@ -187,7 +186,7 @@ class Learner(Solver):
 
     def _steps_expected(self) -> int:
         """A rough total for progress bars: the sweeps that a plain contraction would take."""
-        return math.ceil(max(1, -math.log(self._tolerance.most)) / (1 - self.gamma))
+        return math.ceil(max(1, -math.log(self._tolerance.most)) / (1 - self._discount))
 
     def _log(self, record: Record) -> None:
         for key, value in record.items():
@@ -243,9 +242,7 @@ class Learner(Solver):
     def greedy_actions(self) -> np.ndarray:
         """The best action number in each state. Exact ties go to no push."""
         interface = self._task.interface
-        return greedy(self._find_predictor().first_step, interface.idle_action).reshape(
-            interface.shape
-        )
+        return interface.best(self._find_predictor().first_step).reshape(interface.shape)
 
     @derived
     def _predictor(self) -> Predictor:

@@ -1,7 +1,7 @@
 """Planning under Stable-Baselines3's VecNormalize: on raw states, from normalised observations."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError
-from qepi_envs.handling.copying import private_env
+from qepi_envs.handling.game import Clock, Game, sandbox, wander
 from qepi_envs.handling.layers import time_limit
-from qepi_envs.handling.snapshots import own_global_noise
-from qepi_envs.handling.stepping import wander
 from qepi_envs.mdp.interface import Interface
 
 WHOLE = ""  # in place of a Dict's key, for an observation that is one Box
@@ -54,13 +52,14 @@ class Denormaliser:
             return (raw - scales[WHOLE][0]) / scales[WHOLE][1]
         return {**raw, **{k: (raw[k] - m) / d for k, (m, d) in scales.items()}} if scales else raw
 
-    def clipped(self, raw: Any) -> Any:
-        """What comes back of an observation that VecNormalize clips. None if it clips nothing."""
-        if isinstance(self.source, Mapping) or not (scales := self.scales):
-            return None
-        shown = self.source.normalize_obs(raw)
-        parts = (shown if key == WHOLE else shown[key] for key in scales)
-        return self(shown) if any(np.abs(x).max() >= self.source.clip_obs for x in parts) else None
+    def clipped(self, raw: list[Any]) -> Iterator[tuple[int, Any, Any]]:
+        """Those that VecNormalize clips: the index of each, itself, and what comes back of it."""
+        keys = [] if isinstance(self.source, Mapping) else list(self.scales)
+        for index, observation in enumerate(raw if keys else ()):
+            shown = self.source.normalize_obs(observation)
+            parts = (shown if key == WHOLE else shown[key] for key in keys)
+            if any(np.abs(part).max() >= self.source.clip_obs for part in parts):
+                yield index, observation, self(shown)
 
     def _undo(self, normalised: Any, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         normalised = np.asarray(normalised, float)
@@ -106,15 +105,13 @@ def _by_key(statistics: Any) -> dict[str, Any]:
 
 
 def _play(env: gym.Env, interface: Interface, gamma: float) -> tuple[list[Any], np.ndarray]:
-    observations, returns, so_far, rng = [], [], 0.0, np.random.default_rng(0)
-    with own_global_noise(0):
-        own = private_env(env)
-        own.reset(seed=0)
-        for observation, _, take in wander(own, interface.actions, _STEPS, time_limit(env), rng):
-            observations.append(copy.deepcopy(observation))
-            _, reward, terminated, truncated = take()
-            returns.append(gamma * so_far + reward)
-            so_far = 0.0 if terminated or truncated else returns[-1]
+    observations, returns, so_far = [], [], 0.0
+    with sandbox(env, 0) as own:
+        game = Game(own, interface.actions, Clock(time_limit(env) or np.inf))
+        for number in wander(game, _STEPS):
+            observations.append(copy.deepcopy(game.observation))
+            returns.append(gamma * so_far + game.step(game.actions[number]))
+            so_far = 0.0 if game.over else returns[-1]
     return observations, np.array(returns)
 
 

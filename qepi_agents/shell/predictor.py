@@ -1,5 +1,6 @@
 """From observations to action values and greedy actions."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,7 @@ from qepi_envs.errors import brief, warn_of_model
 from qepi_envs.handling.masks import read_masks
 from qepi_envs.mdp.catalogue import UNSEEN, Catalogue, leaves, unbatch
 from qepi_envs.mdp.interface import Interface
-
-
-def greedy(q: np.ndarray, idle: int) -> np.ndarray:
-    """The best action number in each row. `idle` wins exact ties, and then the lowest number."""
-    choices = q.argmax(axis=1)
-    choices[q[:, idle] >= q[np.arange(len(q)), choices]] = idle
-    return choices
+from qepi_envs.mdp.readout import flatten_batch
 
 
 class Predictor:
@@ -27,8 +22,12 @@ class Predictor:
         self._space = interface.observation_space
         self._shape = self._space.shape or ()
         self._axes, self._warned = None, False
-        if isinstance(self._space, spaces.Box) and interface.catalogue is None:
-            self._axes = describe_axes(interface.the_grid)
+        if interface.grid is not None and not isinstance(self._space, spaces.Discrete):
+            self._axes = describe_axes(interface.grid)
+            if self._space.shape is None:  # a Dict or a Tuple, which is read as one vector
+                self._shape = (
+                    sum(math.prod(s.shape or ()) for s, _ in leaves(self._space, self._space)),
+                )
 
     def __call__(self, observation: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
         if self._axes is not None and masks is None:
@@ -53,12 +52,9 @@ class Predictor:
 
     def scores(self, observation: Any, step: int) -> np.ndarray:
         """What ranks the actions at that step of an episode. NaN, and no warning, if unseen."""
-        states, weights = self._interface.locate(observation)
-        if not weights.any():
-            return np.full(len(self._interface.actions), np.nan)
-        return weights[weights > 0] @ self._table(step)[states[weights > 0]]
+        return self._interface.blend(self.table(step), observation, unseen=np.nan)
 
-    def _table(self, step: int) -> np.ndarray:
+    def table(self, step: int) -> np.ndarray:
         return self.first_step
 
     def _interpolate(self, observation: Any) -> Any:
@@ -93,7 +89,7 @@ class Predictor:
             blended[~self._read_masks(masks, len(blended))] = -np.inf
             for row in np.flatnonzero(blended.max(axis=1, initial=-np.inf) == -np.inf)[:1]:
                 raise ValueError(f"action_masks leaves observation {row} no action that it has.")
-        actions = self._interface.actions[greedy(blended, self._interface.idle_action)]
+        actions = self._interface.actions[self._interface.best(blended)]
         return actions if batched else actions[0]
 
     def _read_masks(self, masks: Any, count: int) -> np.ndarray:
@@ -108,8 +104,13 @@ class Predictor:
 
     def _as_array(self, observation: Any) -> np.ndarray:
         try:
-            array = np.asarray(observation, dtype=float)
-        except (TypeError, ValueError):
+            is_nested = self._space.shape is None
+            array = (
+                flatten_batch(self._space, observation)
+                if is_nested
+                else np.asarray(observation, float)
+            )
+        except (LookupError, TypeError, ValueError):
             raise self._refusal(observation) from None
         if array.shape != self._shape and not (array.ndim and array.shape[1:] == self._shape):
             raise self._refusal(observation)
@@ -144,7 +145,8 @@ class Predictor:
             warn_of_model(
                 f"The observation {brief(observation)} was never seen while the model was built, "
                 "so it gets a default action, as will any others. If it is from the same "
-                "environment, it is rare: learn on FiniteMDP.from_env(env, samples=1000)."
+                "environment, it is rare: learn on FiniteMDP.from_env(env, samples=1000). If it "
+                "comes of options for reset, pass those through a wrapper."
             )
 
     def _refusal(self, observation: Any) -> ValueError:
@@ -188,7 +190,7 @@ class TimedPredictor(Predictor):
         scores = self._scores[self._stage(taken)[:, None], states]
         return self._choose(scores, weights, masks, batched), taken + 1
 
-    def _table(self, step: int) -> np.ndarray:
+    def table(self, step: int) -> np.ndarray:
         return self._scores[self._stage(step)]
 
     def _stage(self, taken: Any) -> Any:

@@ -11,7 +11,8 @@ from qepi_agents.bellman import backup
 from qepi_agents.bellman.backup import magnitude
 from qepi_agents.bellman.tolerance import DEFAULT_TOL, ROUNDING, Tolerance
 from qepi_envs.errors import is_number, require_memory, warn_of_model
-from qepi_envs.mdp.finite import FiniteMDP, store_of
+from qepi_envs.finite import FiniteMDP, mdp_of
+from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.store import Model, Store
 from qepi_envs.task import Task
 
@@ -41,6 +42,7 @@ class Solver(ABC):
             raise ValueError(f"tol must be a positive number, got {tol!r}.")
         self._task = task
         self._gamma, self._given_tol = float(gamma), tol and float(tol)
+        self._discount = self._gamma**task.interface.repeat  # of one step of the model
         self._learned_values: np.ndarray | None = None
         self._tolerance_of: tuple[Any, Any] = None, None  # a model, and its tolerance
         self._derived: dict[str, Any] = {}
@@ -99,7 +101,7 @@ class Solver(ABC):
                 "This agent was loaded without an environment, so it has no model. "
                 "Pass env to load, or call set_env(env)."
             )
-        return self._task.plan.mdp
+        return mdp_of(self._task.plan)
 
     @property
     def values(self) -> np.ndarray:
@@ -115,7 +117,7 @@ class Solver(ABC):
 
     @property
     def error_bound(self) -> float:
-        """No value is further than this from the solution: max |TV - V| / (1 - gamma)."""
+        """No value is further than this from the solution: max |TV - V| / (1 - gamma^repeat)."""
         return math.inf if self._learned_values is None else self._bound
 
     @property
@@ -134,7 +136,7 @@ class Solver(ABC):
         if self._tolerance_of[0] is not self._store:
             self._tolerance_of = (
                 self._store,
-                backup.tolerance_for(self._model, self.gamma, self._given_tol),
+                backup.tolerance_for(self._model, self._discount, self._given_tol),
             )
         return self._tolerance_of[1]
 
@@ -153,14 +155,14 @@ class Solver(ABC):
     def _find_q(self) -> np.ndarray:
         values = self._values
         table = np.empty(self._model.rewards.shape)
-        return backup.action_values(self._model, self.gamma, values, table)
+        return backup.action_values(self._model, self._discount, values, table)
 
     @derived
     def _bound(self) -> float:
         return math.inf if self._task.plan is None else self._find_bound()
 
     def _find_bound(self) -> float:
-        return self._residual[0] / (1 - self.gamma) + self._rounding_error()
+        return self._residual[0] / (1 - self._discount) + self._rounding_error()
 
     @derived
     def _settled(self) -> bool:
@@ -169,15 +171,15 @@ class Solver(ABC):
     @derived
     def _residual(self) -> tuple[float, bool]:
         """The largest, and whether each is within the tolerance."""
-        return backup.residual(self._model, self.gamma, self._values, self._tolerance)
+        return backup.residual(self._model, self._discount, self._values, self._tolerance)
 
     def _rounding_error(self) -> float:
         """What float64 may hide from the residual: no smaller bound can be certified."""
-        return ROUNDING * magnitude(self._values) / (1 - self.gamma)
+        return ROUNDING * magnitude(self._values) / (1 - self._discount)
 
     def _at_float_limit(self) -> bool:
         limit = 4 * self._rounding_error()
-        aim = self._tolerance.most / (0.95 * (1 - self.gamma))
+        aim = self._tolerance.most / (0.95 * (1 - self._discount))
         return limit > aim / 10 and self.error_bound <= max(limit, aim)
 
     def _go_below(self) -> None:
@@ -187,7 +189,7 @@ class Solver(ABC):
         """
         values, floor = self._values, self._tolerance.floor
         if self._tolerance.share:
-            bound = self._residual[0] / (1 - self.gamma)
+            bound = self._residual[0] / (1 - self._discount)
             drowned = not self._store.can_end and values.min() - floor < 20 * bound
             np.maximum(values - bound * drowned, floor, out=values)
             self._derived.clear()
@@ -195,7 +197,7 @@ class Solver(ABC):
     def _start(self) -> None:
         floor = self._tolerance.floor
         self._learned_values = np.full(self.mdp.n_states, floor)
-        if -floor * ROUNDING > self.tol * (1 - self.gamma):
+        if -floor * ROUNDING > self.tol * (1 - self._discount):
             _warn_of_outlier(self._model.rewards.max(axis=1))
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.handling.trials import STEPS_WITHOUT_LIMIT
+from qepi_envs.finite import mdp_of
+from qepi_envs.handling.game import STEPS_WITHOUT_LIMIT
 from qepi_envs.handling.vector import first_env, is_vector
 from qepi_envs.mdp.catalogue import map_leaves
 from qepi_envs.mdp.env import as_env
@@ -18,7 +19,7 @@ def as_vec_env(task: Task) -> Any:
     env, sb3 = task.env, sys.modules.get("stable_baselines3")
     if env is None:  # a bare MDP, whose episodes may never end
         assert task.plan is not None
-        env = gym.wrappers.TimeLimit(as_env(task.plan.mdp), STEPS_WITHOUT_LIMIT)
+        env = gym.wrappers.TimeLimit(as_env(mdp_of(task.plan)), STEPS_WITHOUT_LIMIT)
     if is_vector(env):
         if sb3 is None or not isinstance(env, gym.vector.VectorEnv):
             return env

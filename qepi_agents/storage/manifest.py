@@ -15,12 +15,13 @@ from qepi_envs.errors import whole_number
 from qepi_envs.mdp.catalogue import Catalogue
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.readout import Readout, limits
 from qepi_envs.mdp.spaces import describe_space, parse_space
 from qepi_envs.origin import Origin
 from qepi_envs.task import Task
 
 FORMAT = "qepi-agents"
-VERSION = 2  # raise it for any change, and teach `parse` to upgrade the versions before
+VERSION = 3  # raise it for any change, and teach `parse` to upgrade the versions before
 ALGORITHMS = ("VI", "SoftVI", "PI", "QEPI")
 
 
@@ -39,7 +40,7 @@ class Saved:
 
 
 def describe(saved: Saved) -> dict[str, Any]:
-    interface = saved.task.interface
+    interface, readout = saved.task.interface, saved.task.interface.to_state
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -50,6 +51,8 @@ def describe(saved: Saved) -> dict[str, Any]:
         "actions": interface.actions.tolist(),
         "idle_action": interface.idle_action,
         "grid": interface.grid and dataclasses.asdict(interface.grid),
+        "repeat": interface.repeat,
+        "readout": dataclasses.asdict(readout)["axes"] if isinstance(readout, Readout) else None,
         "catalogue": interface.catalogue and _encode(interface.catalogue.keys),
         "origin": dataclasses.asdict(saved.task.origin),
         "counters": saved.counters,
@@ -74,9 +77,11 @@ def parse(manifest: Any) -> tuple[Saved, Layouts]:
             f"{VERSION}. Upgrade qepi-agents."
         )
     try:
-        _require(version in (1, 2), f"no format has version {version!r}")
+        _require(version in (1, 2, 3), f"no format has version {version!r}")
         if version == 1:  # its `tol` was always a number, so `converged` follows from the bound
             manifest = manifest | {"catalogue": None, "converged": True, "stages": 0, "scales": {}}
+        if version in (1, 2):
+            manifest = manifest | {"repeat": 1, "readout": None}
         return _parse_fields(manifest)
     except KeyError as error:
         raise LoadError(f"it is inconsistent: agent.json lacks {error}.") from error
@@ -126,7 +131,15 @@ def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:
 
     builtin, hooked = origin.find_builtin(), "to_state" in origin.hooks
     to_state = builtin.to_state if builtin and not hooked else None
-    interface = Interface(observed, acted, actions, idle, grid, to_state)
+    repeat = whole_number("repeat", manifest["repeat"])
+    _require(grid or repeat == 1, "actions are held, but there is no grid")
+    interface = Interface(observed, acted, actions, idle, grid, to_state, repeat=repeat)
+    if manifest["readout"] is not None:
+        readout, ends = Readout.parse(manifest["readout"]), limits(observed)
+        widths = {len(row) - 1 for axis in readout.axes for row in axis.rows}
+        fits = grid and ends and grid.ndim == len(readout.axes) and widths == {len(ends[0])}
+        _require(fits, f"the axes cannot be read from the observations, {observed}")
+        return interface.but(to_state=readout)
     if manifest["catalogue"] is not None:
         keys = np.frombuffer(base64.b64decode(manifest["catalogue"], validate=True), "<u8")
         _require(grid is None and len(keys), "the catalogue is empty, or comes with a grid")

@@ -69,7 +69,7 @@ def test_a_goal_beyond_float64_is_reported_and_the_advice_works():
 
 
 def test_a_coarse_grid_is_named_and_the_advice_works():
-    with pytest.warns(ModelWarning, match=r"earned -9\d.* promised -4\d.*try grid=\(7, 7\)"):
+    with pytest.warns(ModelWarning, match=r"earned -200 .* promised -5\d.*try grid=\(7, 7\)"):
         VI(CAR, grid=4).learn()
     with pytest.warns(ModelWarning, match=r"a coarse grid: try grid=\(13, 13\)"):
         VI(CAR, grid=7).learn()
@@ -117,7 +117,7 @@ def test_the_check_changes_no_result(monkeypatch):
 
 def test_waiting_for_a_hop_that_never_comes_is_reported_and_the_advice_works():
     env_id = "MountainCarContinuous-v0"
-    with pytest.warns(ModelWarning, match=r"earned nothing.*try grid=\(63, 63\)"):
+    with pytest.warns(ModelWarning, match=r"earned 0 .*try grid=\(63, 63\)"):
         VI(env_id, grid=32).learn()
     assert evaluate(VI(env_id, grid=63).learn(), env_id, 2).mean > 99
 

@@ -1,89 +1,101 @@
-"""Exploring by play alone: count transitions, and head for those that were rarely tried.
+"""Exploring by play: count transitions, and head for those that are rare or in doubt.
 
 It needs no copies, and it averages fairly over whatever the observation hides, such as a card.
 """
 
-import gymnasium as gym
+import random
+
 import numpy as np
 
-from qepi_envs.exploring.searching import LEAST_SAMPLES, USUAL_SAMPLES
-from qepi_envs.exploring.tally import Outcome, Tally
-from qepi_envs.handling.stepping import raw_step, reset
-from qepi_envs.handling.trials import STEPS_WITHOUT_LIMIT
+from qepi_envs.exploring.tally import Tally
+from qepi_envs.handling.game import STEPS_WITHOUT_LIMIT, Game
+from qepi_envs.handling.snapshots import Camera
+from qepi_envs.handling.stepping import raw_step
 from qepi_envs.mdp.rough import Rough
 
-_STEPS = 200_000
+STEPS = 200_000
+_LEAST_SAMPLES, _RARE_RISKS = 32, 256  # the second where results vary
 _FORESIGHT = 0.1  # the weight of bonuses to come, against that of the step itself
+_SIDE_STEPS = 3  # of each action in doubt, from each arrival
 
 
 def count(
-    env: gym.Env,
-    tally: Tally,
-    limit: int | None,
-    samples: int | None,
-    rng: np.random.Generator,
-    budget: int = _STEPS,
-) -> bool:
-    """Play until every pair has its samples, or for `budget` steps. False if time ran out first.
+    game: Game, tally: Tally, samples: int | None, seed: int, budget: int, camera: Camera | None
+) -> None:
+    """Play until every pair has its samples and none is in doubt, or for `budget` steps.
 
     While states are still being found, it goes on for up to three times as long.
     """
-    effort, player = tally.effort, _Player(env, tally, limit or STEPS_WITHOUT_LIMIT, rng)
-    first_step, wanted = effort.steps, samples or LEAST_SAMPLES
-    while not effort.overdue:
-        known, stop = (
-            len(player.acted_in),
-            effort.steps + max(200, (effort.steps - first_step) // 4),
+    player = _Player(game, tally, seed, camera)
+    while True:
+        known, stop = len(player.acted_in), max(200, len(tally.pairs) * 5 // 4)
+        while len(tally.pairs) < stop:
+            player.play_episode(left=budget - len(tally.pairs))
+        counts, is_open = (
+            tally.per_pair(tally.counts),
+            np.zeros((len(tally), tally.n_actions), bool),
         )
-        while effort.steps < stop and not effort.overdue:
-            player.play_episode()
-        varied = any(len(each) > 1 for each in tally.outcomes) or tally.reward_variances().any()
-        if samples is None and varied:
-            wanted = 4 * USUAL_SAMPLES
-        counts = tally.per_pair(tally.counts)
-        states, pairs = np.arange(len(tally))[:, None], tally.per_pair(np.arange(counts.size))
-        is_open = np.isin(states, list(player.acted_in)) & ~np.isin(pairs, list(tally.forbidden))
+        is_open[list(player.acted_in)] = True
+        is_open.flat[list(tally.forbidden)] = False
+        noisy = samples is None and tally.varied().any()
+        doubtful = tally.doubts() > 0 if noisy else np.zeros_like(is_open)
+        least = samples or (_RARE_RISKS if noisy else _LEAST_SAMPLES)
+        wanted = is_open & (doubtful | (counts < least))
         allowed = max(budget, 4 * (samples or 0) * counts.size)
         allowed *= 3 if len(player.acted_in) > known else 1
-        if (counts[is_open] >= wanted).all() or effort.steps - first_step >= allowed:
-            return True
-        bonus = is_open / np.sqrt(counts + 0.1)
+        if not wanted.any() or len(tally.pairs) >= allowed:
+            return
+        bonus = (is_open / 4 + wanted) / np.sqrt(counts + 0.1)
         player.ahead = (_FORESIGHT * (Rough(tally.model(), rewards=bonus).q - bonus)).tolist()
-    return False
+        player.doubtful = doubtful.tolist() if camera else []
 
 
 class _Player:
     """Takes the action that was tried least, or that leads to others that were."""
 
-    def __init__(self, env: gym.Env, tally: Tally, limit: int, rng: np.random.Generator) -> None:
-        self._env, self._tally, self._limit, self._rng = env, tally, limit, rng
+    def __init__(self, game: Game, tally: Tally, seed: int, camera: Camera | None) -> None:
+        self._game, self._tally, self._camera = game, tally, camera
+        self._draw = random.Random(seed).random
+        self._longest = STEPS_WITHOUT_LIMIT if game.clock.steps == np.inf else np.inf
         self.acted_in: set[int] = set()
         self.ahead: list[list[float]] = []  # per state and action: the appeal of what follows
+        self.doubtful: list[list[bool]] = []
 
-    def play_episode(self) -> None:
-        tally, observation = self._tally, reset(self._env)
-        state = tally.number(observation)
+    def play_episode(self, left: int) -> None:
+        game, tally, began = self._game, self._tally, len(self._tally.pairs)
+        game.reset()
+        state = tally.number(game.observation)
         tally.starts[state] += 1
-        for steps in range(1, self._limit + 1):
+        while not game.over and game.steps < self._longest:
             self.acted_in.add(state)
             action = self._choose(state)
-            step = raw_step(self._env, tally.layout.actions[action], observation)
-            observation, reward, terminated, truncated = step
-            successor = tally.number(observation)
-            tally.effort.step()
-            tally.add(state * tally.n_actions + action, Outcome(successor, reward, terminated))
-            if not terminated and (truncated or steps == self._limit):
-                tally.cut(state, successor, steps)
-            if terminated or truncated:
-                return
-            state = successor
+            if state < len(self.doubtful) and any(self.doubtful[state]):
+                self._step_aside(state)
+            reward = game.step(game.actions[action])
+            before, state = state, tally.number(game.observation)
+            tally.add(before * tally.n_actions + action, state, reward, game.ended)
+        if not game.ended:
+            tally.cut(before, state, game.steps)
+        tally.effort.spend(len(tally.pairs) - began, len(tally), left)
+
+    def _step_aside(self, state: int) -> None:
+        """Getting here again would take a reset and more steps, so make the most of it."""
+        assert self._camera is not None
+        game, tally, here = self._game, self._tally, self._camera.take(self._game.env)
+        for action in [each for each in game.legal() if self.doubtful[state][each]] * _SIDE_STEPS:
+            seen, reward, terminated, truncated, _ = raw_step(here(), game.actions[action])
+            ended = game.clock.ended(game.steps + 1, terminated, truncated)
+            if ended or tally.find(seen) in self.acted_in:
+                tally.add(state * tally.n_actions + action, tally.number(seen), reward, ended)
+        here()
 
     def _choose(self, state: int) -> int:
-        n_actions, legal = self._tally.n_actions, self._tally.open(state, self._env)
+        n_actions, legal = self._tally.n_actions, self._game.legal()
+        self._tally.allow(state, legal)
         counts = self._tally.counts[state * n_actions : (state + 1) * n_actions]
         if untried := [action for action in legal if not counts[action]]:
             return untried[0]
         ahead = self.ahead[state] if state < len(self.ahead) else [0.0] * n_actions
-        if self._rng.random() < 0.05:  # so that a stale plan cannot go round in circles
-            return legal[self._rng.integers(len(legal))]
+        if self._draw() < 0.05:  # so that a stale plan cannot go round in circles
+            return legal[int(self._draw() * len(legal))]
         return max(legal, key=lambda action: counts[action] ** -0.5 + ahead[action])

@@ -1,143 +1,163 @@
 """Exploring by snapshots: breadth first from many resets, then more samples where it matters."""
 
-import math
 from collections import deque
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.exploring.tally import Outcome, Tally
+from qepi_envs.exploring.tally import Tally
+from qepi_envs.handling.game import Game
+from qepi_envs.handling.noise import moved, positions, repeater, unique
+from qepi_envs.handling.scenarios import first_scenario
 from qepi_envs.handling.snapshots import Camera, Snapshot
 from qepi_envs.handling.stepping import raw_step, reset
-from qepi_envs.mdp.rough import Rough
 
 FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
-LEAST_SAMPLES, USUAL_SAMPLES, MOST_SAMPLES = 32, 256, 8192
-SAMPLING_STEPS = 300_000
+LEAST_SAMPLES, USUAL_SAMPLES = 16, 256
+SAMPLING_STEPS = 200_000
 _QUIET_STEPS, _QUIET_SAMPLES = 20_000, 4096  # for steps that draw noise, and have shown no effect
-
-
-class Arrival(NamedTuple):
-    """How a state was first reached."""
-
-    snapshot: Snapshot
-    observation: Any
-    steps: int
-    actions: list[int]  # those that it allows
+_BATCH = 256  # steps, after which the generators are looked at
 
 
 class Search:
-    def __init__(self, camera: Camera, tally: Tally, limit: int | None) -> None:
-        self.env, self.camera, self.tally, self.limit = camera.env, camera, tally, limit or math.inf
-        self.arrivals: dict[int, Arrival] = {}  # for the states from which play goes on
+    """All of a state's actions meet the same run of scenarios, so that noise favours none."""
+
+    def __init__(self, camera: Camera, game: Game, tally: Tally, seed: int) -> None:
+        self.camera, self.tally, self._game, self._seed = camera, tally, game, seed
+        self.depths: dict[int, int] = {}  # the fewest steps to each state from which play goes on
+        self.snapshots: dict[int, Snapshot] = {}  # of the first arrival, while it may be needed
         self.noisy: set[int] = set()  # the pairs whose step drew from a generator
-        self._queue: deque[int] = deque()
+        self.drawn: list[Any] = []  # those generators
+        self._queue: deque[tuple[int, Sequence[int]]] = deque()
+        self._shown: dict[int, Any] = {}  # observations, for messages
+        self._actions = list(tally.layout.actions)
 
     def find_starts(self, samples: int | None) -> None:
-        resets, least = 0, max(500, 20 * (samples or 0))
-        while resets < least + 20 * len(self.arrivals):  # enough to meet each of them, if even
+        resets, least, env = 0, max(500, 20 * (samples or 0)), self.camera.env
+        while resets < least + 20 * len(self.depths):  # enough to meet each of them, if even
             resets += 1
-            observation = reset(self.env)
+            observation, info = reset(env)
             state = self.tally.number(observation)
             self.tally.starts[state] += 1
-            self.arrive(self.env, state, observation, steps=0)
+            if state not in self.depths:
+                self._arrive(env, state, observation, info, depth=0)
+                self.tally.effort.spend(0, len(self.tally))
 
-    def arrive(self, env: gym.Env, state: int, observation: Any, steps: int) -> None:
-        if state not in self.arrivals:
-            snapshot = self.camera.take(env)
-            self.arrivals[state] = Arrival(
-                snapshot, observation, steps, self.tally.open(state, env)
-            )
-            self._queue.append(state)
-
-    def reach(self, samples: int) -> None:
+    def reach(self, samples: int = FIRST_SAMPLES) -> None:
         """Try every action in every state that is new."""
         tally = self.tally
         while self._queue:
-            state = self._queue.popleft()
-            tally.effort.require_room(len(tally))
-            snapshot, _, _, actions = self.arrivals[state]
-            before = snapshot.noise_drawn()
-            for pair in (state * tally.n_actions + action for action in actions):
-                self._sample(pair, 1)
-                if snapshot.noise_drawn() != before:
-                    self.noisy.add(pair)
-                    self._sample(pair, samples - 1)
-                    before = snapshot.noise_drawn()
+            generators, batch, since = self.camera.generators, [], len(tally.pairs)
+            before = positions(generators)
+            while self._queue and len(tally.pairs) < since + _BATCH:
+                batch.append(self._queue.popleft())
+                self._sample(*batch[-1], count=1)
+            self._spent(since, left=len(self._queue) * tally.n_actions)
+            # One that is new to the camera may have been drawn from already.
+            fresh = [each for each in self.camera.generators if each not in generators]
+            if drawn := moved(generators, before) + fresh:
+                tally.forget(since)
+                self._sort_out(batch, drawn, samples)
+            for state, legal in batch:
+                if not drawn or self.noisy.isdisjoint(state * tally.n_actions + a for a in legal):
+                    del self.snapshots[state], self._shown[state]
 
-    def sample_all(self, samples: int) -> bool:
-        """Bring each noisy pair up to `samples`. False if time ran out."""
-        counts = self.tally.counts
-        while short := sorted(pair for pair in self.noisy if counts[pair] < samples):
-            for pair in short:  # by doubling, so that all have their share if time runs out
-                if self.tally.effort.overdue:
-                    return False
-                self._sample(pair, min(counts[pair], samples - counts[pair]))
+    def sample_all(self, samples: int) -> None:
+        """Bring each noisy pair up to `samples`, those of the states that this finds too."""
+        while short := [pair for pair in sorted(self.noisy) if self.tally.counts[pair] < samples]:
+            self._top_up(short, samples)
             self.reach(min(samples, FIRST_SAMPLES))
-        return True
 
-    def settle(self) -> bool:
+    def settle(self) -> None:
         """Sample enough to see rare risks, and then wherever the best action is still in doubt."""
         if not self.noisy:
-            return True
-        tally, last_step = self.tally, self.tally.effort.steps + SAMPLING_STEPS
+            return
+        tally, began = self.tally, len(self.tally.pairs)
         usual = int(np.clip(SAMPLING_STEPS / 2 / len(self.noisy), LEAST_SAMPLES, USUAL_SAMPLES))
-        if self.sample_all(usual):
-            self._press_quiet_pairs()
-        last_step = max(last_step, tally.effort.steps + SAMPLING_STEPS // 6)
-        while self.sample_all(usual):
-            doubtful, left = self._doubtful(), last_step - tally.effort.steps
-            if not doubtful or left <= 0:
-                return True
-            costs = np.cumsum([tally.counts[pair] for pair in doubtful])
-            for pair in doubtful[: 1 + costs.searchsorted(min(left, SAMPLING_STEPS // 16))]:
-                if tally.effort.overdue:
-                    return False
-                self._sample(pair, tally.counts[pair])
-            self.reach(FIRST_SAMPLES)
-        return False
+        self.sample_all(usual)
+        self._press_quiet_pairs()
+        last = max(began + SAMPLING_STEPS, len(tally.pairs) + SAMPLING_STEPS // 4)
+        while self._press_doubts(min(last - len(tally.pairs), SAMPLING_STEPS // 8)):
+            self.reach()
+            self.sample_all(usual)
+
+    def _sort_out(self, batch: list[Any], drawn: list[Any], samples: int) -> None:
+        """Something in these states drew noise. Find the steps that do, and sample those."""
+        tally, noisy, since = self.tally, [], len(self.tally.pairs)
+        for state, legal in batch:
+            for action in legal:
+                before, start = positions(drawn), len(tally.pairs)
+                self._sample(state, [action], count=1)
+                if used := moved(drawn, before):
+                    tally.forget(start)
+                    noisy.append(state * tally.n_actions + action)
+                    self.drawn = unique([*self.drawn, *used])
+        self._spent(since)
+        self.noisy.update(noisy)
+        self._top_up(noisy, samples)
 
     def _press_quiet_pairs(self) -> None:
         """A step that draws noise and always does the same may do something else, rarely."""
-        tally, varied = self.tally, self.tally.reward_variances().ravel() > 0
-        quiet = [p for p in sorted(self.noisy) if len(tally.outcomes[p]) == 1 and not varied[p]]
-        for pair in quiet:
-            if not tally.effort.overdue:
-                samples = min(_QUIET_SAMPLES, _QUIET_STEPS // len(quiet))
-                self._sample(pair, samples - tally.counts[pair])
-        self.reach(FIRST_SAMPLES)
+        varied = self.tally.varied().ravel()
+        if quiet := [pair for pair in sorted(self.noisy) if not varied[pair]]:
+            self._top_up(quiet, min(_QUIET_SAMPLES, _QUIET_STEPS // len(quiet)))
+            self.reach()
 
-    def _doubtful(self) -> list[int]:
-        """The noisy pairs that may be the best of their state, beside another that may.
+    def _press_doubts(self, steps: int) -> bool:
+        """Double the samples of the states with most at stake. False if there is no more to do."""
+        if steps <= 0:
+            return False
+        tally, began, stakes = self.tally, len(self.tally.pairs), self.tally.doubts()
+        worth = stakes.max(axis=1) / tally.per_pair(tally.counts).max(axis=1).clip(min=1)
+        for state in np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)].tolist():
+            contested = (state * tally.n_actions + np.flatnonzero(stakes[state])).tolist()
+            pairs = [pair for pair in contested if pair in self.noisy]
+            self._top_up(pairs, 2 * max((tally.counts[pair] for pair in pairs), default=0))
+            if len(tally.pairs) >= began + steps:
+                break
+        return len(tally.pairs) > began
 
-        Those come first whose error would cost most, in the states that episodes pass through.
-        """
-        tally = self.tally
-        rough, counts = Rough(tally.model()), tally.per_pair(tally.counts).clip(min=1)
-        errors = 3 * np.sqrt((rough.variances() + tally.reward_variances()) / counts)
-        could_be_best = rough.q + errors >= (rough.q - errors).max(axis=1, keepdims=True)
-        contested = could_be_best & (could_be_best.sum(axis=1, keepdims=True) > 1)
-        matters = errors > 1e-3 * np.abs(rough.values).max()
-        pairs = np.flatnonzero(contested & matters & (counts < MOST_SAMPLES))
-        stakes = (rough.visits(np.array(tally.starts, float))[:, None] * errors).ravel()[pairs]
-        ranked = pairs[np.argsort(-stakes, kind="stable")]
-        return [pair for pair in ranked.tolist() if pair in self.noisy]
+    def _top_up(self, pairs: Sequence[int], samples: int) -> None:
+        repeat, tally = repeater(self.drawn[-4:], self._seed, slow_too=False), self.tally
+        for done, pair in enumerate(pairs):
+            (state, action), since = divmod(pair, tally.n_actions), len(tally.pairs)
+            self._sample(state, [action], samples - tally.counts[pair], repeat)
+            self._spent(since, left=(len(pairs) - done) * (len(tally.pairs) - since))
 
-    def _sample(self, pair: int, count: int) -> None:
-        tally = self.tally
-        state, action = divmod(pair, tally.n_actions)
-        arrival = self.arrivals[state]
-        for _ in range(count):
-            env = arrival.snapshot.restore()
-            step = raw_step(env, tally.layout.actions[action], arrival.observation)
-            observation, reward, terminated, truncated = step
-            successor = tally.number(observation)
-            tally.effort.step()
-            tally.add(pair, Outcome(successor, reward, terminated))
-            if terminated:
-                continue
-            if truncated or arrival.steps + 1 >= self.limit:
-                tally.cut(state, successor, arrival.steps + 1)
-            else:
-                self.arrive(env, successor, observation, arrival.steps + 1)
+    def _sample(
+        self,
+        state: int,
+        legal: Iterable[int],
+        count: int,
+        repeat: Callable[[int], None] | None = None,
+    ) -> None:
+        tally, clock, restore = self.tally, self._game.clock, self.snapshots[state]
+        depths, depth, shown = self.depths, self.depths[state] + 1, self._shown[state]
+        for action in legal:
+            pair, real = state * tally.n_actions + action, self._actions[action]
+            for _ in range(count):
+                env = restore()
+                if repeat:
+                    repeat(first_scenario(state) + tally.counts[pair])
+                observation, reward, terminated, truncated, info = raw_step(env, real, shown)
+                successor, flagged = tally.number(observation), terminated or truncated
+                ended = flagged and clock.ended(depth, terminated, truncated)
+                tally.add(pair, successor, reward, ended)
+                if ended:
+                    continue
+                if flagged or depth >= clock.limit:
+                    tally.cut(state, successor, depth)
+                elif successor not in depths:
+                    self._arrive(env, successor, observation, info, depth)
+
+    def _arrive(self, env: gym.Env, state: int, observation: Any, info: Any, depth: int) -> None:
+        self.depths[state], self.snapshots[state] = depth, self.camera.take(env)
+        self._shown[state], legal = observation, self._game.masks.legal(env, observation, info)
+        self.tally.allow(state, legal)
+        self._queue.append((state, legal))
+
+    def _spent(self, since: int, left: int = 0) -> None:
+        self.tally.effort.spend(len(self.tally.pairs) - since, len(self.tally), left)
+        self.camera.constants.look(self.tally.effort.done)

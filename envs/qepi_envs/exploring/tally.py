@@ -1,69 +1,21 @@
-"""Counts what steps led to, within limits, and turns the counts into a model."""
+"""Keeps what every step led to, and turns that into a model."""
 
-import time
-from typing import Any, NamedTuple
+from array import array
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from scipy import sparse
-from tqdm import tqdm
 
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.handling.masks import legal_actions
-from qepi_envs.mdp.catalogue import Catalogue, key_of
+from qepi_envs.exploring.effort import Effort
+from qepi_envs.mdp.catalogue import Catalogue, key_of, quick_key
 from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.rough import Rough
 from qepi_envs.mdp.table_store import TableStore
 
-MAX_STATES = 100_000
-STEPS_PER_STATE = 30  # that `max_states` allows
-SECONDS = 45  # unless a limit was given
-_WAY_OUT = "FiniteMDP.from_env(env, max_states=...)"
-
-
-class TooManyStates(ModelError):
-    pass
-
-
-class Outcome(NamedTuple):
-    successor: int
-    reward: float
-    terminated: bool
-
-
-class Effort:
-    """The limits on one exploration, and its progress bar."""
-
-    def __init__(self, max_states: int | None, samples: int | None) -> None:
-        self.most_states = max_states or MAX_STATES
-        self._most_steps = max(self.most_states, MAX_STATES) * STEPS_PER_STATE
-        self._unlimited = max_states is not None or samples is not None
-        self._start, self.steps = time.perf_counter(), 0
-        self.bar = tqdm(desc="Exploring", unit=" steps", leave=False, disable=None, delay=1)
-
-    @property
-    def overdue(self) -> bool:
-        return not self._unlimited and time.perf_counter() - self._start > SECONDS
-
-    def step(self) -> None:
-        self.steps += 1
-        self.bar.update()
-
-    def require_room(self, states: int) -> None:
-        """For as long as new states are being found."""
-        if states > self.most_states:
-            limit = f"{self.most_states:,} states"
-        elif self.steps > self._most_steps:
-            limit = f"{self._most_steps:,} steps"
-        elif self.overdue:
-            limit = f"{SECONDS} seconds"
-        else:
-            return
-        raise TooManyStates(
-            f"Exploring passed its limit of {limit}, with {states:,} states found and more to "
-            f"come. To go further, give the agent {_WAY_OUT} with a larger number. If "
-            "observations hold a counter or a random layout, leave that out or fix it."
-        )
+MOST_SAMPLES = 8192
 
 
 class Tally:
@@ -72,100 +24,164 @@ class Tally:
     def __init__(self, layout: Interface, effort: Effort) -> None:
         self.layout, self.effort, self.n_actions = layout, effort, len(layout.actions)
         self.starts: list[int] = []  # per state
-        self.counts: list[int] = []  # per pair, like the next three
-        self.outcomes: list[dict[tuple[int, bool], int]] = []
-        self.paid: list[float] = []
-        self.paid_squared: list[float] = []
+        self.counts: list[int] = []  # per pair
         self.forbidden: set[int] = set()  # the pairs that the environment's mask ruled out
+        # Per sample. A successor that ends the episode is kept as ~successor.
+        self.pairs, self.successors, self.rewards = array("q"), array("q"), array("d")
         self._cuts: dict[int, tuple[int, int]] = {}  # by state: the fewest steps, and from where
-        self._numbers: dict[int, int] = {}
+        self._numbers: dict[int, int] = {}  # by `key_of`
+        self._known: dict[Any, int] = {}  # by `quick_key`
         self._discrete: list[int] = []
 
     def __len__(self) -> int:
-        return len(self._numbers)
+        return len(self.starts)
 
-    def find(self, observation: Any) -> int | None:
-        return self._numbers.get(self._key(observation))
+    def find(self, observation: Any, missing: int | None = None) -> int | None:
+        try:
+            return self._known[quick_key(observation)]
+        except (KeyError, TypeError):
+            return self._numbers.get(self._key(observation), missing)
 
     def number(self, observation: Any) -> int:
-        number = self._numbers.setdefault(self._key(observation), len(self))
+        try:
+            number = self._known.get(quick := quick_key(observation))
+        except TypeError:  # of a kind that only `key_of` can read
+            number = quick = None
+        if number is not None:
+            return number
+        number = self._numbers.setdefault(self._key(observation), len(self.starts))
+        if quick is not None:
+            self._known[quick] = number
         if number == len(self.starts):
-            self.effort.require_room(len(self))
             self.starts.append(0)
-            self.outcomes += [{} for _ in range(self.n_actions)]
-            for per_pair in (self.counts, self.paid, self.paid_squared):
-                per_pair += [0] * self.n_actions
-            if isinstance(space := self.layout.observation_space, spaces.Discrete):
-                self._discrete.append(int(observation) - int(space.start))
+            self.counts += [0] * self.n_actions
+            if isinstance(self.layout.observation_space, spaces.Discrete):
+                self._discrete.append(int(observation))
         return number
 
-    def add(self, pair: int, outcome: Outcome) -> None:
-        outcomes, end = self.outcomes[pair], (outcome.successor, outcome.terminated)
-        outcomes[end] = outcomes.get(end, 0) + 1
+    def add(self, pair: int, successor: int, reward: float, ended: bool) -> None:
+        self.pairs.append(pair)
+        self.successors.append(~successor if ended else successor)
+        self.rewards.append(reward)
         self.counts[pair] += 1
-        self.paid[pair] += outcome.reward
-        self.paid_squared[pair] += outcome.reward**2
 
-    def open(self, state: int, env: gym.Env) -> list[int]:
-        """The actions to try in `state`, which is where `env` is."""
-        legal = legal_actions(env, self.n_actions)
+    def forget(self, since: int) -> None:
+        """Drop all samples but the first `since`. The states that they found stay."""
+        for pair in self.pairs[since:]:
+            self.counts[pair] -= 1
+        del self.pairs[since:], self.successors[since:], self.rewards[since:]
+
+    def allow(self, state: int, legal: Sequence[int]) -> None:
         if len(legal) < self.n_actions:
             lacking = set(range(self.n_actions)).difference(legal)
             self.forbidden.update(state * self.n_actions + action for action in lacking)
-        return legal
 
     def cut(self, state: int, successor: int, steps: int) -> None:
-        """An episode of `steps` steps was truncated between these two."""
+        """Time ran out between these two, after `steps` steps."""
         self._cuts[successor] = min(self._cuts.get(successor, (steps, state)), (steps, state))
+
+    @property
+    def has_ends(self) -> bool:
+        return bool(np.min(self.successors, initial=0) < 0)
+
+    @property
+    def is_endless(self) -> bool:
+        was_left = self.per_pair(self.counts).sum(axis=1) > 0
+        return bool(was_left[self._stand_ins()].all()) and not self.has_ends
 
     def per_pair(self, numbers: Any) -> np.ndarray:
         return np.reshape(numbers, (len(self), self.n_actions))
 
-    def reward_variances(self) -> np.ndarray:
-        counts = self.per_pair(self.counts).clip(min=1)
-        squares = self.per_pair(self.paid_squared) / counts
-        variances = squares - (self.per_pair(self.paid) / counts) ** 2
-        return np.where(variances > 1e-10 * squares, variances, 0)
+    def means(self, per_sample: Any = None) -> np.ndarray:
+        """For each state and action: by default, of the rewards. 0 where there are no samples."""
+        weights = np.array(self.rewards) if per_sample is None else per_sample
+        sums = np.bincount(np.array(self.pairs), weights, len(self.counts))
+        return self.per_pair(sums / np.maximum(self.counts, 1))
+
+    def varied(self) -> np.ndarray:
+        """The states and actions that have had two different results."""
+        pairs, unlike = np.array(self.pairs), False
+        for column in (np.array(self.successors), np.array(self.rewards)):
+            one = np.empty(len(self.counts), column.dtype)
+            one[pairs] = column
+            unlike |= np.abs(column - one[pairs]) > 1e-9 * np.abs(column)
+        return self.means(unlike) > 0
+
+    def first_samples(self) -> Callable[[int], tuple[int | None, float]]:
+        """For a pair: a successor that it had, or None for an end, and the reward."""
+        places = np.zeros(len(self.counts), np.int64)
+        places[np.array(self.pairs)] = np.arange(len(self.pairs))
+
+        def sample(pair: int) -> tuple[int | None, float]:
+            successor = self.successors[place := places[pair]]
+            return None if successor < 0 else successor, self.rewards[place]
+
+        return sample
+
+    def doubts(self) -> np.ndarray:
+        """What may be at stake, for each action that could be its state's best beside another.
+
+        It is greatest where the error is large, in the states that episodes pass through.
+        """
+        rough, counts = Rough(self.model()), self.per_pair(self.counts)
+        deviations = self._deviations(rough)
+        errors = 3 * np.sqrt(self.means(deviations**2) / counts.clip(min=1))
+        could_be_best = rough.q + errors >= (rough.q - errors).max(axis=1, keepdims=True)
+        matters = (errors * could_be_best).max(axis=1) > 1e-3 * np.abs(rough.values).max()
+        contested = could_be_best & (matters & (could_be_best.sum(axis=1) > 1))[:, None]
+        stakes = (rough.visits(np.array(self.starts, float)) + 1e-9)[:, None] * errors
+        return np.where(contested & (counts < MOST_SAMPLES), stakes, 0)
+
+    def errors(self, rough: Rough) -> np.ndarray:
+        """Half of what the earlier and the later samples disagree by, on each action value."""
+        pairs, counts = np.array(self.pairs), np.array(self.counts)
+        ranks = np.empty(len(pairs), np.int64)
+        ranks[np.argsort(pairs, kind="stable")] = np.arange(len(pairs))
+        ranks -= (np.cumsum(counts) - counts)[pairs]
+        return self.means(self._deviations(rough) * np.where(2 * ranks < counts[pairs], 1, -1))
 
     def model(self, final: bool = False) -> TableStore:
         """In the final one, a Discrete observation is its state's number, as in a table `P`."""
-        n_actions = self.n_actions
-        sources = self._stand_ins()[:, None] * n_actions + np.arange(n_actions)
-        counts = np.array(self.counts)[sources]
-        rewards = np.array(self.paid)[sources] / counts.clip(min=1)
-        entries = [
-            (pair, successor, ended, count / self.counts[source])
-            for pair, source in enumerate(sources.ravel().tolist())
-            for (successor, ended), count in self.outcomes[source].items()
-        ]
+        size, n_actions = len(self), self.n_actions
+        pairs, successors = np.array(self.pairs), np.array(self.successors)
+        counts, rewards = self.per_pair(self.counts), self.means()
         # An action that was never tried, beside some that were, is taken for a waste of a step.
         untried = (counts == 0) & counts.any(axis=1, keepdims=True)
-        lacking = untried & np.isin(sources, list(self.forbidden))
+        lacking = np.zeros(counts.shape, bool)
+        lacking.flat[list(self.forbidden)] = True
         rewards[untried] = min(0, rewards.min())
-        rewards[lacking] = -np.inf
-        wasted = np.flatnonzero(untried & ~lacking).tolist()
-        entries += [(pair, pair // n_actions, False, 1.0) for pair in wasted]
-        pairs, successors, ends, chances = map(np.array, zip(*entries, strict=True))
+        rewards[untried & lacking] = -np.inf
+        wasted = np.flatnonzero(untried & ~lacking)
+        pairs, successors = np.append(pairs, wasted), np.append(successors, wasted // n_actions)
+        chances = 1 / counts.clip(min=1).ravel()[pairs]
 
-        size, places = len(self), np.arange(len(self))
-        if final and self._discrete and self._fits_the_space():
-            size, places = self.layout.shape[0], np.array(self._discrete)
+        places, sources = np.arange(size), self._stand_ins()
+        if final and self._discrete and (numbers := self._numbers_in_space()) is not None:
+            size, places = self.layout.shape[0], numbers
 
-        def placed(per_state: np.ndarray) -> np.ndarray:
-            table = np.zeros((size, *per_state.shape[1:]), per_state.dtype)
+        def placed(per_state: np.ndarray, fill: int = 0) -> np.ndarray:
+            table = np.full((size, *per_state.shape[1:]), fill, per_state.dtype)
             table[places] = per_state
             return table
 
-        rows = places[pairs // n_actions] * n_actions + pairs % n_actions
-        table = sparse.coo_array((chances, (rows, places[successors])), (size * n_actions, size))
+        rows = placed(sources[:, None] * n_actions + np.arange(n_actions), fill=counts.size)
+        ends, targets = successors < 0, places[np.maximum(successors, ~successors)]
+        continuing, ending = (
+            sparse.csr_array((chances[keep], (pairs[keep], targets[keep])), (counts.size + 1, size))
+            for keep in (~ends, ends)
+        )
         keys = placed(np.array(list(self._numbers), np.uint64))
         interface = self.layout.but(catalogue=Catalogue(self.layout.observation_space, keys))
-        start = placed(np.array(self.starts, float))
-        store = TableStore.from_entries(
-            table, ends, placed(rewards), interface, start, may_fall_short=True
-        )
-        store.endless = bool(counts.any(axis=1).all() and not ends.any())
-        return store
+        start, paid = placed(np.array(self.starts, float)), placed(rewards[sources])
+        tables = continuing[rows.ravel()], ending[rows.ravel()]
+        return TableStore(*tables, paid, interface, start, may_fall_short=True)
+
+    def _deviations(self, rough: Rough) -> np.ndarray:
+        """Of each sample's value from its pair's mean."""
+        successors = np.array(self.successors)
+        onward = np.where(successors < 0, 0, rough.values[successors.clip(min=0)])
+        values = np.array(self.rewards) + rough.gamma * onward
+        return values - self.means(values).ravel()[np.array(self.pairs)]
 
     def _stand_ins(self) -> np.ndarray:
         """Whose steps each state takes: its own, or where time ran out, its predecessor's.
@@ -182,9 +198,11 @@ class Tally:
                 stand_ins[state] = predecessor
         return stand_ins
 
-    def _fits_the_space(self) -> bool:
-        size = self.layout.shape[0]
-        return 0 <= min(self._discrete) <= max(self._discrete) < size <= self.effort.most_states
+    def _numbers_in_space(self) -> np.ndarray | None:
+        space: Any = self.layout.observation_space
+        numbers = np.array(self._discrete) - space.start
+        fit = 0 <= numbers.min() <= numbers.max() < space.n <= self.effort.most_states
+        return numbers if fit else None
 
     def _key(self, observation: Any) -> int:
         space = self.layout.observation_space

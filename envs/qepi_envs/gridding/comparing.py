@@ -1,26 +1,31 @@
-"""Calls batched dynamics, and holds them against each other and against ordinary play."""
+"""Calls batched dynamics, and tells whether two sets of outcomes agree."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError, brief, warn_of_model
-from qepi_envs.handling.stepping import reset, step_in_full
+from qepi_envs.errors import ModelError, brief
 from qepi_envs.mdp.grid import Grid
-from qepi_envs.mdp.interface import Dynamics, Interface, Outcomes
-
-TOLERANCE = 1e-4  # as a share of an axis or of the rewards' scale; observations are float32
-PLAYED_STEPS = 240
-_EPISODE_STEPS = 60
+from qepi_envs.mdp.interface import Dynamics, Outcomes
 
 
-class Play(NamedTuple):
-    """Steps of ordinary episodes. Step i drew its noise from a generator seeded with i."""
+@dataclass(frozen=True)
+class Held:
+    """`dynamics`, with the action held for `steps`, or until the episode ends."""
 
-    states: np.ndarray
-    actions: np.ndarray
-    outcomes: Outcomes
+    dynamics: Dynamics
+    steps: int
+
+    def __call__(self, states: np.ndarray, action: Any) -> Outcomes:
+        states, going = np.array(states), np.arange(len(states))
+        rewards, ended = np.zeros(len(states)), np.zeros(len(states), bool)
+        for _ in range(self.steps):
+            states[going], paid, ended[going] = call_dynamics(self.dynamics, states[going], action)
+            rewards[going] += paid
+            if not len(going := going[~ended[going]]):
+                break
+        return states, rewards, ended
 
 
 def call_dynamics(dynamics: Dynamics, states: np.ndarray, action: Any) -> Outcomes:
@@ -83,54 +88,3 @@ def same_dynamics(
 
 def is_noisy(dynamics: Dynamics, grid: Grid, actions: np.ndarray, probes: int = 192) -> bool:
     return not same_dynamics(dynamics, dynamics, grid, actions, probes)
-
-
-def play(env: gym.Env, interface: Interface) -> Play:
-    """Play random actions from ordinary resets, setting no state."""
-    rng = np.random.default_rng(0)
-    rows = []
-    steps_left = 0
-    for index in range(PLAYED_STEPS):
-        if not steps_left:
-            observation = np.array(reset(env, index), dtype=float)
-            steps_left = _EPISODE_STEPS
-        action = interface.actions[rng.integers(len(interface.actions))]
-        env.np_random = np.random.default_rng(index)
-        successor, reward, terminated, truncated = step_in_full(env, action, observation)
-        rows.append((observation, action, successor, reward, terminated))
-        observation, steps_left = successor, 0 if terminated or truncated else steps_left - 1
-    before, actions, after, rewards, ends = map(np.array, zip(*rows, strict=True))
-    return Play(interface.states(before), actions, (interface.states(after), rewards, ends))
-
-
-def check_starts(grid: Grid, played: Play) -> None:
-    if grid.outside(played.states[:1])[0]:
-        warn_of_model(
-            f"An episode starts at {played.states[0]}, outside the grid, which runs from "
-            f"{grid.low} to {grid.high}. Widen bounds."
-        )
-
-
-def first_fault(grid: Grid, played: Play, first: Outcomes, second: Outcomes) -> str | None:
-    """Describe a step that two replays got wrong, beyond what their own scatter explains."""
-    real = played.outcomes
-    wrong = differ(grid, real, first, TOLERANCE)
-    if differ(grid, first, second, TOLERANCE).any():  # noise that np_random does not control
-
-        def gaps(one: Outcomes, other: Outcomes) -> np.ndarray:
-            return np.median([grid.distance(one[0], other[0]), np.abs(one[1] - other[1])], axis=1)
-
-        floor = TOLERANCE * np.array([1, np.abs(real[1]).max()])
-        scatter = np.mean([grid.distance(first[0], second[0]), np.abs(first[1] - second[1])], 1)
-        if (gaps(real, first) <= 2 * scatter + floor).all():
-            return None
-    if wrong.sum() <= 1:  # a rounded observation can fall on the other side of a threshold
-        return None
-    row = int(np.argmax(wrong))
-    was, got = (
-        f"{o[0][row]} (reward {o[1][row]:g}, terminated {o[2][row]})" for o in (real, first)
-    )
-    return (
-        f"from {played.states[row]}, action {played.actions[row]} led to {was} in an episode, "
-        f"but to {got} in the model."
-    )

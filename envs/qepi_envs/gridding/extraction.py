@@ -4,31 +4,31 @@ import math
 from collections.abc import Generator
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
-from qepi_envs.gridding.comparing import call_dynamics
-from qepi_envs.handling.copying import Portable, private_copy
+from qepi_envs.gridding.comparing import Held, call_dynamics
+from qepi_envs.handling.copying import Portable
 from qepi_envs.handling.setting import Prober
-from qepi_envs.handling.stepping import reset
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.grid_store import GridStore
 from qepi_envs.mdp.interface import Dynamics, Interface
 from qepi_envs.mdp.store import ENDED
+from qepi_envs.options import Options
 from qepi_envs.parallel import map_on, split_evenly, threads_for
+from qepi_envs.progress import FOR_A_GRID, Progress
 
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
 _BATCHED_STATES = 2**16
-_PROBES = 2**12
+_PROBES = 2**13
 
 
 class Notes(NamedTuple):
     outside: int  # successors that were clipped to the bounds
-    drew_noise: bool  # whether any probe's step drew from `np_random`
+    drew_noise: bool  # whether any probe's step drew from a generator
 
 
 class _Chunk(NamedTuple):
@@ -51,12 +51,33 @@ class Extraction:
     check_bounds: bool
     builtin: bool  # such dynamics are pure, and already checked
 
+    @classmethod
+    def of(
+        cls,
+        dynamics: Dynamics,
+        interface: Interface,
+        options: Options,
+        check_bounds: bool = False,
+        builtin: bool = False,
+    ) -> "Extraction":
+        """`dynamics` takes one step, and is held here for as many as the model needs."""
+        if isinstance(dynamics, Prober):
+            dynamics = dynamics.but(hold=interface.repeat)
+        elif interface.repeat > 1:
+            dynamics = Held(dynamics, interface.repeat)
+        layout = interface.the_grid, interface.actions, options.hopping, options.samples or 1
+        return cls(dynamics, *layout, options.seed, check_bounds, builtin)
+
     def run(self, interface: Interface, executor: Executor | None) -> tuple[GridStore, Notes]:
         model = self._allocate(self.grid.size)
         spans = self._spans()
         label = f"{'Probing' if isinstance(self.dynamics, Prober) else 'Building'} {self.grid}"
-        with closing(self._fill_all(model, spans, executor)) as filled:
-            notes = list(tqdm(filled, label, len(spans), leave=False, disable=None, delay=1))
+        per_state, notes = len(self.actions) * self.samples, []
+        progress = Progress(label, FOR_A_GRID, self.grid.size * per_state)
+        with closing(self._fill_all(model, spans, executor)) as filled, progress:
+            for span, note in zip(spans, filled, strict=True):
+                notes.append(note)
+                progress.advance((span.stop - span.start) * per_state)
         outside, drew = zip(*notes, strict=True)
         return GridStore(*model, interface), Notes(sum(outside), any(drew))
 
@@ -64,10 +85,7 @@ class Extraction:
         """For one job: a prober gets an environment and noise of its own."""
         if not isinstance(self.dynamics, Prober):
             return self.dynamics
-        seed = self.seed * self.grid.size + job
-        env, noise = private_copy(self.dynamics.env), np.random.default_rng([seed, 1])
-        reset(env, seed)
-        return replace(self.dynamics, env=env, noise=noise)
+        return self.dynamics.fresh(self.seed * self.grid.size + job)
 
     def _spans(self) -> list[slice]:
         size, length = self.grid.size, max(1, _BATCHED_STATES // self.samples)
@@ -105,8 +123,6 @@ class Extraction:
     def _fill(self, span: slice, chunk: _Chunk) -> Notes:
         """Fill in the transitions of some states."""
         dynamics = self.own_dynamics(span.start)
-        noise = dynamics.noise.bit_generator if isinstance(dynamics, Prober) else None
-        before = noise and noise.state
         advance = dynamics if self.builtin else partial(call_dynamics, dynamics)
         states, shape = self.grid.vertices(span.start, span.stop), (-1, self.samples)
         states = np.repeat(states, self.samples, axis=0) if self.samples > 1 else states
@@ -121,7 +137,7 @@ class Extraction:
             chunk.rewards[:, number] = rewards.reshape(shape).mean(1) if shape[1] > 1 else rewards
             if self.check_bounds:
                 outside += int((self.grid.outside(successors) & ~terminated).sum())
-        return Notes(outside, drew_noise=before != (noise and noise.state))
+        return Notes(outside, isinstance(dynamics, Prober) and dynamics.drew_noise)
 
 
 def _build_chunk(job: Portable[Extraction], span: slice) -> tuple[_Chunk, Notes]:

@@ -8,14 +8,15 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.builtin import BuiltIn, find_builtin
-from qepi_envs.errors import ModelError, brief
+from qepi_envs.errors import ModelError, brief, is_integer
 from qepi_envs.handling.layers import suspects
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface, list_actions
+from qepi_envs.mdp.readout import Readout
 from qepi_envs.options import Options
 
 MAX_AXES = 10  # every transition hops to 2^axes vertices
-_MAX_OBSERVED = 8  # with no to_state
+MAX_OBSERVED = 8  # with no to_state
 _MOST_WHOLE_ACTIONS = 256
 _DEFAULT_PROBES = 10**6  # about half a minute of stepping
 _DEFAULT_STATES = {"fine": 2**14, "medium": 2**14, "coarse": 2**12}
@@ -44,7 +45,22 @@ def lay_out(env: gym.Env, options: Options, batched: bool, whole: Any = False) -
             f"Observations have {size} numbers, but bounds has {grid.ndim} axes. Give "
             "bounds for every number, or to_state(observations) to map them to the state."
         )
-    return Interface(env.observation_space, env.action_space, actions, idle, grid, to_state)
+    return Interface(
+        env.observation_space,
+        env.action_space,
+        actions,
+        idle,
+        grid,
+        to_state,
+        repeat=options.repeat,
+    )
+
+
+def likely_probes(options: Options, n_actions: int) -> int:
+    """Roughly, before the state is known. A single `grid` is taken for one axis."""
+    sides = np.ravel(_DEFAULT_STATES[options.fineness] if options.grid is None else options.grid)
+    states = math.prod(side for side in sides.tolist() if is_integer(side))
+    return states * n_actions * options.repeat * (options.samples or 1)
 
 
 def choose_actions(env: gym.Env, options: Options) -> tuple[np.ndarray, int]:
@@ -71,19 +87,20 @@ def _choose_box(env: gym.Env, builtin: BuiltIn | None, options: Options) -> Grid
     """The box that the grid will cover, as a grid of its corners."""
     space, bounds, periodic = env.observation_space, options.bounds, options.periodic
     hooked = options.to_state is not None
-    if not isinstance(space, spaces.Box):
+    if not (isinstance(space, spaces.Box) or isinstance(options.to_state, Readout)):
         raise ModelError(
             f"A grid covers a Box, and the observations are {brief(space)}. If they are finitely "
             "many, give VI, PI or QEPI the environment itself. If they are continuous, use "
             "gymnasium.wrappers.FlattenObservation."
         )
-    if space.low.size > _MAX_OBSERVED and not hooked:
+    if not hooked and (size := math.prod(space.shape or ())) > MAX_OBSERVED:
         raise ModelError(
-            f"A grid cannot cover observations of {space.low.size:,} numbers. Planning needs "
-            f"finitely many observations, a table `P`, or at most {_MAX_OBSERVED} numbers and a "
+            f"A grid cannot cover observations of {size:,} numbers. Planning needs "
+            f"finitely many observations, a table `P`, or at most {MAX_OBSERVED} numbers and a "
             "state that can be set. Give GridMDPWrapper to_state, set_state and bounds."
         )
-    default = builtin.bounds(env.unwrapped) if builtin else (space.low, space.high)
+    own = getattr(space, "low", ()), getattr(space, "high", ())
+    default = builtin.bounds(env.unwrapped) if builtin else own
     if bounds is None and hooked and builtin is None:
         raise ModelError("With to_state, also give bounds=(low, high) of the state.")
     try:
@@ -93,7 +110,9 @@ def _choose_box(env: gym.Env, builtin: BuiltIn | None, options: Options) -> Grid
         raise ValueError(
             f"bounds must be (low, high), each with one number per axis; got {bounds!r}."
         ) from None
-    if low.ndim == 0 and not hooked:
+    if low.ndim == 0 and isinstance(options.to_state, Readout):
+        low, high = (np.full(len(options.to_state.axes), end) for end in (low, high))
+    elif low.ndim == 0 and not hooked:
         low, high = (np.full(np.size(default[0]), end) for end in (low, high))
     if periodic is None:
         periodic = builtin.periodic if builtin else ()
@@ -114,7 +133,7 @@ def _default_shape(
     batched: bool,
     whole: Any,
 ) -> tuple[int, ...]:
-    typed = np.issubdtype(env.observation_space.dtype, np.integer) and options.to_state is None
+    typed = options.to_state is None and np.issubdtype(env.observation_space.dtype, np.integer)
     whole = np.broadcast_to(whole | typed, box.ndim) & (box.span == np.rint(box.span))
     if whole.all() and np.prod(box.span + 1) * n_actions <= _DEFAULT_PROBES:
         return tuple(int(n) + 1 for n in box.span)

@@ -1,73 +1,113 @@
-"""What some random play shows of an environment with Box observations, before a grid is chosen."""
+"""What some random play shows of an environment, before a grid is chosen."""
 
+import time
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.builtin import find_builtin
 from qepi_envs.errors import ModelError
-from qepi_envs.gridding.layout import MAX_AXES, choose_actions
-from qepi_envs.handling.copying import private_env
+from qepi_envs.handling.attributes import Path, as_numbers, get, is_numeric, parts, walk
+from qepi_envs.handling.game import Clock, Game, sandbox, wander
 from qepi_envs.handling.layers import time_limit
-from qepi_envs.handling.snapshots import own_global_noise
-from qepi_envs.handling.state import Setter, find_setter, read_attributes
-from qepi_envs.handling.stepping import check_reset, raw_step, wander
-from qepi_envs.options import Options
+from qepi_envs.mdp.interface import ToState
+from qepi_envs.mdp.readout import flatten
+from qepi_envs.progress import FOR_A_GRID, foretell
 
+MOST_NUMBERS = 32  # of an observation behind which a state is looked for
 _STEPS = 600
+_WARM, _TIMED = 4, 16  # steps, which may compile, and then those that show the pace
+_STATE = (0, "state")
 
 
 class Survey(NamedTuple):
-    states: np.ndarray  # from which a step was taken
-    whole: np.ndarray  # per axis: all were whole numbers
-    repeats: bool  # the same few values keep coming back
-    setter: Setter | None
-    clock: int | None  # an axis that counts the steps until the environment truncates
+    """A row for each step."""
+
+    seen: np.ndarray  # the observed numbers before it, or what `to_state` made of them
+    later: np.ndarray  # and after it
+    held: dict[Path, np.ndarray]  # the numbers of each attribute before it
+    examples: dict[Path, Any]  # a value of each, as a step left it
+    ran_out: bool  # the environment stopped an episode at some point
+    masked: bool  # it has a mask of its actions
+
+    @property
+    def whole(self) -> np.ndarray:
+        return ((self.seen == np.rint(self.seen)) & (self.later == np.rint(self.later))).all(axis=0)
+
+    @property
+    def repeats(self) -> bool:
+        """The same few values keep coming back."""
+        return len(np.unique(self.seen)) <= len(self.seen) / 4
+
+    @property
+    def clock(self) -> int | None:
+        """An observed number that counts the steps until the environment stops."""
+        moves = self.later - self.seen
+        ticking = (np.ptp(moves, axis=0) <= 1e-4 * np.abs(moves[0])) & (moves[0] != 0)
+        return int(ticking.argmax()) if self.ran_out and ticking.any() else None
 
 
-def survey(env: gym.Env, options: Options) -> Survey:
-    own, (actions, _) = private_env(env), choose_actions(env, options)
-    seen, later, readings, ran_out = [], [], [], False
-    with own_global_noise(0):
-        check_reset(own)
-        steps = wander(own, actions, _STEPS, time_limit(env), np.random.default_rng(0))
-        for observation, _, take in steps:
-            seen.append(np.array(observation))
-            readings.append(read_attributes(own))
-            successor, _, _, truncated = take()
-            later.append(np.array(successor))
-            ran_out |= truncated
-    states, successors = (_as_states(np.array(each), options) for each in (seen, later))
-    if not np.isfinite(states).all():
+def survey(env: gym.Env, actions: np.ndarray, to_state: ToState | None, probes: int) -> Survey:
+    """`probes` is about how many a grid would take, for an early word if steps are slow."""
+    space, readings = env.observation_space, []
+    seen, later = list[np.ndarray](), list[np.ndarray]()
+    with sandbox(env, 0) as own:
+        game, roots = Game(own, actions, Clock(time_limit(env) or np.inf)), parts(own)
+        examples = _examples(game) if to_state or np.prod(space.shape or 1) <= MOST_NUMBERS else {}
+        ran_out = masked = False
+        for step, number in enumerate(wander(game, _STEPS)):
+            if step == _WARM:
+                began = time.perf_counter()
+            elif step == _WARM + _TIMED and (np.array(seen) % 1).any():
+                seconds = (time.perf_counter() - began) / _TIMED * probes
+                foretell("At the pace of its steps, a grid will take about", seconds, FOR_A_GRID)
+            seen.append(flatten(space, game.observation))
+            readings.append(read(roots, examples))
+            masked |= game.shows_mask()
+            game.step(actions[number])
+            later.append(flatten(space, game.observation))
+            ran_out |= game.truncated or game.terminated
+    if not np.isfinite(seen).all():
         raise ModelError("In random play, an observation held a NaN or an infinity. Mend that.")
-    known = find_builtin(env) or options.set_state or states.shape[1] > MAX_AXES
-    ticking = np.flatnonzero((np.abs(successors - states) == 1).all(axis=0) & ran_out)
-    clocks = [axis for axis in ticking.tolist() if np.ptp((successors - states)[:, axis]) == 0]
-
-    def shows(setter: Setter, axis: int) -> bool:
-        with own_global_noise(0), suppress(Exception):  # it may be set to what it must never be
-            trial = private_env(env)
-            trial.reset(seed=0)
-            setter.write(trial.unwrapped, 1.0 * (states[:1, axis] == 0))
-            after = np.array([raw_step(trial, actions[0])[0]])
-            return bool(_as_states(after, options)[0, axis] != states[0, axis])
-        return False
-
-    return Survey(
-        states,
-        whole=((states == np.rint(states)) & (successors == np.rint(successors))).all(axis=0),
-        repeats=len(np.unique(states)) <= _STEPS / 4,
-        setter=None if known else find_setter(states, readings, shows),
-        clock=clocks[0] if clocks else None,
-    )
+    before, after = (_as_states(np.array(each), space, to_state) for each in (seen, later))
+    return Survey(before, after, tabulate(readings), examples, ran_out, masked)
 
 
-def _as_states(observations: np.ndarray, options: Options) -> np.ndarray:
-    if options.to_state is None:
-        return observations.reshape(len(observations), -1)
-    states = np.asarray(options.to_state(observations.astype(float)), float)
+def read(roots: list[Any], paths: Any) -> dict[Path, np.ndarray]:
+    numbers = {}
+    for path in paths:
+        try:  # noqa: SIM105  # it is in a hot loop
+            numbers[path] = as_numbers(get(roots, path))
+        except (AttributeError, LookupError, TypeError, ValueError):
+            pass
+    return numbers
+
+
+def tabulate(readings: list[dict[Path, np.ndarray]]) -> dict[Path, np.ndarray]:
+    """The attributes that were there every time, with as many numbers."""
+    tables = {}
+    for path in readings[0]:
+        with suppress(KeyError, ValueError):
+            tables[path] = np.array([each[path] for each in readings])
+    return {path: table for path, table in tables.items() if np.isfinite(table).all()}
+
+
+def _examples(game: Game) -> dict[Path, Any]:
+    """After some steps, since a reset may leave whole numbers where steps leave floats."""
+    for number in wander(game, 8):
+        game.step(game.actions[number])
+    found = {path: value for path, value in walk(game.env) if is_numeric(value)}
+    if is_numeric(state := getattr(game.env.unwrapped, "state", None)):  # perhaps a property
+        found.setdefault(_STATE, state)
+    return {path: value for path, value in found.items() if "_np_random_seed" not in path}
+
+
+def _as_states(rows: np.ndarray, space: gym.Space, to_state: ToState | None) -> np.ndarray:
+    if to_state is None:
+        return rows
+    observations = rows.reshape(-1, *space.shape or (rows.shape[1],))
+    states = np.asarray(to_state(observations), float)
     if len(states) != len(observations):
         raise ModelError(
             f"to_state turned observations of shape {observations.shape} into shape "

@@ -1,11 +1,15 @@
-"""Faithful private copies of an environment, so that probing never touches the user's own.
+"""Faithful private copies of an environment, which touch nothing of the user's.
 
 `deepcopy` will not do. It rebuilds an EzPickle environment from its constructor's arguments, fails
 on a Monitor's log file, and leaves a wrapper's lambda looking at the original environment.
 """
 
+import copyreg
 import io
+import logging
 import pickle
+from contextlib import suppress
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 import cloudpickle
@@ -13,15 +17,16 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.handling.layers import is_active, is_bookkeeping, layers
+from qepi_envs.handling.attributes import walk
+from qepi_envs.handling.layers import active_layers, is_active, is_bookkeeping, layers
+from qepi_envs.handling.stand_ins import blank, has_finaliser, is_written_file, stand_in
 
 T = TypeVar("T")
 P = TypeVar("P", bound="EnvPickler")
 
-_DISPLAY_PACKAGES = ("pygame", "pyglet", "matplotlib")
-_PYGAME_GEOMETRY = ("pygame.math", "pygame.rect", "pygame.sprite")
 _READ_BY_WRAPPERS = ("Monitor", "RecordEpisodeStatistics", "TimeLimit", "PatchedTimeLimit")
-_IN_A_COPY: dict[str, Any] = {
+_NEVER_CHANGE = ("jax.", "jaxlib.", "pygame.font.")  # a copy of a JAX function would compile again
+IN_A_COPY: dict[str, Any] = {
     **dict.fromkeys(["render_mode", "_cached_spec", "_carried_plan", "results_writer"]),
     "_saved_kwargs": {},
     "allow_early_resets": True,
@@ -32,52 +37,109 @@ class CopyError(ModelError):
     pass
 
 
-def private_copy(value: T) -> T:
-    """Copy `value`. Environments in it lose their windows, their logs and idle wrappers."""
-    shared: list[Any] = []
+class EnvPickler(cloudpickle.Pickler):
+    """Environments lose their windows, their logs, their finalisers and their idle wrappers.
 
-    class Writer(EnvPickler):
-        def persistent_id(self, obj: Any) -> int | None:
-            if not is_shared(obj, self):
-                return None
-            shared.append(obj)
-            return len(shared) - 1
+    With `lean`, they also lose what a `__getstate__` of their own leaves out.
+    """
 
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, index: int) -> Any:
-            return shared[index]
+    def __init__(self, file: io.BytesIO, lean: bool = False, **options: Any) -> None:
+        super().__init__(file, **options)
+        self.tables: set[int] = set()
+        self._lean = lean
+        self._watched: set[int] = set()  # layers under a wrapper that may read what they keep
 
-    data, _ = dump(Writer, value)
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, gym.Env):
+            return self._reduce_env(obj)
+        if (replacement := stand_in(obj)) is not None:
+            return replacement
+        if has_finaliser(type(obj)):
+            make, _, *rest = reduced = obj.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+            is_plain = make is copyreg.__newobj__ and type(obj).__new__ is object.__new__  # type: ignore[attr-defined]
+            return (blank, (type(obj),), *rest) if is_plain else reduced
+        return super().reducer_override(obj)
+
+    def _reduce_env(self, env: gym.Env) -> Any:
+        if isinstance(env, gym.Wrapper):
+            is_read = id(env) in self._watched and type(env).__name__ in _READ_BY_WRAPPERS
+            if is_bookkeeping(env) and not is_read:
+                return _same, (env.env,)
+            if is_active(env):
+                self._watched.update(map(id, layers(env)))
+        if isinstance(table := vars(env).get("P"), dict | list):
+            self.tables.add(id(table))
+        kind = type(env)
+        own = _restores_itself(kind) or (self._lean and not isinstance(env, gym.utils.EzPickle))
+        state = env.__getstate__() if own else vars(env)
+        if isinstance(state, dict):
+            state = {name: IN_A_COPY.get(name, value) for name, value in state.items()}
+        declared = {
+            name: getattr(kind, name, None) for name in ("action_space", "observation_space")
+        }
+        spaces = {name: each for name, each in declared.items() if isinstance(each, gym.Space)}
+        return blank, (kind,), (state, spaces), None, None, _fill
+
+
+class Writer(EnvPickler):
+    """Pickles for this process, so that what `shares` picks out need not be copied."""
+
+    def __init__(self, file: io.BytesIO, lean: bool = False) -> None:
+        super().__init__(file, lean)
+        self.shared: dict[int, Any] = {}
+
+    def shares(self, obj: Any) -> bool:
+        """Loading a class would rewrite the user's own, and a table `P` is large and constant."""
+        kind: type = type(obj)
+        return _never_changes(kind) or id(obj) in self.tables
+
+    def persistent_id(self, obj: Any) -> int | None:
+        if not self.shares(obj):
+            return None
+        self.shared[id(obj)] = obj
+        return id(obj)
+
+
+def dump(kind: type[P], value: Any, **options: Any) -> tuple[bytes, P]:
+    for lean in (False, True):
+        buffer = io.BytesIO()
+        pickler = kind(buffer, lean=lean, **options)
+        try:
+            pickler.dump(value)
+        except Exception as error:  # any attribute's own __reduce__ may raise anything
+            failure = error
+        else:
+            return buffer.getvalue(), pickler
+    raise _cannot_copy(failure) from failure
+
+
+def load(data: bytes, shared: dict[int, Any]) -> Any:
+    reader = _Reader(io.BytesIO(data))
+    reader.shared = shared
     try:
-        return Reader(io.BytesIO(data)).load()
+        return reader.load()
     except Exception as error:  # any attribute's own __setstate__ may raise anything
         raise _cannot_copy(error) from error
+
+
+def private_copy(value: T) -> T:
+    data, writer = dump(Writer, value)
+    return load(data, writer.shared)
 
 
 def private_env(env: gym.Env) -> gym.Env:
     """A copy, or else one made anew from its spec, with the original's plain attributes."""
     try:
         return private_copy(env)
-    except CopyError as failure:
-        try:
-            spec = env.spec
-            assert spec is not None
-            fresh = gym.make(spec, **({"render_mode": None} if env.render_mode else {}))
-        except Exception:
-            raise failure from failure.__cause__
-        if [type(each) for each in layers(fresh) if is_active(each)] != [
-            type(each) for each in layers(env) if is_active(each)
-        ]:
+    except CopyError:
+        if (fresh := _made_again(env)) is None:
             raise
     for name, value in vars(env.unwrapped).items():
-        if name not in _IN_A_COPY and _is_data(value):
+        if name not in IN_A_COPY and _is_data(value):
             setattr(fresh.unwrapped, name, private_copy(value))
+    with suppress(TypeError):  # it now names the user's folders, and must not clean them up
+        fresh.unwrapped.__class__ = type(blank(type(fresh.unwrapped)))
     return fresh
-
-
-def is_shared(obj: Any, pickler: "EnvPickler") -> bool:
-    """Loading a class would rewrite the user's own, and a table `P` is large and constant."""
-    return isinstance(obj, type) or id(obj) in pickler.tables
 
 
 def pack(value: Any) -> bytes:
@@ -95,57 +157,58 @@ class Portable(Generic[T]):
         return _unpack, (pack(self.value),)
 
 
-class EnvPickler(cloudpickle.Pickler):
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.tables: set[int] = set()
-        self._watched: set[int] = set()  # layers under a wrapper that may read what they keep
+class _Reader(pickle.Unpickler):
+    shared: dict[int, Any]
 
-    def reducer_override(self, obj: Any) -> Any:
-        if _is_drawing(obj):
-            return _same, (None,)
-        if not isinstance(obj, gym.Env):
-            return super().reducer_override(obj)
-        if isinstance(obj, gym.Wrapper):
-            is_read = id(obj) in self._watched and type(obj).__name__ in _READ_BY_WRAPPERS
-            if is_bookkeeping(obj) and not is_read:
-                return _same, (obj.env,)
-            if is_active(obj):
-                self._watched.update(map(id, layers(obj)))
-        if _pickles_itself(obj):
-            return NotImplemented
-        if isinstance(table := vars(obj).get("P"), dict | list):
-            self.tables.add(id(table))
-        state = {name: _IN_A_COPY.get(name, value) for name, value in vars(obj).items()}
-        return _blank, (type(obj),), state, None, None, _fill
+    def persistent_load(self, key: int) -> Any:
+        return self.shared[key]
 
 
-def dump(kind: type[P], value: Any, **options: Any) -> tuple[bytes, P]:
-    buffer = io.BytesIO()
-    pickler = kind(buffer, **options)
-    try:
-        pickler.dump(value)
-    except Exception as error:  # any attribute's own __reduce__ may raise anything
-        raise _cannot_copy(error) from error
-    return buffer.getvalue(), pickler
+def _made_again(env: gym.Env) -> gym.Env | None:
+    """Never one that writes to a file, which its constructor may well begin by erasing."""
+    with suppress(Exception):
+        if env.spec is not None and not any(is_written_file(value) for _, value in walk(env)):
+            _say_made_again(env.spec.id)
+            fresh = gym.make(env.spec, **({"render_mode": None} if env.render_mode else {}))
+            if list(map(type, active_layers(fresh))) == list(map(type, active_layers(env))):
+                return fresh
+    return None
+
+
+@cache
+def _say_made_again(env_id: str) -> None:
+    logging.getLogger("qepi_agents").warning(
+        "%s cannot be copied, so it is made anew to be studied: its constructor runs again.", env_id
+    )
 
 
 def _cannot_copy(error: Exception) -> CopyError:
     return CopyError(
-        f"The environment cannot be copied ({brief(error)}). Remove that attribute or wrapper. Or, "
-        "for finitely many observations, register it and use gym.make, so that another can be "
-        "made; for a grid, give GridMDPWrapper a batched dynamics= function."
+        f"The environment cannot be copied ({brief(error)}). Remove that attribute or wrapper, or "
+        "leave it out in __getstate__. For a grid, you can give GridMDPWrapper a batched dynamics= "
+        "function. For finitely many observations, you can register it and use gym.make: its "
+        "constructor then runs again, unless it holds a file that this might erase."
     )
 
 
-def _pickles_itself(env: gym.Env) -> bool:
-    restore = getattr(type(env), "__setstate__", None)
-    return restore not in (None, gym.utils.EzPickle.__setstate__)
+@cache
+def _never_changes(kind: type) -> bool:
+    return issubclass(kind, type) or f"{kind.__module__}.".startswith(_NEVER_CHANGE)
 
 
-def _is_drawing(obj: Any) -> bool:
-    module = "pygame.rect" if type(obj).__name__.endswith("Rect") else type(obj).__module__
-    return module.startswith(_DISPLAY_PACKAGES) and not module.startswith(_PYGAME_GEOMETRY)
+def _restores_itself(kind: type) -> bool:
+    return getattr(kind, "__setstate__", None) not in (None, gym.utils.EzPickle.__setstate__)
+
+
+def _fill(env: Any, content: tuple[Any, dict[str, gym.Space]]) -> None:
+    state, declared = content
+    vars(env).update(declared)  # spaces on the class hold generators, which are the user's
+    if _restores_itself(type(env)):
+        env.__setstate__(state)
+    else:
+        vars(env).update(state)
+    if not isinstance(env, gym.Wrapper):  # whatever the class or __setstate__ would have
+        vars(env)["render_mode"] = None
 
 
 def _is_data(value: Any) -> bool:
@@ -160,11 +223,3 @@ def _unpack(packed: bytes) -> Portable[Any]:
 
 def _same(value: T) -> T:
     return value
-
-
-def _blank(cls: type) -> Any:
-    return object.__new__(cls)
-
-
-def _fill(env: gym.Env, state: dict[str, Any]) -> None:
-    vars(env).update(state)

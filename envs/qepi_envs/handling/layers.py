@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from qepi_envs.errors import ModelError
 
-# By package and name, so that Stable-Baselines3 need not be imported. A subclass may do anything,
-# so only these exact classes count as leaving observations, actions and rewards alone.
+# Wrappers that leave observations, actions and rewards alone. By package and name, so that none
+# need be imported.
 _BOOKKEEPING = {
     "gymnasium": {
         "Autoreset",
@@ -21,6 +21,7 @@ _BOOKKEEPING = {
         "RenderCollection",
         "TimeLimit",
     },
+    "minari": {"DataCollector"},
     "stable_baselines3": {"Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder"},
     "rl_zoo3": {"PatchedTimeLimit"},  # importing the Zoo puts it in TimeLimit's place
 }
@@ -42,8 +43,13 @@ def layers(env: gym.Env) -> Iterator[gym.Wrapper]:
 
 
 def is_bookkeeping(layer: Any) -> bool:
-    package = type(layer).__module__.partition(".")[0]
-    return type(layer).__name__ in _BOOKKEEPING.get(package, ())
+    """A subclass counts too, unless it has steps or resets of its own."""
+    for kind in type(layer).__mro__:
+        if kind.__name__ in _BOOKKEEPING.get(kind.__module__.partition(".")[0], ()):
+            return True
+        if vars(kind).keys() & {"step", "step_wait", "reset"}:
+            break
+    return False
 
 
 def is_active(layer: gym.Wrapper) -> bool:
@@ -67,6 +73,11 @@ def has_own_step(env: gym.Env) -> bool:
     origins = [getattr(code, "__module__", "") for code in (type(bare), *methods)]
     foreign = not all(origin.startswith("gymnasium.") for origin in origins)
     return foreign or any(map(callable, vars(bare).values()))
+
+
+def is_stock(env: gym.Env) -> bool:
+    """Whether it steps as one of Gymnasium's own environments does."""
+    return not (active_layers(env) or has_own_step(env))
 
 
 def suspects(env: gym.Env) -> str:

@@ -1,74 +1,146 @@
 """Putting a copy of the environment in a state, and stepping it from there."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError
-from qepi_envs.handling.state import Setter, own_state
+from qepi_envs.handling.attributes import parts
+from qepi_envs.handling.constants import Constants, Unfaithful
+from qepi_envs.handling.copying import private_copy
+from qepi_envs.handling.noise import Noise, moved, positions, repeater
+from qepi_envs.handling.snapshots import Rewinder, Snapshot
+from qepi_envs.handling.state import Setter
 from qepi_envs.handling.stepping import blame, raw_step, reset
 from qepi_envs.mdp.interface import Interface, Outcomes
+from qepi_envs.mdp.readout import flatten
 
 SetState = Callable[[gym.Env, np.ndarray], Any]
+# How to clear what one probe left, such as CartPole's "already fallen". Only resets are sure to.
+Way = Literal["reset", "rewind", "carry on"]
 
 
 @dataclass
 class Prober:
-    """Batched dynamics by real steps. `env` must be a private copy.
-
-    The state is set by the user's `set_state`, or by `setter`, or else in `env.unwrapped.state`.
-    """
+    """Batched dynamics by real steps. `env` must be a private copy."""
 
     env: gym.Env
     interface: Interface
-    set_state: SetState | None = None
-    setter: Setter | None = None
-    clocked: bool = False  # the state holds the time, so running out of it ends the episode
-    hasty: bool = False  # reset only after an episode's end, for a model that is just a draft
-    noise: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    setter: Setter | SetState
+    way: Way = "reset"
+    hold: int = 1
+    drew_noise: bool = False
 
-    def __call__(self, states: np.ndarray, action: Any) -> Outcomes:
-        bare = self.env.unwrapped
-        for_resets, rows, terminated, truncated = bare.np_random, [], True, True
-        for state in states:
-            if terminated or truncated or not self.hasty:
-                bare.np_random = for_resets
-                reset(self.env)  # it clears what a probe left, such as CartPole's "already fallen"
-            self.place(state)
-            bare.np_random = self.noise  # steps have their own, which shows whether they draw
-            observation, reward, terminated, truncated = raw_step(self.env, action, state)
-            rows.append(
-                (self._read(observation), reward, terminated or (truncated and self.clocked))
-            )
-        successors, rewards, ends = map(np.array, zip(*rows, strict=True))
-        found = successors if self.set_state is None else self.interface.states(successors)
-        return found.reshape(states.shape), rewards, ends
+    def but(self, **changes: Any) -> "Prober":
+        return replace(self, drew_noise=False, **changes)
+
+    def fresh(self, seed: int) -> "Prober":
+        """With an environment and noise of its own."""
+        other = self.but(env=private_copy(self.env))
+        reset(other.env, seed)
+        other.noise.seed_private(seed)
+        return other
+
+    @cached_property
+    def noise(self) -> Noise:
+        return Noise(self.env)
+
+    def __call__(
+        self, states: np.ndarray, action: Any, prepare: Callable[[int], Any] | None = None
+    ) -> Outcomes:
+        """`prepare(row)` is called just before that row's step, to choose its noise."""
+        if self.way == "rewind":
+            try:
+                return self._by_rewinding(states, action, prepare)
+            except Exception:  # the sure way does not fail, or else it names the cause
+                self.way = "reset"
+        rows, is_clear = [], False
+        for row in range(len(states)):
+            probe = partial(self._probe, states[row], action, prepare and partial(prepare, row))
+            if not is_clear or (outcome := probe())[2]:  # that end may be the clock's
+                reset(self.env)
+                outcome = probe()
+            rows.append(outcome)
+            is_clear = self.way == "carry on" and not outcome[2]
+        found, rewards, ends = zip(*rows, strict=True)
+        return self._as_states(list(found)), np.array(rewards), np.array(ends)
+
+    def in_scenarios(self, numbers: Sequence[int], seed: int) -> Callable[[int], None]:
+        """For `prepare`: each row gets the noise of its scenario, wherever that is quickly done."""
+        repeat = repeater(self.noise.own(), seed, slow_too=False)
+        return lambda row: repeat(numbers[row])
 
     def place(self, state: np.ndarray) -> None:
-        if self.setter is not None:
-            self.setter.write(self.env.unwrapped, np.array(state, float))
+        if isinstance(self.setter, Setter):
+            self.setter.write(self._roots, state)
             return
         state = np.rint(state).astype(int) if self.interface.counts else np.array(state, float)
-        if self.set_state is not None:
-            try:
-                self.set_state(self.env, state)
-            except Exception as error:
-                raise blame(f"set_state for state {state}", error) from error
-            return
-        bare: Any = self.env.unwrapped
-        if isinstance(bare.state, np.ndarray):
-            state = state.reshape(bare.state.shape)
         try:
-            bare.state = state.item() if np.isscalar(bare.state) else state
-        except AttributeError as error:
-            raise ModelError(
-                "env.unwrapped.state is read-only. Give GridMDPWrapper set_state(env, state)."
-            ) from error
+            self.setter(self.env, state)
+        except Exception as error:
+            raise blame(f"set_state for state {state}", error) from error
 
-    def _read(self, observation: Any) -> np.ndarray:
-        if self.set_state is not None:
-            return np.array(observation, float)
-        return own_state(self.env) if self.setter is None else self.setter.read(self.env.unwrapped)
+    def _probe(self, state: np.ndarray, action: Any, prepare: Any) -> tuple[Any, float, bool]:
+        self.place(state)
+        if prepare:
+            prepare()
+        watched = [] if self.drew_noise or prepare else self.noise.own()
+        before, total = positions(watched), 0.0
+        for _ in range(self.hold):
+            observation, reward, terminated, truncated, _ = raw_step(self.env, action, state)
+            total += reward
+            if terminated or truncated:
+                break
+        self.drew_noise |= bool(moved(watched, before))
+        by_setter = isinstance(self.setter, Setter) and self.setter.read(self._roots)
+        return by_setter or self._numbers_in(observation), total, terminated or truncated
+
+    def _by_rewinding(self, states: np.ndarray, action: Any, prepare: Any) -> Outcomes:
+        """The same as `_probe`, with all that can be moved out of the loop."""
+        rewind, constants = self._rewinding
+        step, rows, write, read = rewind().step, states, self.place, self._numbers_in
+        if isinstance(self.setter, Setter):
+            rows, write, read = self.setter.in_bulk(self._roots, states)  # type: ignore[assignment]
+        watched = [*self.noise.own(), *self.noise.unusual]
+        before, holds, is_array = positions(watched), range(self.hold), bool(action.ndim)
+        found, rewards, ends = [], [], []
+        for row, values in enumerate(rows):
+            rewind()
+            write(values)
+            if prepare:
+                prepare(row)
+            total = 0.0
+            for _ in holds:
+                seen, reward, terminated, truncated, _ = step(action.copy() if is_array else action)
+                total += float(reward)
+                if terminated or truncated:
+                    break
+            found.append(read(seen))
+            rewards.append(total)
+            ends.append(terminated or truncated)
+        constants.review()
+        self.drew_noise |= bool(moved(watched, before))
+        convert = self.setter.states_from if isinstance(self.setter, Setter) else self._as_states
+        return convert(found), np.array(rewards), np.array(ends, bool).reshape(len(rows))
+
+    @cached_property
+    def _rewinding(self) -> tuple[Snapshot, Constants]:
+        if isinstance(self.setter, Setter) and self.setter.simulated:
+            raise Unfaithful
+        reset(self.env)
+        constants = Constants(self.env)
+        return Rewinder(self.env, constants).take(self.env), constants
+
+    @cached_property
+    def _roots(self) -> list[Any]:
+        return parts(self.env)
+
+    def _numbers_in(self, observation: Any) -> np.ndarray:
+        return flatten(self.interface.observation_space, observation)
+
+    def _as_states(self, found: list[Any]) -> np.ndarray:
+        rows = np.array(found)
+        return rows if isinstance(self.setter, Setter) else self.interface.states_of(rows)

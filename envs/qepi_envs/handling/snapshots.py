@@ -1,109 +1,157 @@
-"""Many quick copies of a private environment, which share whatever its steps do not change."""
+"""Two ways to come back to a moment of a private environment: one quick, and one general.
+
+Neither restores a generator, or every restored step would draw the same noise.
+"""
 
 import io
-import pickle
-import random
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable
+from enum import Enum
+from functools import cache, partial
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.handling.copying import EnvPickler, dump, is_shared
-from qepi_envs.handling.freezing import freeze_large
-from qepi_envs.handling.layers import layers
+from qepi_envs.handling.attributes import members, slots
+from qepi_envs.handling.constants import Constants, Unfaithful
+from qepi_envs.handling.copying import Writer, dump, load
+from qepi_envs.handling.noise import GENERATORS, Noise
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+Snapshot = Callable[[], gym.Env]  # gives the environment as it was, until another is called
 
-
-class Snapshot(NamedTuple):
-    """Generators are shared and not copied, or every restored step would draw the same noise."""
-
-    data: bytes
-    shared: list[Any]
-    generators: tuple[Any, ...]
-
-    def restore(self) -> gym.Env:
-        reader = _Reader(io.BytesIO(self.data))
-        reader.shared = self.shared
-        return reader.load()
-
-    def reseed(self, seed: int) -> None:
-        for number, generator in enumerate(self.generators):
-            if isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = type(generator.bit_generator)([seed, number]).state
-            else:
-                generator.seed((seed * 64 + number) % 2**32)
-
-    def noise_drawn(self) -> list[Any]:
-        """Something that changes whenever any generator is drawn from."""
-        return [_position(generator) for generator in self.generators]
+_FIXED = (gym.Space, gym.envs.registration.EnvSpec)
+_CODE = (type, Enum, FunctionType, BuiltinFunctionType, MethodType, ModuleType, partial)
 
 
-class Camera:
-    """Takes snapshots of `self.env`, a copy of the environment, and of its descendants.
+class Opaque(Unfaithful):
+    """The environment changes something that only pickling can copy, such as a simulator."""
 
-    With `share_large`, large data is made read-only, so a step that writes to it raises an error.
-    """
 
-    def __init__(self, env: gym.Env, share_large: bool) -> None:
-        parts = [*layers(env), env.unwrapped]
-        values = [value for part in parts for name, value in vars(part).items() if name != "P"]
-        frozen = freeze_large(values if share_large else [])
-        spaces = (space for part in parts for space in (part.action_space, part.observation_space))
-        drawn_from = [*(space.np_random for space in spaces), np.random, random]
-        self._generators = tuple({id(each): each for each in drawn_from}.values())
-        self._stand_ins = {key: stand_in for key, (_, stand_in) in frozen.items()}
-        self.env = self.take(env).restore() if frozen else env
-        self._stand_ins = {id(stand_in): stand_in for _, stand_in in frozen.values()}
+class Camera(ABC):
+    def __init__(self, env: gym.Env, constants: Constants) -> None:
+        self.env, self.constants = env, constants
+        self._noise = Noise(env)
+        self._generators: dict[int, Any] = {}
+
+    @abstractmethod
+    def take(self, env: gym.Env) -> Snapshot:
+        """`env` is `self.env`, or what one of this camera's snapshots gave."""
+
+    @property
+    def generators(self) -> list[Any]:
+        """All that the steps from any of its snapshots are known to be able to draw from."""
+        return [*self._generators.values(), *self._noise.unusual]
+
+
+class Rewinder(Camera):
+    """Keeps one environment, and writes the old contents back into its lists, dicts and arrays."""
+
+    def __init__(self, env: gym.Env, constants: Constants) -> None:
+        super().__init__(env, constants)
+        self._atoms: set[type] = {type(None)}  # the types that have no contents to save
+        self._skipped = set(constants.within)
 
     def take(self, env: gym.Env) -> Snapshot:
-        env.np_random  # noqa: B018  # it is made on first use, and copies must not each make one
-        data, writer = dump(_Writer, env, stand_ins=self._stand_ins)
-        own = (each for each in writer.shared if isinstance(each, _GENERATORS))
-        return Snapshot(data, writer.shared, (*self._generators, *own))
+        refilled, overwritten = list[Any](), list[Any]()
+        waiting: list[Any] = [vars(env)]
+        atoms, skipped, seen = self._atoms, self._skipped, {id(env)}
+        for holder in waiting:
+            kind = type(holder)
+            if kind is dict or kind in (defaultdict, OrderedDict):
+                refilled.append((holder, holder.copy(), kind.update))
+                inside = holder.values()
+            elif kind is np.ndarray and holder.ndim and holder.dtype != object:
+                if holder.flags.writeable:
+                    overwritten.append((holder, holder.copy()))
+                continue
+            elif kind is list:
+                overwritten.append((holder, inside := holder.copy()))
+            elif kind is tuple:
+                inside = holder
+            else:
+                inside = self._save_other(holder, refilled)
+            for item in inside:
+                if type(item) not in atoms and id(item) not in skipped and id(item) not in seen:
+                    seen.add(id(item))
+                    waiting.append(item)
+        return partial(_rewind, env, refilled, overwritten)
+
+    def _save_other(self, holder: Any, refilled: list[Any]) -> Any:
+        """Returns what it holds."""
+        kind: Any = type(holder)
+        if isinstance(holder, GENERATORS):
+            self._generators[id(holder)] = holder
+            self._skipped.add(id(holder))
+        elif isinstance(holder, tuple):
+            return holder
+        elif _is_atom(kind):
+            self._atoms.add(kind)
+        elif kind in (set, deque):
+            refilled.append((holder, holder.copy(), set.update if kind is set else deque.extend))
+            return holder
+        elif kind is SimpleNamespace or kind.__new__ is object.__new__:
+            if not _has_slots(kind):
+                return (vars(holder),)
+            refilled.append((_Slots(holder), content := dict(members(holder)), _Slots.update))
+            return content.values()
+        else:
+            raise Opaque
+        return ()
 
 
-@contextmanager
-def own_global_noise(seed: int) -> Iterator[None]:
-    """Environments that draw from the global generators repeat, and leave them as they were."""
-    before = random.getstate(), np.random.get_state()  # noqa: NPY002
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(before[0])
-        np.random.set_state(before[1])  # noqa: NPY002
+class Copier(Camera):
+    """Every snapshot is a pickle, and gives a new environment each time."""
+
+    def take(self, env: gym.Env) -> Snapshot:
+        data, writer = dump(_SharingWriter, env, constants=self.constants.within)
+        self._generators |= {k: v for k, v in writer.shared.items() if isinstance(v, GENERATORS)}
+        return partial(load, data, writer.shared)
 
 
-class _Writer(EnvPickler):
-    def __init__(self, file: io.BytesIO, stand_ins: dict[int, Any]) -> None:
-        super().__init__(file)
-        self.shared: list[Any] = []
-        self._stand_ins, self._places = stand_ins, dict[int, int]()
+class _SharingWriter(Writer):
+    def __init__(self, file: io.BytesIO, lean: bool, constants: dict[int, Any]) -> None:
+        super().__init__(file, lean)
+        self._constants = constants
 
-    def persistent_id(self, obj: Any) -> int | None:
-        kinds = (gym.Space, gym.envs.registration.EnvSpec, *_GENERATORS)
-        if not (id(obj) in self._stand_ins or isinstance(obj, kinds) or is_shared(obj, self)):
-            return None
-        if id(obj) not in self._places:
-            self._places[id(obj)] = len(self.shared)
-            self.shared.append(self._stand_ins.get(id(obj), obj))
-        return self._places[id(obj)]
+    def shares(self, obj: Any) -> bool:
+        if type(obj) in (int, float, str, bool):
+            return False
+        is_fixed = id(obj) in self._constants or isinstance(obj, (*_FIXED, *GENERATORS))
+        return is_fixed or super().shares(obj)
 
 
-class _Reader(pickle.Unpickler):
-    shared: list[Any]
+class _Slots:
+    """An object's slots, refilled as a dict is."""
 
-    def persistent_load(self, place: int) -> Any:
-        return self.shared[place]
+    def __init__(self, owner: Any) -> None:
+        self._owner = owner
+
+    def clear(self) -> None:
+        pass
+
+    def update(self, content: dict[str, Any]) -> None:
+        for name, value in content.items():
+            object.__setattr__(self._owner, name, value)
 
 
-def _position(generator: Any) -> Any:
-    if hasattr(generator, "getstate"):
-        return generator.getstate()
-    legacy = hasattr(generator, "get_state")
-    state = generator.get_state(legacy=False) if legacy else generator.bit_generator.state
-    return state if state["bit_generator"].startswith("PCG") else pickle.dumps(state)
+def _rewind(env: gym.Env, refilled: list[Any], overwritten: list[Any]) -> gym.Env:
+    for holder, content, fill in refilled:
+        holder.clear()
+        fill(holder, content)
+    for holder, content in overwritten:
+        holder[:] = content
+    return env
+
+
+@cache
+def _has_slots(kind: type) -> bool:
+    return bool(slots(kind)) or not kind.__dictoffset__
+
+
+def _is_atom(kind: type) -> bool:
+    """What is hashed by its value, and has no attributes, cannot change."""
+    by_value = kind.__hash__ not in (None, object.__hash__) and not kind.__dictoffset__
+    return (by_value and not slots(kind)) or issubclass(kind, (*_FIXED, *_CODE))

@@ -1,4 +1,4 @@
-"""Gets one environment out of a Gymnasium or Stable-Baselines3 vector environment."""
+"""Gets the environments out of a Gymnasium or Stable-Baselines3 vector environment."""
 
 import dataclasses
 import inspect
@@ -35,7 +35,11 @@ def find_normaliser(env: Any) -> Any:
 
 
 def first_env(venv: Any) -> gym.Env:
-    """The first sub-environment, or a faithful copy where it lives in another process."""
+    return all_envs(venv, most=1)[0]
+
+
+def all_envs(venv: Any, most: int | None = None) -> list[gym.Env]:
+    """The sub-environments, or faithful copies where they live in other processes."""
     normaliser = find_normaliser(venv)  # it is left to the agent, which undoes it
     *wrappers, venv = vector_layers(venv)
     for wrapper in wrappers:
@@ -46,14 +50,15 @@ def first_env(venv: Any) -> gym.Env:
                 "channels. For any other change, wrap each environment instead."
             )
     if hasattr(venv, "envs"):
-        return venv.envs[0]
+        return venv.envs[:most]
     if hasattr(venv, "env_method"):
-        venv.set_attr(_COURIER, _pack_callers_env, indices=0)
-        return _unpack(venv.env_method(_COURIER, indices=0)[0])
+        indices = list(range(venv.num_envs))[:most]
+        venv.set_attr(_COURIER, _pack_callers_env, indices=indices)
+        return list(map(_unpack, venv.env_method(_COURIER, indices=indices)))
     if isinstance(venv, gym.vector.AsyncVectorEnv):
         venv.set_attr(_COURIER, _pack_callers_env)
-        return _unpack(venv.call(_COURIER)[0])
-    return _single_twin(venv)
+        return list(map(_unpack, venv.call(_COURIER)[:most]))
+    return [_single_twin(venv)]
 
 
 def _pack_callers_env() -> tuple[bytes, int | None] | str:

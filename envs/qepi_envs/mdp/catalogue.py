@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 UNSEEN = -1  # in place of a state's number
-_NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiBinary, spaces.MultiDiscrete)
+NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiBinary, spaces.MultiDiscrete)
 
 
 class Catalogue:
@@ -39,6 +39,16 @@ def key_of(space: spaces.Space, observation: Any) -> int:
     return int.from_bytes(digest.digest(), "little") or 1
 
 
+def quick_key(observation: Any) -> Any:
+    """Equal for equal observations of one space and type. A tenth of the work of `key_of`."""
+    kind = type(observation)
+    if kind is np.ndarray:
+        return observation.tobytes()
+    if kind is dict:
+        return *observation, *map(quick_key, observation.values())
+    return tuple(map(quick_key, observation)) if kind is tuple or kind is list else observation
+
+
 def leaves(space: spaces.Space, observation: Any) -> Iterator[tuple[spaces.Space, Any]]:
     """The parts of an observation, or of a batch, that are neither a Dict nor a Tuple."""
     if isinstance(space, spaces.Dict):
@@ -62,28 +72,36 @@ def map_leaves(function: Callable[[Any], Any], space: spaces.Space, observation:
 
 def unbatch(space: spaces.Space, given: Any) -> list[Any] | None:
     """The observations in a batch, as vector environments or lists give it; None for a single."""
-    if isinstance(space, spaces.Dict) and not isinstance(given, Mapping):
+    if is_listed(space, given):
         return list(given)
-    if isinstance(space, spaces.Tuple) and not isinstance(given, tuple):
-        rows = getattr(given, "ndim", 1) > 1 or any(isinstance(row, tuple) for row in given)
-        if rows:
-            return list(given)
     part, value = next(leaves(space, given))
     if np.ndim(value) <= len(part.shape or ()):
         return None
-    if isinstance(space, spaces.Tuple) and isinstance(given, list):  # columns come in a tuple
-        return given
     return [map_leaves(lambda leaf: leaf[row], space, given) for row in range(len(value))]  # noqa: B023
 
 
+def is_listed(space: spaces.Space, given: Any) -> bool:
+    """Whether these are observations one after another. Their columns come in a dict or a tuple."""
+    if isinstance(space, spaces.Tuple) and not isinstance(given, tuple):
+        return _depth(given) > _depth(space)
+    return isinstance(space, spaces.Dict) and not isinstance(given, Mapping)
+
+
+def _depth(value: Any) -> int:
+    """How many axes, going by the first item of each. For a space: of its observations."""
+    if isinstance(value, list | tuple | spaces.Tuple):
+        return 1 + _depth(value[0])
+    return len(getattr(value, "shape", None) or ())
+
+
 def _as_bytes(space: spaces.Space, value: Any) -> bytes:
-    if isinstance(value, str) and not isinstance(space, _NUMERIC):
+    if isinstance(value, str) and not isinstance(space, NUMERIC):
         return value.encode() + b"\0"
     if type(value) is int and isinstance(space, spaces.Discrete):  # as below, but much quicker
         return struct.pack("<d", value)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or (
-        isinstance(space, _NUMERIC) and array.shape != space.shape
+        isinstance(space, NUMERIC) and array.shape != space.shape
     ):
         raise ValueError(f"{type(value).__name__} of shape {array.shape} does not fit {space}")
     if space.dtype is not None and space.dtype.kind == "f":

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.errors import brief
-from qepi_envs.mdp.finite import FiniteMDP, store_of
+from qepi_envs.mdp.finite import MDP, store_of
 from qepi_envs.mdp.listing import Entry
 
 
@@ -19,8 +19,8 @@ class MDPEnv(gym.Env[int, int]):
     the environment that `from_env` read, or else all states that are not terminal alike.
     """
 
-    def __init__(self, mdp: FiniteMDP, *, start: Any = None) -> None:
-        if not isinstance(mdp, FiniteMDP):
+    def __init__(self, mdp: MDP, *, start: Any = None) -> None:
+        if not isinstance(mdp, MDP):
             raise TypeError(
                 f"MDPEnv plays a FiniteMDP, such as a wrapper's .mdp; got {brief(mdp)}."
             )
@@ -59,7 +59,7 @@ class MDPEnv(gym.Env[int, int]):
         return self.s, reward, terminated, False, {"prob": chance}
 
 
-def as_env(mdp: FiniteMDP) -> gym.Env:
+def as_env(mdp: MDP) -> gym.Env:
     """Played in the numbers that an agent knows it by: a table's keys need not start at 0."""
     env, interface = MDPEnv(mdp), store_of(mdp).interface
     seen, done = interface.observation_space, interface.action_space
@@ -75,7 +75,7 @@ def as_env(mdp: FiniteMDP) -> gym.Env:
 class _LazyTable(Mapping[int, dict[int, list[Entry]]]):
     """A toy-text `P` made on demand: as Python lists, a fine grid's would take gigabytes."""
 
-    def __init__(self, mdp: FiniteMDP) -> None:
+    def __init__(self, mdp: MDP) -> None:
         self._mdp = mdp
 
     def __len__(self) -> int:
@@ -91,7 +91,7 @@ class _LazyTable(Mapping[int, dict[int, list[Entry]]]):
         return {action: _entries(self._mdp, int(state), action) for action in legal}
 
 
-def _entries(mdp: FiniteMDP, state: int, action: int) -> list[Entry]:
+def _entries(mdp: MDP, state: int, action: int) -> list[Entry]:
     row = store_of(mdp).rows(np.array([state]), np.array([action]))
     reward = float(mdp.rewards[state, action])
     going_on = zip(row.data.tolist(), row.indices.tolist(), strict=True)

@@ -51,6 +51,13 @@ class GridStore(Store):
         interface = dataclasses.replace(self.interface, grid=coarse)
         return GridStore(corners, fractions, self.rewards[states.ravel()], interface)
 
+    def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        samples = self._corners.shape[2]
+        places = states, actions, rng.integers(samples, size=len(states)) if samples > 1 else 0
+        corners, fractions = self._corners[places], self._fractions[places]
+        hops = (rng.random(fractions.shape) < fractions) @ np.array(self.grid.strides)
+        return np.where(corners == ENDED, -1, corners + hops)
+
     def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         corners = self._corners[states, actions]
         samples = corners.shape[1]

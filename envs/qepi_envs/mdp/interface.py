@@ -14,6 +14,7 @@ from gymnasium import spaces
 from qepi_envs.errors import ModelError, brief, is_integer
 from qepi_envs.mdp.catalogue import UNSEEN, Catalogue
 from qepi_envs.mdp.grid import Grid
+from qepi_envs.mdp.readout import flatten
 
 ToState = Callable[[np.ndarray], np.ndarray]
 Outcomes = tuple[np.ndarray, np.ndarray, np.ndarray]  # next states, rewards, terminated
@@ -31,6 +32,7 @@ class Interface:
     grid: Grid | None = None
     to_state: ToState | None = None
     catalogue: Catalogue | None = None  # where the states were found by exploring
+    repeat: int = 1  # the real steps for which the model holds each action
 
     @classmethod
     def counting(
@@ -73,7 +75,30 @@ class Interface:
             return np.array([number]), np.array([float(number != UNSEEN)])
         if isinstance(self.observation_space, spaces.Discrete):
             return np.array([observation - self.observation_space.start]), np.ones(1)
-        return self.the_grid.around(self.states(np.array([observation], float))[0])
+        return self.the_grid.around(self.points([observation])[0])
+
+    def blend(self, table: np.ndarray, observation: Any, unseen: float = 0) -> np.ndarray:
+        """A table of states x actions, at one observation."""
+        states, weights = self.locate(observation)
+        if not weights.any():
+            return np.full(table.shape[1], unseen, float)
+        return weights[weights > 0] @ table[states[weights > 0]]  # 0 times -inf is no number
+
+    def points(self, observations: list[Any]) -> np.ndarray:
+        """`states`, for observations just as the environment gave them."""
+        return self.states_of(np.array([flatten(self.observation_space, x) for x in observations]))
+
+    def states_of(self, numbers: np.ndarray) -> np.ndarray:
+        """`states`, for observations that were flattened."""
+        shape = self.observation_space.shape
+        return self.states(numbers if shape is None else numbers.reshape(-1, *shape))
+
+    def best(self, scores: np.ndarray) -> np.ndarray:
+        """The best action number in each row. The idle one wins exact ties, and then the lowest."""
+        choices = scores.argmax(axis=1)
+        idle_will_do = scores[:, self.idle_action] >= scores[np.arange(len(scores)), choices]
+        choices[idle_will_do] = self.idle_action
+        return choices
 
     def states(self, observations: np.ndarray) -> np.ndarray:
         """The points in state space that a batch of observations stands for."""
@@ -99,9 +124,8 @@ def list_actions(space: spaces.Space, actions: Any) -> np.ndarray:
     if isinstance(space, spaces.Discrete):
         return np.arange(space.n, dtype=np.int64) + int(space.start)
     if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
-        counts = np.broadcast_to(getattr(space, "nvec", 2), space.shape).ravel().tolist()
-        _require_few(counts)
-        listed = np.indices(counts).reshape(len(counts), -1).T.reshape(-1, *space.shape)
+        _require_few(part_sizes(space))
+        listed = combinations(part_sizes(space)).reshape(-1, *space.shape)
         return (listed + getattr(space, "start", 0)).astype(space.dtype)
     if not isinstance(space, spaces.Box):
         raise ModelError(
@@ -123,6 +147,18 @@ def list_actions(space: spaces.Space, actions: Any) -> np.ndarray:
         if not space.contains(np.asarray(action)):
             raise ValueError(f"actions holds {action}, which is outside the action space {space}.")
     return listed
+
+
+def part_sizes(space: spaces.Space) -> list[int]:
+    """For an action of several parts, how many choices each has."""
+    if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
+        return np.broadcast_to(getattr(space, "nvec", 2), space.shape).ravel().tolist()
+    return []
+
+
+def combinations(sizes: list[int]) -> np.ndarray:
+    """The choice in each part, by action number."""
+    return np.indices(sizes).reshape(len(sizes), -1).T
 
 
 def _spread_levels(space: spaces.Box, levels: Any) -> np.ndarray:

@@ -80,11 +80,9 @@ def store_from(listing: Listing, interface: Interface, start: Any) -> TableStore
         (chances * ~lacking[rows], (rows, successors.astype(np.int64))), (size, n_states)
     )
     start = np.ones(n_states) if start is None else np.array(start, float)
-    store = TableStore.from_entries(
+    return TableStore.from_entries(
         table, ends != 0, rewards.reshape(n_states, -1), interface, start, terminal
     )
-    store.trusted = True
-    return store
 
 
 def _keys(level: Any) -> Any:

@@ -35,12 +35,7 @@ Model = GridModel | TableModel
 
 
 class Store(ABC):
-    # What a route found out about the environment, for judging the model in play.
-    noisy = True  # whether an episode's return may be a matter of chance, given its start
-    hidden_state = False
     can_end: bool
-    endless = False  # no end was found. `can_end` also counts the states that were never reached
-    trusted = False  # it is exact, or a default whose returns are published
 
     def __init__(self, rewards: np.ndarray, interface: Interface) -> None:
         self.rewards, self.interface = rewards, interface
@@ -55,6 +50,10 @@ class Store(ABC):
     @abstractmethod
     def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         """One row of transition probabilities for each pair of a state and an action."""
+
+    @abstractmethod
+    def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A successor for each pair of a state and an action, or -1 where the episode ends."""
 
     def endings(self, state: int, action: int) -> list[tuple[float, int]]:
         """The ways in which the episode can end here, as (probability, last state)."""

@@ -69,6 +69,19 @@ class TableStore(Store):
     def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         return self._continuing[states * self.n_actions + actions]
 
+    def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        table, rows = self._continuing, states * self.n_actions + actions
+        first, stop = table.indptr[rows], table.indptr[rows + 1]
+        if not table.nnz:
+            return np.full(len(rows), -1)
+        drawn = self._so_far[first] + rng.random(len(rows))
+        entries = self._so_far.searchsorted(drawn, "right") - 1
+        return np.where(entries < stop, table.indices.take(entries, mode="clip"), -1)
+
+    @cached_property
+    def _so_far(self) -> np.ndarray:
+        return np.append(0, np.cumsum(self._continuing.data))
+
     def endings(self, state: int, action: int) -> list[tuple[float, int]]:
         row = self._ending[[state * self.n_actions + action]]
         listed = list(zip(row.data.tolist(), row.indices.tolist(), strict=True))

@@ -3,35 +3,33 @@
 Unlike exploring, it keeps the values in the Box's shape. At any doubt, exploring takes over.
 """
 
-import warnings
-
-import gymnasium as gym
+import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.builtin import find_builtin
-from qepi_envs.errors import ModelWarning
-from qepi_envs.gridding.bounds import open_ends
-from qepi_envs.gridding.survey import survey
-from qepi_envs.handling.masks import masker
-from qepi_envs.options import Options
+from qepi_envs.judging.assumed import Built
+from qepi_envs.mdp.readout import limits
 from qepi_envs.routes import probing
 from qepi_envs.routes.plan import Plan
+from qepi_envs.routes.subject import Subject
 
 
-def plan(env: gym.Env, options: Options) -> Plan | None:
-    space = env.observation_space
-    undecided = options.kind == "any" and options.grid is None and not find_builtin(env)
-    if not (undecided and isinstance(space, spaces.Box)) or masker(env):
-        return None
-    if any(ends.any() for ends in open_ends(space.low, space.high)):
+def plan(subject: Subject) -> Plan | None:
+    space, options = subject.env.observation_space, subject.options
+    undecided = options.kind == "any" and not options.needs_grid and not find_builtin(subject.env)
+    if not (undecided and isinstance(space, spaces.Box) and np.isfinite(limits(space)).all()):  # type: ignore[arg-type]
         return None
     try:
-        found = survey(env, options)
-        if not (found.whole.all() and found.setter and found.setter.places[0].path == ("state",)):
+        if subject.survey.masked or not subject.survey.whole.all() or not _is_in_state(subject):
             return None
-        with warnings.catch_warnings(action="error", category=ModelWarning):
-            attempt = probing.plan(env, options)
-            attempt.mdp  # noqa: B018
-    except (ValueError, ModelWarning):
+        attempt = probing.plan(subject)
+        assert not isinstance(attempt.source, Built)
+        attempt.source, attempt.bytes_to_build = (built := attempt.source()), 0
+    except ValueError:
         return None
-    return attempt
+    return None if built.findings else attempt
+
+
+def _is_in_state(subject: Subject) -> bool:
+    setter = subject.found.setter
+    return bool(setter and subject.found.readout is None and setter.places[0].path == (0, "state"))

@@ -7,49 +7,56 @@ import gymnasium as gym
 from qepi_envs.builtin import BuiltIn, find_builtin
 from qepi_envs.gridding import building
 from qepi_envs.gridding.comparing import same_dynamics
-from qepi_envs.handling.copying import private_copy
-from qepi_envs.handling.layers import active_layers, has_own_step
+from qepi_envs.handling.game import sandbox
+from qepi_envs.handling.layers import is_stock
 from qepi_envs.handling.setting import Prober
+from qepi_envs.handling.state import Setter
+from qepi_envs.judging.assumed import Assumed, Built
 from qepi_envs.mdp.interface import Interface
-from qepi_envs.mdp.store import Store
 from qepi_envs.options import Options
 from qepi_envs.routes import probing
 from qepi_envs.routes.plan import Plan
+from qepi_envs.routes.subject import Subject
 
 
-def plan(env: gym.Env, options: Options) -> Plan | None:
-    ruled_out = options.set_state or options.to_state or options.kind == "finite"
-    return (
-        Plan.on_grid(env, options, _build, batched=True) if _known(env) and not ruled_out else None
-    )
+def plan(subject: Subject) -> Plan | None:
+    env, options = subject.env, subject.options
+    if options.set_state or options.to_state or options.kind == "finite" or not _known(env):
+        return None
+    return Plan.on_grid(env, options, partial(_build, subject), batched=True)
 
 
 def _known(env: gym.Env) -> BuiltIn | None:
-    return None if active_layers(env) or has_own_step(env) else find_builtin(env)
+    return find_builtin(env) if is_stock(env) else None
 
 
-def _build(env: gym.Env, interface: Interface, options: Options) -> Store:
+def _build(subject: Subject, interface: Interface, options: Options) -> Built:
     """Real steps have the last word: where a spot check finds a difference, they are probed."""
-    copy, builtin = private_copy(env), _known(env)
-    if builtin is not None:
-        building.check_copy(copy, interface)
-        physics = partial(builtin.physics, copy.unwrapped)
-        if same_dynamics(Prober(copy, interface), physics, interface.the_grid, interface.actions):
-            store = building.build(env, interface, options, physics, builtin=True)
-            store.trusted = options.hopping == "stochastic" and _is_default(
-                copy, builtin, interface
-            )
-            return store
-    return probing.build(env, interface, options)
+    env, grid, actions = subject.env, interface.the_grid, interface.actions
+    if (builtin := _known(env)) is not None:
+        with sandbox(env, 0, remake=False) as own:
+            physics = partial(builtin.physics, own.unwrapped)
+            prober = Prober(own, interface, Setter.of_state(grid.ndim), "rewind")
+            agree = same_dynamics(prober, physics, grid, actions)
+        if agree:
+            stock = _is_as_shipped(own, builtin) and len(actions) >= (builtin.levels or 0)
+            proven = stock and _is_default(own, builtin, interface, options)
+            assumed = Assumed(subject.clock, stock=stock, proven=proven)
+            return building.build(env, interface, options, physics, assumed, builtin=True)
+    return probing.build(subject, None, interface, options)
 
 
-def _is_default(env: gym.Env, builtin: BuiltIn, interface: Interface) -> bool:
-    """Whether this is one of the grids that ship, on the environment as it ships."""
-    stock, grid = builtin.env_class(), interface.the_grid
-    constants = {name: value for name, value in vars(env.unwrapped).items() if type(value) is float}
+def _is_as_shipped(env: gym.Env, builtin: BuiltIn) -> bool:
+    constants = vars(builtin.env_class())
+    return all(
+        vars(env.unwrapped).get(k) == v for k, v in constants.items() if type(v) in (int, float)
+    )
+
+
+def _is_default(env: gym.Env, builtin: BuiltIn, interface: Interface, options: Options) -> bool:
+    grid = interface.the_grid
     return (
-        grid.shape in builtin.grids.values()
-        and (grid.low, grid.high) == tuple(map(tuple, builtin.bounds(stock)))
-        and len(interface.actions) >= (builtin.levels or 0)
-        and all(getattr(stock, name, None) == value for name, value in constants.items())
+        (options.hopping, options.repeat) == ("stochastic", 1)
+        and grid.shape in builtin.grids.values()
+        and (grid.low, grid.high) == tuple(map(tuple, builtin.bounds(env.unwrapped)))
     )

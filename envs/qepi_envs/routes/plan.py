@@ -10,9 +10,11 @@ import gymnasium as gym
 from qepi_envs.gridding.building import require_room
 from qepi_envs.gridding.layout import lay_out
 from qepi_envs.handling.layers import refuse_layers
-from qepi_envs.mdp.finite import FiniteMDP
+from qepi_envs.handling.settings import Settings, has_changed
+from qepi_envs.judging.assumed import Built
+from qepi_envs.judging.findings import report
+from qepi_envs.mdp.finite import MDP, store_of
 from qepi_envs.mdp.interface import Interface
-from qepi_envs.mdp.store import Store
 from qepi_envs.options import Options
 
 
@@ -21,26 +23,38 @@ class Plan:
     """A model's states and actions, and the model itself or the way to build it on first use."""
 
     interface: Interface
-    source: FiniteMDP | Callable[[], Store]
+    source: Built | Callable[[], Built]
     bytes_to_build: int = 0
     options: Options | None = None  # where any were used
+    face: MDP | None = None  # the one public object for this model
+    settings: Settings | None = None  # of the environment, as it was planned for
+
+    @classmethod
+    def of(cls, mdp: MDP, interface: Interface) -> "Plan":
+        return cls(interface, Built(store_of(mdp)), face=mdp)
 
     @classmethod
     def on_grid(
         cls,
         env: gym.Env,
         options: Options,
-        build: Callable[[gym.Env, Interface, Options], Store],
+        build: Callable[[Interface, Options], Built],
         batched: bool,
         whole: Any = False,
     ) -> "Plan":
         refuse_layers(env)
         interface = lay_out(env, options, batched, whole)
         size = require_room(interface, options.samples)
-        return cls(interface, partial(build, env, interface, options), size, options)
+        return cls(interface, partial(build, interface, options), size, options)
 
     @property
-    def mdp(self) -> FiniteMDP:
-        if not isinstance(self.source, FiniteMDP):
-            self.source, self.bytes_to_build = FiniteMDP(self.source()), 0
+    def built(self) -> Built:
+        """Its findings are reported once."""
+        if not isinstance(self.source, Built):
+            self.source, self.bytes_to_build = self.source(), 0
+        report(self.source.findings)
+        self.source = self.source._replace(findings=()) if self.source.findings else self.source
         return self.source
+
+    def is_stale(self, env: gym.Env) -> bool:
+        return self.settings is not None and has_changed(env, self.settings, self.interface.actions)

@@ -6,13 +6,17 @@ from qepi_envs.handling.layers import active_layers
 from qepi_envs.mdp.env import MDPEnv
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.interface import Interface
-from qepi_envs.options import Options
 from qepi_envs.routes.plan import Plan
+from qepi_envs.routes.subject import Subject
 
 
-def plan(env: gym.Env, options: Options) -> Plan | None:
-    if not isinstance(env.unwrapped, MDPEnv) or active_layers(env):
+def applies(env: gym.Env) -> bool:
+    return isinstance(env.unwrapped, MDPEnv) and not active_layers(env)
+
+
+def plan(subject: Subject) -> Plan | None:
+    if not applies(subject.env):
         return None
-    mdp = env.unwrapped.mdp
+    mdp = subject.env.unwrapped.mdp  # type: ignore[attr-defined]
     idle = store_of(mdp).interface.idle_action
-    return Plan(Interface.counting(mdp.n_states, mdp.n_actions, idle, mdp.grid), mdp)
+    return Plan.of(mdp, Interface.counting(mdp.n_states, mdp.n_actions, idle, mdp.grid))

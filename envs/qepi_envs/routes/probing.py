@@ -1,216 +1,163 @@
 """The general route to a grid: put a copy of the environment at each vertex, and step it."""
 
-from typing import Any
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 
 from qepi_envs.builtin import find_builtin
-from qepi_envs.errors import ModelError, warn_of_model
+from qepi_envs.errors import ModelError
 from qepi_envs.gridding import building
-from qepi_envs.gridding.bounds import Bounds, choose_bounds, open_ends
-from qepi_envs.gridding.comparing import (
-    PLAYED_STEPS,
-    TOLERANCE,
-    Play,
-    check_starts,
-    differ,
-    first_fault,
-    play,
-    random_states,
-)
+from qepi_envs.gridding.bounds import choose_bounds
 from qepi_envs.gridding.extraction import Extraction
-from qepi_envs.gridding.layout import lay_out
-from qepi_envs.gridding.survey import Survey, survey
-from qepi_envs.handling.copying import private_copy
-from qepi_envs.handling.layers import refuse_layers, suspects
+from qepi_envs.gridding.finding import Bounds, Found
+from qepi_envs.gridding.layout import MAX_OBSERVED, lay_out
+from qepi_envs.gridding.survey import MOST_NUMBERS
+from qepi_envs.handling.attributes import is_numeric
+from qepi_envs.handling.copying import CopyError, private_copy
+from qepi_envs.handling.game import sandbox
+from qepi_envs.handling.layers import refuse_layers
 from qepi_envs.handling.setting import Prober
-from qepi_envs.handling.snapshots import own_global_noise
-from qepi_envs.handling.state import own_state
-from qepi_envs.handling.stepping import FullStep, reset, step, step_in_full
-from qepi_envs.mdp.grid import Grid
-from qepi_envs.mdp.interface import Interface, Outcomes
-from qepi_envs.mdp.store import Store
+from qepi_envs.handling.state import Setter
+from qepi_envs.handling.stepping import raw_step
+from qepi_envs.judging.assumed import Assumed, Built
+from qepi_envs.judging.findings import Refusal, refuse
+from qepi_envs.judging.grids import check_layout, play
+from qepi_envs.judging.replays import check_memory, check_observation, check_replay, probes_alike
+from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.readout import limits
 from qepi_envs.options import Options
 from qepi_envs.routes.plan import Plan
+from qepi_envs.routes.subject import Subject
+
+_MOST_AXES = 5  # unless a grid is asked for, or they are shown just as they are held
 
 
-def plan(env: gym.Env, options: Options) -> Plan:
+def plan(subject: Subject, unlisted: str = "") -> Plan:
+    env, options = subject.env, subject.options
     refuse_layers(env)
-    space = env.observation_space
-    if find_builtin(env) or not isinstance(space, gym.spaces.Box):
-        return Plan.on_grid(env, options, build, batched=False)
-    unbounded = any(ends.any() for ends in open_ends(space.low, space.high))
-    unbounded &= options.bounds is None and options.to_state is None
-    if not unbounded:
-        lay_out(env, options, batched=False)  # bad options are refused before any play
+    ends, builtin = limits(env.observation_space), find_builtin(env)
+    is_box = isinstance(env.observation_space, gym.spaces.Box)
+    hooked = options.set_state or options.to_state
+    if ends is None or (len(ends[0]) > MOST_NUMBERS if not hooked else builtin or not is_box):
+        return Plan.on_grid(env, options, partial(build, subject, None), batched=False)
+    found = None if options.set_state or _shows_known_state(subject) else subject.found
+    if found and not options.to_state:
+        _refuse_too_many_axes(subject, found)
+        options = _framed(subject, found)
+    elif not (options.bounds or options.to_state or builtin):
+        options = _bounded(subject, None, options, ends)
+    whole = subject.survey.whole & (np.ptp(subject.survey.seen, axis=0) > 0)
+    if found and found.setter:
+        whole = found.setter.whole
+    builder = partial(build, subject, found, unlisted=unlisted)
+    return Plan.on_grid(env, options, builder, batched=False, whole=not builtin and whole)
+
+
+def build(
+    subject: Subject,
+    found: Found | None,
+    interface: Interface,
+    options: Options,
+    unlisted: str = "",
+) -> Built:
+    with sandbox(subject.env, options.seed, remake=False) as own:
+        prober = _prober(own, found, interface, options)
+        played = prober.noise.steadily(lambda: play(own, prober.noise, interface, subject.clock))
+        refuse(check_replay(prober, played, found))
+        findings = prober.noise.steadily(lambda: [*check_memory(prober)])
+        assumed = Assumed(subject.clock, hidden_state=bool(findings), unlisted=unlisted)
+        if not findings:
+            prober = _quickest(prober)
+        whole = bool(found and found.readout is None and subject.survey.whole.all())
+        findings += check_layout(interface.the_grid, whole and not interface.counts, None)
+        return building.build(subject.env, interface, options, prober, assumed, played, findings)
+
+
+def _shows_known_state(subject: Subject) -> bool:
+    """Whether it is a built-in environment, and no wrapper has changed what that shows."""
+    builtin, env, survey = find_builtin(subject.env), subject.env, subject.survey
+    if builtin is None or env.observation_space.shape != env.unwrapped.observation_space.shape:
+        return False
+    held = survey.held.get((0, "state"))
     try:
-        found = survey(env, options)
-    except ModelError:
-        if unbounded:
-            raise
-        return Plan.on_grid(env, options, build, batched=False)  # it fails if the model is used
-    if unbounded:
-        options = _with_bounds(env, options, found)
-    elif found.clock is not None and options.bounds is None and options.to_state is None:
-        low, high = space.low.astype(float).ravel(), space.high.astype(float).ravel()
-        times = found.states[:, found.clock]  # no step is ever taken from the last tick
-        low[found.clock], high[found.clock] = times.min(), times.max()
-        options = options.but(bounds=(low, high))
-    moving = found.whole & (np.ptp(found.states, axis=0) > 0)
-    whole = moving if found.setter is None or found.whole.all() else moving | found.setter.whole
-    return Plan.on_grid(env, options, build, batched=False, whole=whole)
+        shown = builtin.to_state(survey.seen) if builtin.to_state else survey.seen
+        return held is not None and np.allclose(np.sin((shown - held) / 2), 0, atol=1e-4)
+    except (LookupError, ValueError):
+        return False
 
 
-def build(env: gym.Env, interface: Interface, options: Options) -> Store:
-    grid, found = interface.the_grid, None if find_builtin(env) else survey(env, options)
-    prober = _prober(env, interface, options, found)
-    building.check_copy(prober.env, interface, whole=bool(found and found.whole.all()))
-    with own_global_noise(options.seed):
-        if prober.set_state is None and prober.setter is None:
-            _check_observation(prober, grid)
-        played = play(prober.env, interface)
-        _check_replay(prober, grid, played)
-        _check_everywhere(prober, grid)
-        check_starts(grid, played)
-        return building.build(env, interface, options, prober, played)
+def _refuse_too_many_axes(subject: Subject, found: Found) -> None:
+    axes = (
+        len(found.setter.whole) + len(found.unexplained) if found.setter else len(found.limits[0])
+    )
+    if subject.options.grid is None and _MOST_AXES < axes <= MAX_OBSERVED + 2:
+        try:
+            private_copy(subject.env)
+            is_plain = found.setter is not None and found.verbatim
+        except CopyError:
+            is_plain = False
+        refuse([] if is_plain else [Refusal.TOO_MANY_AXES(axes=axes)])
 
 
-def _prober(env: gym.Env, interface: Interface, options: Options, found: Survey | None) -> Prober:
-    setter, clocked = (found.setter, found.clock is not None) if found else (None, False)
-    return Prober(private_copy(env), interface, options.set_state, setter, clocked)
+def _framed(subject: Subject, found: Found) -> Options:
+    """The options, with whatever they leave open taken from the state that was found."""
+    options, builtin = subject.options, find_builtin(subject.env)
+    if found.setter is None:
+        return _bounded(subject, found, options, found.limits)
+    options = options.but(to_state=found.readout)
+    if builtin and found.setter.sources == Setter.of_state(len(builtin.axis_names)).sources:
+        return options
+    if options.periodic is None:
+        options = options.but(periodic=[axis for axis, *_ in found.setter.periods])
+    return _bounded(subject, found, options, found.limits)
 
 
-def _with_bounds(env: gym.Env, options: Options, found: Survey) -> Options:
-    """Several models are built to choose from, so with many axes each is kept small."""
-    if found.states.shape[1] > 2:
-        one_push = isinstance(env.action_space, gym.spaces.Box) and env.action_space.low.size == 1
-        few = 5 if found.states.shape[1] == 3 else 3
-        levels = few if one_push and options.actions is None else options.actions
-        options = options.but(fineness="coarse", actions=levels)
+def _bounded(subject: Subject, found: Found | None, options: Options, ends: Bounds) -> Options:
+    if options.bounds is not None:
+        return options
+    (low, high), seen = np.array(ends), subject.survey.seen
+    readout = found and found.readout
+    states = readout(seen) if readout else seen
+    if (clock := subject.survey.clock) is not None:  # no step is ever taken from the last tick
+        ticks = [bool(axis.rows[0][clock]) for axis in readout.axes] if readout else clock
+        low[ticks], high[ticks] = states[:, ticks].min(), states[:, ticks].max()
+    if np.isfinite([low, high]).all():
+        return options.but(bounds=(low, high))
+    if len(low) > 2:  # several models are built to choose from, so each is kept small
+        space = subject.env.action_space
+        one_push = isinstance(space, gym.spaces.Box) and space.low.size == 1
+        levels = (5 if len(low) == 3 else 3) if one_push and options.actions is None else None
+        options = options.but(fineness="coarse", actions=levels or options.actions)
+    draft = partial(_draft, subject, found, options)
+    return options.but(bounds=choose_bounds(subject.env, subject.clock, (low, high), states, draft))
 
-    def model(bounds: Bounds) -> Store:
-        interface = lay_out(env, options.but(grid=None, bounds=bounds), False, found.whole)
-        prober = _prober(env, interface, options, found)
-        prober.hasty = True
-        if prober.set_state is None and prober.setter is None:
-            _check_observation(prober, interface.the_grid)
-        job = Extraction(
-            prober, interface.the_grid, interface.actions, options.hopping, 1, 0, False, False
-        )
+
+def _draft(subject: Subject, found: Found | None, options: Options, bounds: Bounds) -> Built:
+    whole = found.setter.whole if found and found.setter else subject.survey.whole
+    interface = lay_out(subject.env, options.but(grid=None, bounds=bounds), False, whole)
+    with sandbox(subject.env, options.seed, remake=False) as own:
+        prober = _prober(own, found, interface, options)
+        prober = prober.but(way=_quickest(prober).way.replace("reset", "carry on"))
+        job = Extraction.of(prober, interface, options.but(samples=1, seed=0))
         store, notes = job.run(interface, options.executor)
-        store.noisy = notes.drew_noise
-        return store
-
-    with own_global_noise(options.seed):
-        return options.but(bounds=choose_bounds(env, found.states, model))
+    return Built(store, Assumed(noisy=notes.drew_noise))
 
 
-def _check_observation(prober: Prober, grid: Grid) -> None:
-    """Where probes set `env.unwrapped.state`, observations must map to that very state."""
-    env, interface = prober.env, prober.interface
-    env.reset(seed=0)
-    if own_state(env).size != grid.ndim:
-        raise ModelError(
-            f"env.unwrapped.state has {own_state(env).size} numbers, but the grid has {grid.ndim} "
-            "axes. Give GridMDPWrapper to_state(observations) and the state's bounds, or "
-            "set_state(env, state)."
-        )
-    for state in random_states(grid, 32):
-        reset(env)
-        prober.place(state)
-        observation, _, terminated = step(env, interface.actions[interface.idle_action], state)
-        seen, real = interface.states(observation[None])[0], own_state(env)
-        if grid.distance(seen, real) > TOLERANCE and not terminated:
-            raise ModelError(
-                f"The observation stands for state {seen} when env.unwrapped.state is {real}. "
-                "Give GridMDPWrapper to_state(observations), to map one to the other, and the "
-                "state's bounds. If the environment keeps its state elsewhere, give set_state."
-            )
+def _prober(own: gym.Env, found: Found | None, interface: Interface, options: Options) -> Prober:
+    """The state is set by the user's function, or where it was found, or else in `state`."""
+    if setter := options.set_state or (found and found.setter):
+        return Prober(own, interface, setter)
+    account = found.account if found else ""
+    raw_step(own, interface.actions[interface.idle_action])
+    if not is_numeric(example := getattr(own.unwrapped, "state", ())):
+        raise ModelError(str(Refusal.NO_STATE(name=type(own.unwrapped).__name__, account=account)))
+    prober = Prober(own, interface, Setter.of_state(np.size(example), example, interface.counts))
+    refuse(check_observation(prober, account))
+    return prober
 
 
-def _check_replay(prober: Prober, grid: Grid, played: Play) -> None:
-    """Setting a state and stepping must repeat what the environment did when it got there itself.
-
-    This fails if setting the state has no effect, or if the state leaves something out.
-    """
-
-    def replay() -> Outcomes:
-        rows = []
-        for index, (state, action) in enumerate(zip(played.states, played.actions, strict=True)):
-            reset(prober.env)
-            rows.append(_seeded_step(prober, state, action, index))
-        return _outcomes(prober, rows)
-
-    _check_effect(prober, grid)
-    fault = first_fault(grid, played, replay(), replay())
-    if fault:
-        raise ModelError(
-            f"Setting the state does not reproduce the environment: {fault} Either set_state and "
-            "to_state do not match, or steps depend on hidden state, such as earlier actions or "
-            f"a goal drawn in reset{suspects(prober.env)}. Make that part of the state. Return a "
-            "limit on steps as truncated, not as terminated."
-        )
-
-
-def _check_everywhere(prober: Prober, grid: Grid) -> None:
-    """Look all over the grid, where ordinary play may never get, for what the state leaves out."""
-    env, actions = prober.env, prober.interface.actions
-    states = random_states(grid, PLAYED_STEPS)
-
-    def probe(index: int, reset_seed: int | None) -> FullStep:
-        if reset_seed is not None:
-            reset(env, reset_seed)
-        return _seeded_step(prober, states[index], actions[index % len(actions)], index)
-
-    first, same_episode, other_episode = [], [], []
-    for index in range(len(states)):
-        first.append(probe(index, index))
-        same_episode.append(first[-1] if any(first[-1][2:]) else probe(index, None))
-        other_episode.append(probe(index, index + len(states)))
-    found = _outcomes(prober, first)
-    if differ(grid, found, _outcomes(prober, same_episode), TOLERANCE).any():
-        warn_of_model(
-            "The same step, with env.np_random seeded alike, gave two results. If the environment "
-            f"remembers something, such as a bonus already taken{suspects(env)}, make that part "
-            "of the state. If "
-            "its noise comes from another generator, use self.np_random: otherwise seeds may not "
-            "repeat, and hidden state cannot be told from noise."
-        )
-    elif differ(grid, found, _outcomes(prober, other_episode), TOLERANCE).any():
-        warn_of_model(
-            "Steps depend on something that reset draws, such as a goal, and that the state leaves "
-            "out. The model can only average over this hidden state. Make it part of the state."
-        )
-    for state, (*_, terminated, truncated) in zip(states, first, strict=True):
-        if truncated and not (terminated or prober.clocked):
-            warn_of_model(
-                f"A first step from {state} is truncated. The model takes truncation for a time "
-                "limit and plans past it. Return a goal or a failure as terminated."
-            )
-            break
-
-
-def _seeded_step(prober: Prober, state: np.ndarray, action: Any, seed: int) -> FullStep:
-    prober.place(state)
-    prober.env.np_random = np.random.default_rng(seed)
-    return step_in_full(prober.env, action, state)
-
-
-def _outcomes(prober: Prober, rows: list[FullStep]) -> Outcomes:
-    after, rewards, ends, _ = map(np.array, zip(*rows, strict=True))
-    return prober.interface.states(after), rewards, ends
-
-
-def _check_effect(prober: Prober, grid: Grid) -> None:
-    """With the same noise, different states must not all lead to the same observation."""
-    seen = []
-    for state in random_states(grid, 16):
-        prober.env.reset(seed=0)
-        prober.place(state)
-        seen.append(step(prober.env, prober.interface.actions[0], state)[0])
-    if np.ptp(seen, axis=0).max() == 0:
-        raise ModelError(
-            "Setting the state has no effect on the next step. Give GridMDPWrapper a "
-            "set_state(env, state) that writes where step reads, on env.unwrapped."
-        )
+def _quickest(sure: Prober) -> Prober:
+    is_simulated = isinstance(sure.setter, Setter) and sure.setter.simulated
+    quick = sure.fresh(0).but(way="carry on" if is_simulated else "rewind")
+    return sure.but(way=quick.way) if probes_alike(quick, sure) else sure

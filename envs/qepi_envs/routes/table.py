@@ -7,50 +7,90 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.errors import warn_of_model
-from qepi_envs.handling.copying import private_copy
-from qepi_envs.handling.layers import WITH_MEMORY, active_layers, has_own_step, layers
-from qepi_envs.handling.stepping import check_reset, raw_step, reset
-from qepi_envs.mdp.finite import FiniteMDP
+from qepi_envs.handling.game import Game, sandbox, wander
+from qepi_envs.handling.layers import WITH_MEMORY, active_layers, has_own_step, is_stock, layers
+from qepi_envs.judging.assumed import Assumed, Built
+from qepi_envs.judging.findings import OfModel
+from qepi_envs.judging.tables import steps_are_listed
 from qepi_envs.mdp.interface import Interface, list_actions
 from qepi_envs.mdp.listing import Entry, Listing, entries_of, is_table, store_from
-from qepi_envs.options import Options
+from qepi_envs.routes import exploring
 from qepi_envs.routes.plan import Plan
+from qepi_envs.routes.subject import Subject
 
-_CHECKED_STEPS = 5000
 
-
-def plan(env: gym.Env, options: Options) -> Plan | None:
+def plan(subject: Subject) -> Plan | None:
     """None also where real steps differ from the table. Exploring then sees what they do."""
-    observed, acted = env.observation_space, env.action_space
+    env, observed, acted = subject.env, subject.env.observation_space, subject.env.action_space
     if not (isinstance(observed, spaces.Discrete) and isinstance(acted, spaces.Discrete)):
         return None
     if _owner(env) is None or any(isinstance(layer, WITH_MEMORY) for layer in layers(env)):
         return None
-    altered = bool(active_layers(env)) or has_own_step(env)
-    if altered:
-        env = private_copy(env)
-        check_reset(env)  # a wrapper may read what reset sets
-    owner = _owner(env)
-    around = active_layers(env)[: len(active_layers(env)) - len(active_layers(owner))]
     interface = Interface(observed, acted, list_actions(acted, None))
-    states = range(int(observed.start), int(observed.start + observed.n))
+    fickle, stock = getattr(_owner(env), "fickle_passenger", False), is_stock(env)
+    listing = _read(env, interface) if stock else _read_and_check(subject, interface, fickle)
+    if listing is None:
+        return None
+    store = store_from(listing, interface, getattr(_owner(env), "initial_state_distrib", None))
+    rewards = [] if stock else [entry[2] for entries in listing.values() for entry in entries]
+    noisy = fickle or any(len(entries) > 1 for entries in listing.values())
+    prize = np.ptp([0, *filter(np.isfinite, rewards)])
+    assumed = Assumed(subject.clock, noisy=noisy, prize=prize, stock=stock, proven=stock or fickle)
+    return Plan(interface, Built(store, assumed, (OfModel.FICKLE(),) * fickle))
+
+
+def _read_and_check(subject: Subject, interface: Interface, fickle: bool) -> Listing | None:
+    with sandbox(subject.env, 0) as own:  # a wrapper may read what reset sets
+        listing = _read(own, interface)
+        if listing is None or fickle:
+            return listing
+        game = Game(own, interface.actions, subject.clock)
+        checked = listing
+        if _has_masks(game):
+            listing, checked = _masked(subject, listing)
+        return listing if steps_are_listed(game, checked, _owner(own) is own.unwrapped) else None
+
+
+def _read(env: gym.Env, interface: Interface) -> Listing | None:
+    owner, observed = _owner(env), interface.observation_space
+    around = active_layers(env)[: len(active_layers(env)) - len(active_layers(owner))]
+    states = range(int(observed.start), int(observed.start + observed.n))  # type: ignore[attr-defined]
     try:
         pairs = itertools.product(states, interface.actions.tolist())
-        listing = {pair: _entries(owner.P, around, *pair) for pair in pairs}
+        return {pair: _entries(owner.P, around, *pair) for pair in pairs}
     except Exception:  # P is of another form, or a wrapper needs more than it lists
         if not around and type(env.unwrapped).step is gym.Env.step:
             raise
         return None
-    if getattr(owner, "fickle_passenger", False):
-        warn_of_model(
-            "fickle_passenger is not in Taxi's table P, so the model is incomplete: it plans as "
-            "if the passenger never changed destination."
-        )
-    elif altered and not _steps_are_listed(env, listing):
-        return None
-    start = getattr(owner, "initial_state_distrib", None)
-    return Plan(interface, FiniteMDP(store_from(listing, interface, start)))
+
+
+def _has_masks(game: Game) -> bool:
+    """Of Gymnasium's own, only Taxi has one, and that marks actions which do nothing."""
+    if game.masks.has_method or not has_own_step(game.env):
+        return game.masks.has_method
+    for number in wander(game, 1000):
+        if game.shows_mask():
+            return True
+        game.step(game.actions[number])
+    return False
+
+
+def _masked(subject: Subject, listing: Listing) -> tuple[Listing, Listing]:
+    """The table to plan on, and the part that may be stepped. Play shows each state's mask."""
+    explored = exploring.build(subject, samples=32).store
+    if explored.n_states * explored.n_actions != len(listing):
+        return listing, {}
+    reached = np.repeat(explored.interface.catalogue.keys > 0, explored.n_actions)  # type: ignore[union-attr]
+    masked = set(itertools.compress(listing, explored.rewards.ravel() == -np.inf))
+    legal = {pair: [] if pair in masked else entries for pair, entries in listing.items()}
+    # A mask that only marks costly ways to stand still changes no value, so they may stay.
+    least = min(0, explored.rewards.max(axis=1).min())
+    idle = all(
+        successor == pair[0] and not ends and paid <= least and paid < 0
+        for pair in masked
+        for _, successor, paid, ends in listing[pair]
+    )
+    return listing if idle else legal, dict(itertools.compress(legal.items(), reached))
 
 
 def _owner(env: gym.Env) -> Any:
@@ -73,31 +113,3 @@ def _entries(table: Any, wrappers: list[gym.Wrapper], state: int, action: Any) -
         if isinstance(layer, gym.RewardWrapper):
             listed = [(p, s, float(layer.reward(r)), done) for p, s, r, done in listed]
     return listed
-
-
-def _steps_are_listed(env: gym.Env, listing: Listing) -> bool:
-    bare: Any = env.unwrapped
-    pairs, rng = [pair for pair, entries in listing.items() if entries], np.random.default_rng(0)
-    legal = {
-        state: [a for _, a in group] for state, group in itertools.groupby(pairs, lambda p: p[0])
-    }
-    state = reset(env, 0)
-    # Toy-text environments keep their state in `s`, which lets the check reach every state.
-    can_jump = _owner(env) is bare and hasattr(bare, "s") and np.array_equal(bare.s, state)
-    for index in np.resize(rng.permutation(len(pairs)), min(_CHECKED_STEPS, 50 * len(pairs))):
-        target, action = pairs[index]
-        if can_jump:
-            state = bare.s = target
-        elif int(state) in legal:
-            action = legal[int(state)][rng.integers(len(legal[int(state)]))]
-        else:
-            state = reset(env)
-            continue
-        successor, reward, terminated, truncated = raw_step(env, np.int64(action), state)
-        if not any(
-            s == successor and p > 0 and done == terminated and abs(r - reward) <= 1e-6 * abs(r)
-            for p, s, r, done in listing[int(state), action]
-        ):
-            return False
-        state = reset(env) if terminated or truncated else successor
-    return True

@@ -1,7 +1,5 @@
 """Models are built on faithful copies, and the user's environment is left alone."""
 
-import threading
-
 import gymnasium as gym
 import pytest
 from gymnasium.envs.classic_control import MountainCarEnv
@@ -48,5 +46,5 @@ def test_changes_to_an_ezpickle_environment_survive():
 
 
 def test_an_environment_that_cannot_be_copied_says_so():
-    with pytest.raises(ModelError, match=r"cannot be copied.*lock.*dynamics="):
-        model(changed(Slider(), {"lock": threading.Lock()}))
+    with pytest.raises(ModelError, match=r"cannot be copied.*generator.*dynamics="):
+        model(changed(Slider(), {"feed": (n for n in range(9))}))

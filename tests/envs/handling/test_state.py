@@ -150,8 +150,3 @@ def test_a_flag_that_random_play_never_raises_is_found():
 def test_too_many_axes_are_refused_at_once():
     with pytest.raises(ModelError, match="14 axes"):
         GridMDPWrapper(Drifter(14), to_state=lambda seen: seen, bounds=([0] * 14, [1] * 14))
-
-
-def test_a_reshaped_observation_names_its_wrapper():
-    with pytest.raises(ModelError, match="ReshapeObservation"):
-        VI(wrappers.ReshapeObservation(gym.make("Pendulum-v1"), (3, 1)))

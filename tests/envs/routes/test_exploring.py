@@ -2,7 +2,6 @@
 
 import io
 import random
-import threading
 
 import gymnasium as gym
 import numpy as np
@@ -14,7 +13,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
-from qepi_envs.exploring import tally
+from qepi_envs.exploring import effort
 from tests.mazes import KINDS, Hidden, Maze, Risky
 from tests.oracles import CAR, lp_values
 
@@ -178,12 +177,12 @@ def test_a_wrapper_that_hides_the_state_is_named():
         VI(wrappers.DiscretizeObservation(gym.make(CAR), 10)).learn()
 
 
-class Locked(Maze):
+class Fed(Maze):
     steps_taken = 0
 
     def __init__(self):
         super().__init__(*KINDS["Tuple"])
-        self.lock = threading.Lock()
+        self.feed = (n for n in range(9))
 
     def step(self, action):
         self.steps_taken += 1
@@ -191,21 +190,26 @@ class Locked(Maze):
 
 
 class Forgetful(Maze):
-    """Its copies start again, as those of a wrapped simulator do."""
+    """It keeps its cell in a buffer that no copy keeps, as a wrapped simulator does."""
+
+    cell = property(lambda self: np.array(self.buffer), lambda self, to: self.move(*to))
+
+    def move(self, *cell):
+        self.buffer = bytearray(cell)
 
     def __setstate__(self, state):
-        vars(self).update(state, cell=np.zeros(2, int))
+        vars(self).update(state, buffer=bytearray(2))
 
 
 def test_where_copies_will_not_serve_transitions_are_counted():
-    env = gym.make(gym.envs.registration.EnvSpec("Locked-v0", Locked, max_episode_steps=100))
+    env = gym.make(gym.envs.registration.EnvSpec("Fed-v0", Fed, max_episode_steps=100))
     env.unwrapped.walls[2, 2] = False
     agent = VI(env).learn()
     assert env.unwrapped.steps_taken == 0
     assert returns(agent, env) == -9
     assert returns(VI(Forgetful(*KINDS["Discrete"])).learn(), Maze(*KINDS["Discrete"])) == -15
     with pytest.raises(ModelError, match=r"cannot be copied.*register it"):
-        VI(Locked())
+        VI(Fed())
 
 
 def test_a_large_attribute_that_changes_is_not_shared():
@@ -289,25 +293,24 @@ def test_set_env_keeps_each_observations_values():
 
 def test_the_limit_names_the_option_that_raises_it(monkeypatch):
     env = Maze(*KINDS["Tuple"])
-    monkeypatch.setattr(tally, "MAX_STATES", 20)
+    monkeypatch.setattr(effort, "MAX_STATES", 20)
     with pytest.raises(ModelError, match=r"limit of 20 states.*from_env\(env, max_states="):
         VI(env)
-    monkeypatch.setattr(tally, "STEPS_PER_STATE", 1000)
+    monkeypatch.setattr(effort, "STEPS_PER_STATE", 1000)
     assert returns(VI(FiniteMDP.from_env(env, max_states=40)).learn(), env) == -15
-    monkeypatch.setattr(tally, "SECONDS", 0)
+    monkeypatch.setattr(effort, "SECONDS", 0)
     with pytest.raises(ModelError, match=r"0 seconds.*max_states="):
         VI(env)
 
 
-def test_continuous_parts_are_refused_at_once_and_flattening_mends_it():
+def test_continuous_parts_cannot_be_listed():
     space = spaces.Dict(car=gym.make(CAR).observation_space)
     env = wrappers.TransformObservation(gym.make(CAR), lambda seen: {"car": seen}, space)
-    with pytest.raises(ModelError, match="FlattenObservation"):
-        VI(env)
-    flat = wrappers.FlattenObservation(env)
-    assert returns(VI(flat, grid=48).learn(), flat) > -120
+    with pytest.raises(ModelError, match="pass the agent the environment itself"):
+        FiniteMDP.from_env(env)
+    assert returns(VI(env, grid=48).learn(), env) > -120
     with pytest.raises(ModelError, match="give VI, PI or QEPI the environment itself"):
-        GridMDPWrapper(Maze(*KINDS["Tuple"]))
+        GridMDPWrapper(Maze(*KINDS["Dict"]))
 
 
 class Breaking(Maze):

@@ -9,31 +9,15 @@ from gymnasium.spaces import Discrete
 from qepi_agents import PI, QEPI, VI, evaluate
 from qepi_envs import FiniteMDP, MDPEnv, ModelError, ModelWarning
 from qepi_envs.exploring import searching
+from tests.toy_envs import Rule
 
 pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
 
 
-class Rule(gym.Env):
-    """`rule(env, state, action)` gives the successor, the reward, terminated and truncated."""
-
-    def __init__(self, rule, seen=None, done=None, start=lambda env: 0, show=lambda x: x):
-        self.rule, self.start, self.show = rule, start, show
-        self.observation_space, self.action_space = seen or Discrete(99), done or Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x, self.steps = self.start(self), 0
-        return self.show(self.x), {}
-
-    def step(self, action):
-        self.steps += 1
-        self.x, reward, terminated, truncated = self.rule(self, self.x, action)
-        return self.show(self.x), reward, terminated, truncated, {}
-
-
 class Counted(Rule):
-    def __setstate__(self, state):  # its copies start again, so it is explored by play
-        vars(self).update(state, x=0)
+    """It keeps its state where no snapshot reaches, so it is explored by play."""
+
+    x = property(lambda self: Counted.shared, lambda self, x: setattr(Counted, "shared", x))
 
 
 def earned(agent, env):
@@ -192,10 +176,6 @@ class Errand(gym.Env):
         return seen, -1, bool(self.key and self.place > 0.8), False, {}
 
 
-def test_a_continuous_start_beside_a_discrete_part_gets_advice_that_works():
+def test_a_continuous_start_beside_a_discrete_part_gets_a_grid():
     env = wrappers.TimeLimit(Errand(), 60)
-    with pytest.raises(ModelError, match="TransformObservation"):
-        VI(env)
-    box = spaces.Box(np.array([-1.0, 0]), 1, dtype=float)
-    env = wrappers.TransformObservation(env, lambda seen: np.append(*seen.values()), box)
     assert earned(VI(env).learn(), env) > -28

@@ -30,7 +30,6 @@ def test_state_hooks():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "set_state"),
         ({"to_state": halve}, "bounds"),
         (HIDDEN_OPTIONS | {"set_state": lambda env, state: None}, "no effect"),
         (HIDDEN_OPTIONS | {"to_state": lambda seen: seen}, "does not reproduce"),
@@ -42,7 +41,7 @@ def test_missing_or_wrong_hooks_are_caught(options, message):
         build(HiddenSlider(), **options)
 
 
-def test_a_state_attribute_that_step_only_writes_is_caught():
+def test_a_state_that_is_kept_twice_is_set_twice():
     class Echo(HiddenSlider):
         def reset(self, **kwargs):
             self.state, info = super().reset(**kwargs)
@@ -52,8 +51,7 @@ def test_a_state_attribute_that_step_only_writes_is_caught():
             self.state, *rest = super().step(action)
             return self.state, *rest
 
-    with pytest.raises(ModelError, match="no effect"):
-        build(Echo())
+    assert_same_model(build(Echo()), build(Slider()))
 
 
 def test_memory_outside_the_state_is_caught():
@@ -70,10 +68,8 @@ def test_memory_outside_the_state_is_caught():
         build(Lagging())
 
 
-def test_rescaled_observations_need_to_state(car):
+def test_to_state_may_undo_a_wrapper(car):
     env = wrappers.RescaleObservation(car, np.float32(-1), np.float32(1))
-    with pytest.raises(ModelError, match="to_state"):
-        build(env)
     mapped = GridMDPWrapper(env, 16, to_state=lambda seen: seen * [0.9, 0.07] - [0.3, 0])
     plain = VI(CAR, grid=16).learn()
     assert evaluate(VI(mapped).learn(), env, 3).mean == evaluate(plain, CAR, 3).mean
@@ -90,13 +86,6 @@ def test_environments_without_a_model_say_what_is_needed():
         VI(Drifter(12))
 
 
-class OwnGenerator(Slider):
-    rng = np.random.default_rng(0)
-
-    def draw_noise(self):
-        return self.rng.normal(0, self.noise)
-
-
 class FarGoal(Slider):
     def reset(self, **kwargs):
         result = super().reset(**kwargs)
@@ -106,12 +95,6 @@ class FarGoal(Slider):
     def step(self, action):
         self.state = np.clip(self.state + 0.1 * (action - 1), 0, 10)
         return self.observe(), -1.0, bool(self.state[0] > self.goal), False, {}
-
-
-class Truncating(Slider):
-    def step(self, action):
-        observation, _, terminated, _, info = super().step(action)
-        return observation, observation[0], False, terminated, info
 
 
 class FarBonus(FarGoal):
@@ -125,10 +108,8 @@ class FarBonus(FarGoal):
 @pytest.mark.parametrize(
     ("env", "message"),
     [
-        (OwnGenerator(noise=0.05), r"use self\.np_random"),
         (FarBonus(scale=10), "remembers something"),
         (FarGoal(scale=10), "reset draws"),
-        (Truncating(), "as terminated"),
     ],
 )
 def test_what_ordinary_play_would_not_show_is_reported(env, message):

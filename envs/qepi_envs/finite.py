@@ -1,0 +1,75 @@
+"""`FiniteMDP`, and the ways to make one."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from qepi_envs.mdp.arrays import read_arrays
+from qepi_envs.mdp.finite import MDP
+from qepi_envs.options import Options
+from qepi_envs.routes.plan import Plan
+from qepi_envs.task import find_task
+
+
+class FiniteMDP(MDP):
+    """States 0..n_states-1, actions 0..n_actions-1, and `rewards[state, action]`, the mean reward.
+
+    Get one from `from_arrays`, `from_env` or `GridMDPWrapper(env).mdp`.
+    """
+
+    @staticmethod
+    def from_arrays(
+        transitions: Any,
+        rewards: Any,
+        terminal: Any = None,
+        *,
+        allowed: Any = None,
+        substochastic: bool = False,
+    ) -> "FiniteMDP":
+        """Build an MDP from dense or sparse arrays.
+
+        Args:
+            transitions: One states x states matrix per action, in a list, a dict or one array. Or
+                states x actions x states, where those two differ. Or, with `allowed`, one matrix
+                with a row for each allowed pair, by state and then by action.
+            rewards: By state, states x actions, or shaped like `transitions`. A reward of -inf
+                marks an action that the state lacks.
+            terminal: A boolean mask of the states that are worth 0, whose rows are not used.
+            allowed: A states x actions mask of the actions that exist.
+            substochastic: What a row lacks of summing to 1 is the chance that the episode ends.
+
+        >>> FiniteMDP.from_arrays([[[0.5, 0.5], [0, 1]]], [[-1], [0]], terminal=[False, True])
+        <FiniteMDP: 2 states, 1 actions>
+        """
+        return FiniteMDP(read_arrays(transitions, rewards, terminal, allowed, substochastic))
+
+    @staticmethod
+    def from_env(
+        env: gym.Env,
+        *,
+        samples: int | None = None,
+        max_states: int | None = None,
+        seed: int | None = 0,
+    ) -> "FiniteMDP":
+        """The model of any environment with finitely many observations.
+
+        A toy-text table `P` is read. Otherwise the states are found by stepping a private copy.
+
+        Args:
+            env: The environment, with its wrappers. It is never stepped itself.
+            samples: Steps per state and action, where they are noisy. By default, as many as the
+                choice of action needs.
+            max_states: Exploring is refused beyond this many states. By default, beyond 100,000,
+                or if they are still coming after a minute's work.
+            seed: Seeds the exploring.
+        """
+        options = Options(samples=samples, max_states=max_states, seed=seed or 0, kind="finite")
+        plan = find_task(env, options).plan
+        assert plan is not None
+        return mdp_of(plan)
+
+
+def mdp_of(plan: Plan) -> FiniteMDP:
+    if not isinstance(plan.face, FiniteMDP):
+        plan.face = FiniteMDP(plan.built.store)
+    return plan.face

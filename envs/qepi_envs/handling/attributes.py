@@ -1,0 +1,131 @@
+"""Walks what an environment holds, and reads and writes it by path."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from io import IOBase
+from types import FunctionType, ModuleType
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from qepi_envs.handling.layers import active_layers
+
+Path = tuple[Any, ...]  # the number of one of `parts`, and then attributes, keys or indices
+
+SIMULATED = ("qpos", "qvel")  # MuJoCo's state, from which it derives all else
+_MOST_NUMBERS = 64  # in an attribute that could be part of the state
+_DEPTH, _MOST_MEMBERS, _MOST_LEAVES = 5, 200, 2000
+_CLOSED = (gym.Space, gym.envs.registration.EnvSpec, type, ModuleType, FunctionType, str, IOBase)
+
+
+def parts(env: gym.Env) -> list[Any]:
+    """The bare environment, and then outwards the wrappers that its copies keep."""
+    return [env.unwrapped, *reversed(active_layers(env))]
+
+
+def walk(env: gym.Env) -> Iterator[tuple[Path, Any]]:
+    """Numbers, short arrays, and whatever else is not looked into; the nearest first."""
+    roots = parts(env)
+    seen = set(map(id, roots))
+    waiting: deque[tuple[Path, Any]] = deque(
+        ((number, name), value) for number, part in enumerate(roots) for name, value in _held(part)
+    )
+    room = _MOST_LEAVES
+    while waiting:
+        path, value = waiting.popleft()
+        if id(value) in seen:
+            continue
+        inside = members(value) if len(path) <= _DEPTH and not is_numeric(value) else {}
+        if 0 < len(inside) <= min(_MOST_MEMBERS, room):
+            seen.add(id(value))
+            room -= len(inside)
+            waiting.extend(((*path, name), each) for name, each in inside.items())
+        else:
+            yield path, value
+
+
+def _held(part: Any) -> Iterator[tuple[str, Any]]:
+    inner = part.env if isinstance(part, gym.Wrapper) else part
+    return ((name, value) for name, value in vars(part).items() if value is not inner)
+
+
+def members(holder: Any) -> Mapping[Any, Any]:
+    if isinstance(holder, dict):
+        return holder
+    if isinstance(holder, list | tuple):
+        return dict(enumerate(holder))
+    if isinstance(holder, _CLOSED) or hasattr(type(holder), "shape"):
+        return {}
+    if all(hasattr(type(holder), name) for name in SIMULATED):
+        return {name: getattr(holder, name) for name in SIMULATED}
+    filled = {name: getattr(holder, name) for name in slots(type(holder)) if hasattr(holder, name)}
+    return {**getattr(holder, "__dict__", {}), **filled}
+
+
+def slots(kind: type) -> list[str]:
+    names = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
+    return [name for name in names if not name.startswith("__")]
+
+
+def outside(env: gym.Env) -> Iterator[tuple[Path, Any]]:
+    """What the environment's classes hold, and the globals that their methods name.
+
+    Copies share these with the original.
+    """
+    for number, part in enumerate(parts(env)):
+        for kind in type(part).__mro__:
+            if kind in gym.Wrapper.__mro__:
+                continue
+            for name, value in vars(kind).items():
+                if not name.startswith("__"):
+                    yield (number, kind.__name__, name), value
+                if isinstance(value, FunctionType):
+                    named = value.__globals__.keys() & value.__code__.co_names
+                    yield from (((number, each), value.__globals__[each]) for each in sorted(named))
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether it is a number, or a few of them in a sequence or in any library's array."""
+    if isinstance(value, list | tuple):
+        shapes = {np.shape(item) if is_numeric(item) else None for item in value[:_MOST_NUMBERS]}
+        return len(value) <= _MOST_NUMBERS and len(shapes) == 1 and None not in shapes
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biuf" and 0 < value.size <= _MOST_NUMBERS
+    if hasattr(type(value), "__dlpack__"):
+        return 0 < np.prod(value.shape) <= _MOST_NUMBERS and "key" not in str(value.dtype)
+    return isinstance(value, int | float)
+
+
+def as_numbers(value: Any) -> np.ndarray:
+    foreign = hasattr(value, "detach")  # torch warns of any other way
+    return np.array(value.tolist() if foreign else value, float).ravel()
+
+
+def get(holder: Any, path: Path) -> Any:
+    for name in path:
+        holder = holder[name] if isinstance(holder, dict | list | tuple) else getattr(holder, name)
+    return holder
+
+
+def put(roots: list[Any], path: Path, value: Any) -> None:
+    holder, name = get(roots, path[:-1]), path[-1]
+    if isinstance(holder, tuple):
+        items = [*holder[:name], value, *holder[name + 1 :]]
+        put(roots, path[:-1], getattr(type(holder), "_make", tuple)(items))
+    elif isinstance(holder, dict | list):
+        holder[name] = value
+    elif name in getattr(holder, "__dict__", ()):
+        vars(holder)[name] = value
+    elif name in SIMULATED:
+        getattr(holder, name)[:] = value
+    else:  # a property, or a slot of a frozen dataclass
+        object.__setattr__(holder, name, value)
+
+
+def name_of(roots: list[Any], path: Path) -> str:
+    """The last name on the path, with any indices after it: `x`, or `bodies[0]`."""
+    holder, name = get(roots, path[:-1]), path[-1]
+    if isinstance(name, int) and hasattr(holder, "_fields"):
+        return holder._fields[name]
+    return name.strip("_") if isinstance(name, str) else f"{name_of(roots, path[:-1])}[{name}]"

@@ -1,0 +1,73 @@
+"""Finds the time limit that an environment keeps for itself, under either flag."""
+
+import math
+from collections.abc import Callable
+
+import gymnasium as gym
+import numpy as np
+
+from qepi_envs.handling.game import Clock, Game, sandbox, wander
+from qepi_envs.handling.layers import is_stock, time_limit
+from qepi_envs.mdp.readout import flatten
+
+_LONGEST = 5000  # steps of an episode, beyond which no limit is looked for
+_LEAST_STEPS, _MOST_STEPS = 200, 2000  # unless the episodes are few
+_FEW = 4
+_BY_CHANCE = 1e-4
+
+Steer = Callable[[Game, np.ndarray], np.ndarray]  # may put another action in a random one's place
+
+
+def find_clock(env: gym.Env, actions: np.ndarray, steer: Steer | None = None) -> Clock:
+    """There is one if all episodes that get so far stop at one step, whatever was done in them."""
+    given = Clock(time_limit(env) or math.inf)
+    if is_stock(env):
+        return given
+    episodes, seen, played = list[tuple[list[np.ndarray], bool]](), list[np.ndarray](), 0
+    with sandbox(env, 0) as own:
+        game = Game(own, actions, Clock(min(given.limit, _LONGEST) + 1))
+        for number in wander(game, _FEW * _LONGEST, longest=math.inf):
+            seen.append(flatten(env.observation_space, game.observation))
+            game.step(actions[number] if steer is None else steer(game, actions[number]))
+            flagged = game.terminated or (game.truncated and game.steps < given.limit)
+            if not flagged and game.steps >= min(given.limit, _LONGEST):
+                break
+            if flagged:
+                episodes.append((seen, not game.truncated))
+                seen, played = [], played + len(seen)
+                if played >= _LEAST_STEPS and _stop_together([len(each) for each, _ in episodes]):
+                    return _clock_of(episodes, given)
+                if played >= _MOST_STEPS and len(episodes) >= _FEW:
+                    break
+    return given
+
+
+def _stop_together(lengths: list[int]) -> bool:
+    """Whether the longest are too many for the rate at which episodes ended just before."""
+    longest = max(lengths)
+    late = [length - longest // 2 for length in lengths if length > longest // 2]
+    together = lengths.count(longest)
+    rate = (len(late) - together + 1) / (sum(late) - together + 2)
+    return together >= 3 and rate ** (together - 1) < _BY_CHANCE
+
+
+def _clock_of(episodes: list[tuple[list[np.ndarray], bool]], given: Clock) -> Clock:
+    """Where observations show that the last step has come, its end is a state's like any other."""
+    length = max(len(seen) for seen, _ in episodes)
+    longest = [(seen, terminated) for seen, terminated in episodes if len(seen) == length]
+    if not all(terminated for _, terminated in longest):
+        return given._replace(own=length)
+    earlier = [row for seen, _ in episodes for row in seen[: length - 1]]
+    if not earlier or _tells_apart(np.array([seen[-1] for seen, _ in longest]), np.array(earlier)):
+        return given
+    return given._replace(own=length, terminates=True)
+
+
+def _tells_apart(last: np.ndarray, earlier: np.ndarray) -> bool:
+    rows = {row.tobytes() for row in earlier}
+    if any(row.tobytes() in rows for row in last):
+        return False
+    recurring = len({row.tobytes() for row in last}) <= len(last) / 2
+    beyond = (last.min(axis=0) > earlier.max(axis=0)) | (last.max(axis=0) < earlier.min(axis=0))
+    its_own = (last == last[0]).all(axis=0) & (earlier != last[0]).all(axis=0)
+    return bool(recurring or beyond.any() or its_own.any())

@@ -1,0 +1,59 @@
+"""The large things that an environment's steps leave alone, which snapshots can then share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import gymnasium as gym
+
+from qepi_envs.handling.attributes import members, parts
+from qepi_envs.handling.digests import Digest, digest, digest_in_full
+
+_LARGE = 200  # bytes
+_BYTES_PER_STEP = 2000  # that may be read again, to see that they are the same
+
+
+class Unfaithful(Exception):
+    """Snapshots taken so far cannot be trusted, so what was built on them must begin again."""
+
+
+class Constants:
+    """Everything large is taken for constant until it is seen to change. `within` is by id."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self._watched: list[tuple[Any, Digest, dict[int, Any]]] = []
+        self.within: dict[int, Any] = {}
+        self._seen, self._next_look = set(map(id, parts(env))), 0
+        self._watch(value for part in parts(env) for value in vars(part).values())
+
+    def look(self, steps: int) -> None:
+        """`review` now and then, as the steps mount up."""
+        if steps >= self._next_look:
+            size = sum(before.size for _, before, _ in self._watched)
+            self._next_look = steps + max(1, steps // 4, size // _BYTES_PER_STEP)
+            self.review()
+
+    def review(self) -> None:
+        """Raises `Unfaithful` if one has changed. Only its large members are watched from then."""
+        same = [digest(value) == before for value, before, _ in self._watched]
+        if not all(same):
+            changed = [each[0] for each, kept in zip(self._watched, same, strict=True) if not kept]
+            self._watched = [each for each, kept in zip(self._watched, same, strict=True) if kept]
+            self._watch(member for value in changed for member in members(value).values())
+            self._next_look = 0
+            raise Unfaithful
+
+    def give_up(self) -> None:
+        self._watched, self.within = [], {}
+
+    def _watch(self, values: Iterable[Any]) -> None:
+        for value in values:
+            if id(value) in self._seen or isinstance(value, int | float | str | gym.Space | None):
+                continue
+            self._seen.add(id(value))
+            found, pickler = digest_in_full(value)
+            if not found.stands_alone:
+                self._watch(members(value).values())
+            elif found.size >= _LARGE:
+                inside = {key: each for key, (_, each) in pickler.memo.copy().items()}
+                self._watched.append((value, found, inside))
+        self.within = {key: each for *_, inside in self._watched for key, each in inside.items()}

@@ -1,0 +1,51 @@
+"""Tells whether what an environment holds has changed, without keeping a copy of it."""
+
+import io
+import pickle
+import zlib
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from qepi_envs.handling.copying import EnvPickler
+from qepi_envs.handling.noise import GENERATORS
+
+
+class Digest(NamedTuple):
+    checksum: int | None  # None for what cannot be read
+    size: int  # in bytes
+    stands_alone: bool  # it refers to no environment and no generator
+
+
+class _Digester(EnvPickler):
+    stands_alone = True
+
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, (gym.Env, *GENERATORS)):
+            self.stands_alone = False
+            return str, ()
+        if isinstance(obj, gym.Space):
+            return str, (repr(obj),)
+        if isinstance(obj, type) and obj is not str:
+            return str, (obj.__qualname__,)
+        return super().reducer_override(obj)
+
+
+def digest(value: Any) -> Digest:
+    if value is None or isinstance(value, int | float | str):
+        return Digest(zlib.crc32(repr(value).encode()), 8, True)
+    return digest_in_full(value)[0]
+
+
+def digest_in_full(value: Any) -> tuple[Digest, pickle.Pickler]:
+    """The pickler's memo lists every object within the value."""
+    file, arrays = io.BytesIO(), list[pickle.PickleBuffer]()
+    pickler = _Digester(file, buffer_callback=arrays.append)
+    try:
+        pickler.dump(value)
+    except Exception:  # any attribute's own __reduce__ may raise anything
+        return Digest(None, 0, False), pickler
+    checksum, size = 0, 0
+    for chunk in (file.getbuffer(), *(array.raw() for array in arrays)):
+        checksum, size = zlib.crc32(chunk, checksum), size + len(chunk)
+    return Digest(checksum, size, pickler.stands_alone), pickler

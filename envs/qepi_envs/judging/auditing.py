@@ -1,0 +1,119 @@
+"""Checks, in ordinary play, that snapshots are faithful and that observations hide nothing."""
+
+import math
+import random
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qepi_envs.errors import ModelError
+from qepi_envs.exploring.searching import Search
+from qepi_envs.handling.game import Game, wander
+from qepi_envs.handling.noise import repeater
+from qepi_envs.handling.snapshots import Camera, Snapshot
+from qepi_envs.handling.stepping import raw_step
+from qepi_envs.mdp.catalogue import quick_key
+
+_TWIN_STEPS = 500  # noisy steps that are repeated from both arrivals, with the same noise
+
+
+class Result(NamedTuple):
+    successor: Any  # None where the episode ends
+    reward: float
+
+
+class Aliasing(NamedTuple):
+    """How steps differed between two arrivals at one observation."""
+
+    in_reward: bool
+    in_motion: bool
+    for_the_better: bool  # so that a model of first arrivals may overlook a better policy
+
+
+def snapshots_serve(camera: Camera, game: Game, steps: int = 100) -> bool:
+    """Whether snapshots repeat real steps, given the same noise.
+
+    They are restored out of order, or state that they all share would seem to be restored too.
+    """
+    moments: list[tuple[Snapshot, Any, list[Any], int, Any]] = []
+    for step, number in enumerate(wander(game, steps)):
+        snapshot, action = camera.take(game.env), game.actions[number]
+        repeater(generators := camera.generators)(step)
+        reward = game.step(action)
+        real = quick_key(game.observation), reward, game.terminated
+        moments.append((snapshot, action, generators, step, real))
+        camera.constants.look(step)
+    camera.constants.review()
+    random.Random(0).shuffle(moments)
+    try:
+        for snapshot, action, generators, step, real in moments:
+            env = snapshot()
+            repeater(generators)(step)
+            observation, reward, terminated, *_ = raw_step(env, action)
+            if (quick_key(observation), reward, terminated) != real:
+                return False
+    except ModelError:  # real play did not fail
+        return False
+    return True
+
+
+def audit(search: Search, game: Game) -> Aliasing:
+    tally, pairs = search.tally, list(_twins(search, game))
+    rewards = tally.means()
+    most_paid, can_end = rewards[np.isfinite(rewards)].max(), tally.has_ends
+    moved = [later for first, later in pairs if first.successor != later.successor]
+    paid = [
+        later.reward - first.reward
+        for first, later in pairs
+        if first.successor == later.successor
+        and not math.isclose(first.reward, later.reward, rel_tol=1e-6)
+    ]
+    better = any(x.reward > most_paid or (x.successor is None and not can_end) for x in moved)
+    return Aliasing(bool(paid), bool(moved), better or any(gain > 0 for gain in paid))
+
+
+def is_deterministic(game: Game) -> bool:
+    """Whether the same actions always have the same results, whatever the seed."""
+
+    def record(seed: int) -> list[Any]:
+        game.reset(seed)
+        return [
+            (game.step(game.actions[number]), quick_key(game.observation))
+            for number in wander(game, 500)
+        ]
+
+    return record(1) == record(2)
+
+
+def _twins(search: Search, game: Game) -> Iterator[tuple[Result, Result]]:
+    """One action's results from a state's first arrival and from one in random play, if unlike."""
+    tally, twin_steps, recorded = search.tally, _TWIN_STEPS, search.tally.first_samples()
+    steps = int(np.clip(10 * len(tally.counts), 3000, 10_000))
+    for step, number in enumerate(wander(game, steps, seed=1)):
+        state, action = tally.find(game.observation), game.actions[number]
+        pair, is_known = (state or 0) * tally.n_actions + number, state in search.depths
+        if is_known and pair in tally.forbidden:  # the mask depends on something unseen
+            yield Result(state, -math.inf), Result(None, math.inf)
+        elif pair in search.noisy and twin_steps and game.steps + 1 < game.clock.steps and is_known:
+            twin_steps, here = twin_steps - 1, search.camera.take(game.env)
+            first = search.snapshots[state]  # type: ignore[index]
+            yield _repeat(search, first, action, step), _repeat(search, here, action, step)
+            here()
+        reward = game.step(action)
+        if is_known and pair not in search.noisy and tally.counts[pair]:
+            successor, paid = recorded(pair)
+            later = None if game.terminated else tally.find(game.observation, missing=-1)
+            # Where time may have run out, the flags and the last observation prove nothing.
+            if game.truncated or (game.over and not game.ended):
+                later = successor
+            if later != successor or reward != paid:
+                yield Result(successor, paid), Result(later, reward)
+    tally.effort.spend(steps, len(tally))
+
+
+def _repeat(search: Search, snapshot: Snapshot, action: Any, scenario: int) -> Result:
+    env = snapshot()
+    repeater(search.drawn)(scenario)
+    observation, reward, terminated, *_ = raw_step(env, action)
+    return Result(None if terminated else quick_key(observation), reward)

@@ -1,0 +1,181 @@
+"""Cheap other policies. A model that matches the environment can still give a poor one."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from qepi_envs.handling.constants import Constants, Unfaithful
+from qepi_envs.handling.snapshots import Camera, Rewinder
+from qepi_envs.handling.stepping import raw_step
+from qepi_envs.judging.auditing import snapshots_serve
+from qepi_envs.judging.episodes import Court, Episode, Greedy, Policy, promises, totals
+from qepi_envs.judging.findings import Finding, Rival
+from qepi_envs.mdp.grid_store import GridStore
+from qepi_envs.mdp.store import Store
+
+# Action scores by step, for a model, a discount and a horizon. No agent's values come from it.
+Solve = Callable[[Store, float, int | None], Sequence[np.ndarray]]
+
+_MOST_STATES = 2**15  # of a grid that is solved again; a finer one is thinned
+_MOST_STAGES, _MOST_SCORES = 500, 2**21  # of a plan for the time limit
+_LEAST_NOISY, _MOST_EPISODES = 20, 1000
+
+
+class Challenger(NamedTuple):
+    policy: Policy
+    finding: Finding
+    clearly: float  # the gain that is worth a warning, as a share of the return
+    foreseen: bool = False  # the model shows that gain as well
+    control: Policy | None = None  # which it must beat too
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """Where a mask rules its action out, it follows `ours`."""
+
+    action: Any
+    ours: Policy
+
+    def act(self, observation: Any, step: int) -> Any:
+        return self.action
+
+    def table(self, step: int) -> np.ndarray:
+        return self.ours.table(step)
+
+
+@dataclass(frozen=True, eq=False)
+class Nudged:
+    """Tries our action and a `nudge` to each side of it in real steps, and takes the best."""
+
+    court: Court
+    camera: Camera
+    ours: Policy
+    nudges: np.ndarray
+    values: np.ndarray  # a column of them, discounted by a step
+
+    def act(self, observation: Any, step: int) -> Any:
+        court, space = self.court, self.court.interface.action_space
+        chosen, here = self.ours.act(observation, step), self.camera.take(court.game.env)
+        tried = (chosen + self.nudges).clip(space.low, space.high).astype(space.dtype)  # type: ignore[attr-defined]
+        scenario, worth = int(court.left) % 4096, []
+        for action in tried:
+            env = here()
+            court.noise.repeat(scenario)
+            seen, reward, terminated, truncated, _ = raw_step(env, action)
+            ended = court.game.clock.ended(step + 1, terminated, truncated)
+            onward = court.interface.blend(self.values, seen, unseen=-np.inf)[0]
+            worth.append(reward if ended else reward + onward)
+        here()
+        court.noise.repeat(4096 + scenario)  # it must not know the noise to come
+        court.left -= len(tried)
+        return tried[np.argmax(worth)]
+
+    def table(self, step: int) -> np.ndarray:
+        return self.ours.table(step)
+
+
+def best_constant(court: Court, ours: Policy, episodes: list[Episode]) -> Constant:
+    """Those that the model likes best are tried first, for as long as there are steps."""
+    interface, seen = court.interface, [x for each in episodes for x in each.observations]
+    scores = np.array([interface.blend(ours.table(0), x) for x in seen[:: 1 + len(seen) // 32]])
+    liked = np.argsort(-scores.sum(axis=0), kind="stable")
+    tried, count = [Constant(interface.actions[number], ours) for number in liked], 1
+    while len(tried) > 1 and (court.left > 0 or count == 1):
+        played = {each: court.play(each, count) for each in tried if court.left > 0}
+        tried = sorted(played, key=lambda each: -totals(played[each]).mean()) or tried
+        tried, count = tried[: max(1, len(tried) // 4)], 4 * count
+    return tried[0]
+
+
+def between_levels(court: Court, ours: Policy, values: np.ndarray) -> Iterator[Challenger]:
+    interface, space = court.interface, court.interface.action_space
+    if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
+        return
+    counts = np.array([len(set(axis)) for axis in interface.actions.reshape(-1, space.low.size).T])
+    spanned = np.array_equal(interface.actions[[0, -1]], [space.low, space.high])
+    if not spanned or counts.prod() != len(interface.actions) or interface.repeat > 1:
+        return
+    try:
+        camera = Rewinder(court.game.env, Constants(court.game.env))
+        if not snapshots_serve(camera, court.game, steps=20):
+            return
+    except Unfaithful:  # to copy a simulator at every step would not be cheap
+        return
+    level = np.diag((space.high - space.low).ravel() / (counts - 1)).reshape(-1, *space.shape)
+    nudges = np.concatenate([0 * level[:1], level, -level])
+    # Looking ahead also mends a coarse grid. Whole levels gain as much by that, and no more.
+    control, *finer = (Nudged(court, camera, ours, nudges / n, values[:, None]) for n in (1, 2, 4))
+    kind = (
+        Rival.BETWEEN
+        if isinstance(interface.observation_space, spaces.Box) or interface.grid
+        else Rival.BETWEEN_FINITE
+    )
+    for parts, policy in zip((2, 4), finer, strict=True):
+        levels = (parts * (counts - 1) + 1).tolist()
+        finding = kind(levels=levels if len(set(levels)) > 1 else levels[0])
+        yield Challenger(policy, finding, clearly=0.1, control=control)
+
+
+class Replanner(NamedTuple):
+    """Solves the same model otherwise, and passes on only what the model does not rule out."""
+
+    store: Store
+    solve: Solve
+    court: Court
+    episodes: list[Episode]
+    promised: float  # to our own policy, from the starts of those episodes
+
+    def unblurred(self, gamma: float, sigma: float) -> Iterator[Challenger]:
+        yield from self._plan(gamma, None, Rival.BLUR(sigma=int(sigma > 1)), clearly=0.2)
+
+    def longer_discount(self, gamma: float) -> Iterator[Challenger]:
+        longer = 1 - 10.0 ** -math.ceil(math.log10(2 * self.court.length))
+        if longer > gamma:
+            finding = Rival.DISCOUNT(gamma=gamma, reach=1 / (1 - gamma), longer=longer)
+            yield from self._plan(longer, None, finding, clearly=0.05)
+
+    def with_horizon(self) -> Iterator[Challenger]:
+        """PPO does not see the time either, so only a large gain is worth a word."""
+        steps, store = self.court.length, self.store
+        affordable = steps <= _MOST_STAGES and steps * store.rewards.size <= _MOST_SCORES
+        if affordable and self.court.is_timed and store.interface.repeat == 1:
+            yield from self._plan(1, steps, Rival.HORIZON(steps=steps), clearly=0.3)
+
+    def _plan(
+        self, gamma: float, steps: Any, finding: Finding, clearly: float
+    ) -> Iterator[Challenger]:
+        store = self.store
+        if isinstance(store, GridStore) and store.n_states > _MOST_STATES:
+            shape = store.grid.shape
+            shrink = (_MOST_STATES / 2 / store.n_states) ** (1 / len(shape))
+            store = store.thinned(tuple(max(min(n, 9), int(n * shrink) | 1) for n in shape))
+        policy = Greedy(store.interface, self.solve(store, gamma, steps))
+        hoped = np.nanmean(promises(store, policy, self.episodes, self.court.length))
+        gain, bar = hoped - self.promised, clearly * max(abs(hoped), abs(self.promised))
+        if gain > bar / 2 or store is not self.store:
+            yield Challenger(policy, finding, clearly, foreseen=gain > bar)
+
+
+def race(
+    court: Court, ours: Policy, rival: Challenger, noisy: bool, trifle: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Our returns and the rival's, if it clearly wins. A gain under `trifle` is none."""
+    count = 2
+    while True:
+        theirs = totals(court.play(rival.policy, count))
+        own = totals(court.play(ours, len(theirs)))
+        gains = (theirs := theirs[: len(own)]) - own
+        bar = max(rival.clearly * max(abs(own.mean()), abs(theirs.mean())), trifle, 1e-9)
+        luck = (3 + 6 / len(gains)) * gains.std() / math.sqrt(max(1, len(gains) - 1))
+        last = len(gains) < count or count >= _MOST_EPISODES
+        enough = len(gains) >= (_LEAST_NOISY if noisy else 4) or (last and not noisy)
+        sure = enough and gains.mean() - luck > bar / 2
+        if gains.mean() > bar and (sure or (last and rival.foreseen)):
+            return own, theirs
+        if last or (gains.mean() <= bar and (not rival.foreseen or (enough and luck < bar / 2))):
+            return None
+        count *= 2

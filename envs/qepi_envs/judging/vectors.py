@@ -1,0 +1,50 @@
+"""Whether one model can stand for all the environments of a vector environment."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from qepi_envs.errors import brief
+from qepi_envs.handling.game import Clock, Game, sandbox, wander
+from qepi_envs.handling.layers import time_limit
+from qepi_envs.handling.settings import has_changed, read_settings
+from qepi_envs.handling.vector import all_envs, vector_layers
+from qepi_envs.judging.episodes import Court, Policy
+from qepi_envs.judging.findings import Finding, OfPlay
+from qepi_envs.mdp.catalogue import key_of
+from qepi_envs.mdp.interface import Interface
+
+_STEPS = 6000  # of random play, shared among those that were set up otherwise
+
+
+def check_vector(venv: Any, interface: Interface, policy: Policy) -> Iterator[Finding]:
+    *_, innermost = vector_layers(venv)
+    if options := next(filter(None, getattr(innermost, "_options", ())), None):
+        yield OfPlay.RESET_OPTIONS(options=brief(options))
+    first, *others = all_envs(venv)
+    settings = read_settings(first)
+    # A rank or the name of a log may differ and change nothing, so play has the last word.
+    odd = [
+        (n, env) for n, env in enumerate(others, 1) if has_changed(env, settings, interface.actions)
+    ]
+    if not odd:
+        return
+    setting = interface, policy, _STEPS // (2 + len(odd))
+    usual = _record(first, *setting)
+    if usual == _record(first, *setting):  # else it has noise that no seed controls
+        differing = (number for number, env in odd if _record(env, *setting) != usual)
+        if number := next(differing, None):
+            yield OfPlay.OTHERS_DIFFER(number=number)
+
+
+def _record(env: gym.Env, interface: Interface, policy: Policy, steps: int) -> list[Any]:
+    clock, space = Clock(time_limit(env) or np.inf), interface.observation_space
+    with sandbox(env, 0) as own:
+        game = Game(own, interface.actions, clock)
+        record: list[Any] = [
+            (game.step(game.actions[number]), game.over, key_of(space, game.observation))
+            for number in wander(game, steps)
+        ]
+        return [*record, Court(own, interface, clock).play(policy, 1)[0].total]
