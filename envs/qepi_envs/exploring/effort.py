@@ -22,13 +22,15 @@ class Effort(Progress):
         self.most_states = max_states or MAX_STATES
         self._most_steps = max(self.most_states, MAX_STATES) * STEPS_PER_STATE
         self._is_timed = max_states is None and samples is None
-        self._start, self._states = time.thread_time(), 0
+        self._start, self._states, self._early_states = time.thread_time(), 0, 0
 
     def spend(self, steps: int, states: int, left: int = 0) -> None:
         """`states` have been found so far, and `left` more steps are known to be needed."""
-        is_growing, self._states = states > self._states, states
+        is_growing, self._states = states > self._states, max(states, self._states)
         spent = time.thread_time() - self._start
-        if is_growing and spent > _PATIENCE:
+        if spent < _PATIENCE / 2:
+            self._early_states = self._states
+        elif is_growing and spent > _PATIENCE and states > 1.5 * self._early_states:
             left = max(left, self.done * self.most_states // states)
         self.advance(steps, left, hedge="may take up to")
         if not is_growing:

@@ -1,5 +1,6 @@
 """Chooses bounds where the observation space has none, by the real return of each choice."""
 
+import itertools
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -16,7 +17,6 @@ from qepi_envs.judging.episodes import Court, Greedy, Shortfall, promises, total
 from qepi_envs.mdp.rough import Rough
 from qepi_envs.progress import Progress
 
-_CANDIDATES = 20
 _LOOKS, _LOOKING_AXES = 2, 3  # with more axes, a wider grid is too coarse to show anything
 _EPISODES = (3, 8, 25)  # more are played only while a candidate leaves nothing to be desired
 _SHORTER = "GridMDPWrapper(env, bounds=...) spares the search."
@@ -31,7 +31,12 @@ class _Trial(NamedTuple):
 
 
 def choose_bounds(
-    env: gym.Env, clock: Clock, limits: Bounds, seen: np.ndarray, draft: Callable[[Bounds], Built]
+    env: gym.Env,
+    clock: Clock,
+    limits: Bounds,
+    seen: np.ndarray,
+    draft: Callable[[Bounds], Built],
+    tries: int,
 ) -> Bounds:
     """`limits` are infinite at the open ends. `seen` holds the states of some random play."""
     with sandbox(env, 0) as own, Progress("Choosing bounds", _SHORTER, unit=" tries") as progress:
@@ -41,16 +46,15 @@ def choose_bounds(
             progress.advance(1, left=_LOOKS + 3 * trial.poor)
             return trial
 
-        best = _best(list(_follow_play(attempt, limits, seen)))
+        best = _best(list(itertools.islice(_follow_play(attempt, limits, seen), tries)))
         if seen.shape[1] <= _LOOKING_AXES:
-            best = _look_further(attempt, best, most=_CANDIDATES - progress.done)
+            best = _look_further(attempt, best, most=tries - progress.done)
     logging.getLogger("qepi_agents").warning(
         "The observations are unbounded, so the grid gets bounds=(%s, %s). Of %d tried, these gave "
-        "the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.%s",
+        "the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.",
         *([float(f"{end:.3g}") for end in ends] for ends in best.bounds),
         progress.done,
         best.mean_return,
-        " The policy still fails with them, so also try a finer grid." if best.poor else "",
     )
     return best.bounds
 
@@ -61,7 +65,7 @@ def _follow_play(
     """Start from the states that were seen, and widen to where each model's policy goes."""
     proposal, trials = (seen.min(axis=0), seen.max(axis=0)), list[_Trial]()
     rng = np.random.default_rng(0)
-    for _ in range(_CANDIDATES):
+    while True:
         trials.append(trial := attempt(*proposal))
         yield trial
         (low, high), (least, most) = trial.bounds, trial.visited

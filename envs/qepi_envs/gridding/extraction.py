@@ -137,7 +137,7 @@ class Extraction:
             chunk.rewards[:, number] = rewards.reshape(shape).mean(1) if shape[1] > 1 else rewards
             if self.check_bounds:
                 outside += int((self.grid.outside(successors) & ~terminated).sum())
-        return Notes(outside, isinstance(dynamics, Prober) and dynamics.drew_noise)
+        return Notes(outside, isinstance(dynamics, Prober) and bool(dynamics.drawn))
 
 
 def _build_chunk(job: Portable[Extraction], span: slice) -> tuple[_Chunk, Notes]:

@@ -19,7 +19,7 @@ MAX_AXES = 10  # every transition hops to 2^axes vertices
 MAX_OBSERVED = 8  # with no to_state
 _MOST_WHOLE_ACTIONS = 256
 _DEFAULT_PROBES = 10**6  # about half a minute of stepping
-_DEFAULT_STATES = {"fine": 2**14, "medium": 2**14, "coarse": 2**12}
+_DEFAULT_STATES = {"finer": 2**16, "fine": 2**14, "medium": 2**14, "coarse": 2**12, "draft": 2**11}
 
 
 def lay_out(env: gym.Env, options: Options, batched: bool, whole: Any = False) -> Interface:
@@ -142,7 +142,7 @@ def _default_shape(
         side = max(3, side | 1)  # odd, so that the centre is a vertex
         listed = whole & (box.span < max(side, 64))
         return tuple(np.where(listed, box.span + 1, side).astype(int).tolist())
-    wanted = builtin.grids[options.fineness]
+    wanted = builtin.grids.get(options.fineness, builtin.grids["coarse"])
     if batched:
         return wanted
     most = min(math.prod(wanted), _DEFAULT_PROBES / (n_actions * (options.samples or 1)))

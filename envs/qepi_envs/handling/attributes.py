@@ -1,8 +1,9 @@
 """Walks what an environment holds, and reads and writes it by path."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from io import IOBase
+from operator import attrgetter
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -106,6 +107,18 @@ def get(holder: Any, path: Path) -> Any:
     for name in path:
         holder = holder[name] if isinstance(holder, dict | list | tuple) else getattr(holder, name)
     return holder
+
+
+def reader(roots: list[Any], paths: list[Path]) -> Callable[[Any], Any]:
+    """A quick way to `get` several paths. It ignores its argument."""
+    holders = (get(roots, path[:end]) for path in paths for end in range(1, len(path)))
+    if len({path[0] for path in paths}) > 1 or any(
+        isinstance(x, dict | list | tuple) for x in holders
+    ):
+        return lambda _: [get(roots, path) for path in paths]
+    names, root = [".".join(path[1:]) for path in paths], roots[paths[0][0]]
+    pick = attrgetter(*names, names[0])  # with two or more, it always gives a tuple
+    return lambda _: pick(root)
 
 
 def put(roots: list[Any], path: Path, value: Any) -> None:

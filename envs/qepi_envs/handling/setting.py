@@ -32,10 +32,10 @@ class Prober:
     setter: Setter | SetState
     way: Way = "reset"
     hold: int = 1
-    drew_noise: bool = False
+    drawn: frozenset[int] = frozenset()  # the generators that steps drew from, by their place
 
     def but(self, **changes: Any) -> "Prober":
-        return replace(self, drew_noise=False, **changes)
+        return replace(self, **changes)
 
     def fresh(self, seed: int) -> "Prober":
         """With an environment and noise of its own."""
@@ -70,7 +70,8 @@ class Prober:
 
     def in_scenarios(self, numbers: Sequence[int], seed: int) -> Callable[[int], None]:
         """For `prepare`: each row gets the noise of its scenario, wherever that is quickly done."""
-        repeat = repeater(self.noise.own(), seed, slow_too=False)
+        used = [each for place, each in enumerate(self.noise.own()) if place in self.drawn]
+        repeat = repeater(used, seed, slow_too=False)
         return lambda row: repeat(numbers[row])
 
     def place(self, state: np.ndarray) -> None:
@@ -87,14 +88,14 @@ class Prober:
         self.place(state)
         if prepare:
             prepare()
-        watched = [] if self.drew_noise or prepare else self.noise.own()
+        watched = [] if self.drawn or prepare else self.noise.own()
         before, total = positions(watched), 0.0
         for _ in range(self.hold):
             observation, reward, terminated, truncated, _ = raw_step(self.env, action, state)
             total += reward
             if terminated or truncated:
                 break
-        self.drew_noise |= bool(moved(watched, before))
+        self._note_noise(watched, before)
         by_setter = isinstance(self.setter, Setter) and self.setter.read(self._roots)
         return by_setter or self._numbers_in(observation), total, terminated or truncated
 
@@ -104,7 +105,7 @@ class Prober:
         step, rows, write, read = rewind().step, states, self.place, self._numbers_in
         if isinstance(self.setter, Setter):
             rows, write, read = self.setter.in_bulk(self._roots, states)  # type: ignore[assignment]
-        watched = [*self.noise.own(), *self.noise.unusual]
+        watched = [] if prepare else [*self.noise.own(), *self.noise.unusual]
         before, holds, is_array = positions(watched), range(self.hold), bool(action.ndim)
         found, rewards, ends = [], [], []
         for row, values in enumerate(rows):
@@ -122,9 +123,12 @@ class Prober:
             rewards.append(total)
             ends.append(terminated or truncated)
         constants.review()
-        self.drew_noise |= bool(moved(watched, before))
+        self._note_noise(watched, before)
         convert = self.setter.states_from if isinstance(self.setter, Setter) else self._as_states
         return convert(found), np.array(rewards), np.array(ends, bool).reshape(len(rows))
+
+    def _note_noise(self, watched: list[Any], before: list[Any]) -> None:
+        self.drawn |= {watched.index(each) for each in moved(watched, before)}
 
     @cached_property
     def _rewinding(self) -> tuple[Snapshot, Constants]:

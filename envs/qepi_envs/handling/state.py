@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qepi_envs.errors import ModelError
-from qepi_envs.handling.attributes import SIMULATED, Path, as_numbers, get, put
+from qepi_envs.handling.attributes import SIMULATED, Path, as_numbers, get, put, reader
 
 
 class Place(NamedTuple):
@@ -86,11 +85,7 @@ class Setter:
             for (holder, name), value in zip(slots, values):  # noqa: B905  # strict is slower
                 holder[name] = value
 
-        paths = self._read_paths
-        if all(path[0] == 0 and len(path) == 2 for path in paths):
-            pick, held = itemgetter(*(path[1] for path in paths), paths[0][1]), vars(roots[0])
-            return list(zip(*columns, strict=True)), write, lambda _: pick(held)
-        return list(zip(*columns, strict=True)), write, lambda _: [get(roots, p) for p in paths]
+        return list(zip(*columns, strict=True)), write, reader(roots, self._read_paths)
 
     def states_from(self, rows: list[Any]) -> np.ndarray:
         """From what the reader of `in_bulk` gave."""

@@ -122,15 +122,33 @@ def _bounded(subject: Subject, found: Found | None, options: Options, ends: Boun
     if (clock := subject.survey.clock) is not None:  # no step is ever taken from the last tick
         ticks = [bool(axis.rows[0][clock]) for axis in readout.axes] if readout else clock
         low[ticks], high[ticks] = states[:, ticks].min(), states[:, ticks].max()
+    indirect = bool(found and readout and not found.verbatim)
+    if indirect and len(low) > 2:  # with so few vertices an axis, none can go on unused range
+        loose = (high - low > 2 * np.ptp(states, axis=0)) & ~found.setter.whole  # type: ignore[union-attr]
+        loose[list(options.periodic or ())] = False
+        low[loose], high[loose] = -np.inf, np.inf
     if np.isfinite([low, high]).all():
         return options.but(bounds=(low, high))
-    if len(low) > 2:  # several models are built to choose from, so each is kept small
-        space = subject.env.action_space
-        one_push = isinstance(space, gym.spaces.Box) and space.low.size == 1
-        levels = (5 if len(low) == 3 else 3) if one_push and options.actions is None else None
-        options = options.but(fineness="coarse", actions=levels or options.actions)
-    draft = partial(_draft, subject, found, options)
-    return options.but(bounds=choose_bounds(subject.env, subject.clock, (low, high), states, draft))
+    drafts = _for_drafts(subject.env.action_space, options, len(low), indirect)
+    draft = partial(_draft, subject, found, drafts)
+    bounds = choose_bounds(
+        subject.env, subject.clock, (low, high), states, draft, 6 if indirect else 20
+    )
+    if not indirect:  # on a coarse grid much depends on where the vertices fall, so it is kept
+        options = drafts
+    elif len(low) > 2 and options.fineness == "fine" and len(subject.actions) <= 5:
+        options = options.but(fineness="finer")
+    return options.but(bounds=tuple(np.clip(bounds, *ends)))
+
+
+def _for_drafts(space: gym.Space, options: Options, axes: int, indirect: bool) -> Options:
+    """Several models are built to choose from, so each is kept small."""
+    if axes <= 2 and not indirect:
+        return options
+    one_push = isinstance(space, gym.spaces.Box) and space.low.size == 1
+    levels = (5 if axes <= 3 else 3) if one_push and options.actions is None else options.actions
+    fineness = "draft" if axes <= 2 else "coarse"
+    return options.but(fineness=fineness, actions=levels)
 
 
 def _draft(subject: Subject, found: Found | None, options: Options, bounds: Bounds) -> Built:
