@@ -15,6 +15,11 @@ from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.errors import StoppedShort
 from qepi_agents.shell.solver import Steps
 
+_RECORDED = (
+    *("residual", "policy_changes", "gain", "blocks", "accepted", "survived"),
+    *("variables", "sparsity", "sampler_calls"),
+)
+
 
 class QEPI(PolicyIteration):
     """Policy iteration whose evaluation step is a QUBO, solved by an annealer.
@@ -29,7 +34,7 @@ class QEPI(PolicyIteration):
         n_updates: For "paper": policy updates per run, 10 unless given.
         max_variables: No QUBO is larger than this.
         max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default,
-            and it counts every problem that the service accepts.
+            and it counts every problem that the service may have accepted.
         executor: Where to sample. The result for a seed is the same on any executor.
         options: `grid`, `gamma`, `tol`, `seed` and `verbose`.
 
@@ -84,43 +89,55 @@ class QEPI(PolicyIteration):
         return resources.survey(self._store, self.gamma, self._tolerance, self._settings)
 
     def _steps(self) -> Steps:
-        return self._refine() if self._settings.refining else self._follow_paper()
+        earlier = len(self.history)
+        try:
+            with self._annealer:
+                for record in self._refine() if self._settings.refining else self._follow_paper():
+                    yield record | self._unrecorded_bill(earlier)
+        finally:  # a round that was cut short has no record, but may have been paid for
+            for name, seconds in self._unrecorded_bill(earlier).items():
+                if seconds > 1e-9:
+                    if not self.history:
+                        self.history.append({"step": 0, **dict.fromkeys(_RECORDED, 0)})
+                    self.history[-1][name] = self.history[-1].get(name, 0.0) + seconds
+
+    def _unrecorded_bill(self, earlier: int) -> dict[str, float]:
+        return {
+            name: seconds - sum(record.get(name, 0.0) for record in self.history[earlier:])
+            for name, seconds in self._annealer.bill.items()
+        }
 
     def _follow_paper(self) -> Steps:
-        store, n_bits = self._store, self._settings.n_bits
+        store, n_bits, annealer = self._store, self._settings.n_bits, self._annealer
         encoding = paper.encoding_for(store, self.gamma, n_bits, self._settings.value_range)
-        with self._annealer as annealer:
-            paper.reserve(annealer, store.n_states * n_bits)
-            annealer.begin(store.n_states * n_bits, self._steps_expected)
-            solve = partial(paper.anneal_system, encoding, annealer, self._rng)
-            warned = False
-            for record in itertools.islice(self._algorithm_1(solve), self._steps_expected()):
-                warned = warned or paper.warn_if_clipped(self._values, encoding, store, self.gamma)
-                yield record
+        paper.reserve(annealer, store.n_states * n_bits)
+        annealer.begin(store.n_states * n_bits, self._steps_expected)
+        solve = partial(paper.anneal_system, encoding, annealer, self._rng)
+        warned = False
+        for record in itertools.islice(self._algorithm_1(solve), self._steps_expected()):
+            warned = warned or paper.warn_if_clipped(self._values, encoding, store, self.gamma)
+            yield record
 
     def _refine(self) -> Steps:
         _, residuals = self._improve()
-        if (
-            residuals.min() < -self._tolerance.most
-        ):  # too high for a new model, and values only rise
+        if residuals.min() < -self._tolerance.most:  # too high for a new model: values only rise
             self._start()
             _, residuals = self._improve()
         store, n_bits = self._store, self._settings.given_bits
-        with self._annealer as annealer:
-            rounds = refine.Refinement(store, self.gamma, n_bits, annealer, self._rng)
-            ahead = partial(forecast, store, self.gamma, self._values, self._tolerance)
-            annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
-            while (residuals > (limits := self._tolerance.at(self._values))).any():
-                if rounds.stalled:
-                    raise StoppedShort(
-                        f"it stalled, as {refine.PATIENCE} rounds of samples barely improved the "
-                        "values. Try more reads or sweeps, or another sampler."
-                    )
-                policy = self._current_policy()
-                record = rounds.correct(self._values, policy, residuals, limits)
-                if record is not None:
-                    changes, residuals = self._improve()
-                    yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
+        rounds = refine.Refinement(store, self.gamma, n_bits, self._annealer, self._rng)
+        ahead = partial(forecast, store, self.gamma, self._values, self._tolerance)
+        self._annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
+        while (residuals > (limits := self._tolerance.at(self._values))).any():
+            if rounds.stalled:
+                raise StoppedShort(
+                    f"it stalled, as {refine.PATIENCE} rounds of samples barely improved the "
+                    "values. Try more reads or sweeps, or another sampler."
+                )
+            policy = self._current_policy()
+            record = rounds.correct(self._values, policy, residuals, limits)
+            if record is not None:
+                changes, residuals = self._improve()
+                yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
 
     def _margin(self) -> Tolerance:
         if not self._settings.refining:
@@ -131,7 +148,8 @@ class QEPI(PolicyIteration):
         if self._settings.refining:
             return super()._steps_expected()
         n_updates = self._settings.n_updates
-        return n_updates - len(self.history) % n_updates  # first finish a run that was cut short
+        updates = sum(record.get("step") != 0 for record in self.history)
+        return n_updates - updates % n_updates  # first finish a run that was cut short
 
     def _require_memory(self, for_model: int) -> None:
         if not self._settings.refining:

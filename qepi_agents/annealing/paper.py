@@ -84,7 +84,7 @@ def warn_if_clipped(values: np.ndarray, encoding: BinaryEncoding, mdp: Store, ga
         warnings.warn(
             f"{count} of {len(values)} decoded values sit at the edge of value_range "
             f"({low:g}, {high:g}), and may be clipped. Widen it: ({least:g}, {most:g}) holds all.",
-            stacklevel=5,
+            stacklevel=6,
         )
     return count > 0
 

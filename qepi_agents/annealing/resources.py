@@ -70,10 +70,9 @@ class Resources:
 
 
 def survey(mdp: Store, gamma: float, tolerance: Tolerance, settings: Settings) -> Resources:
-    annealer = settings.annealer
     floor = np.full(mdp.n_states, backup.lower_bound(mdp.arrays, gamma))
     policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.interface.idle_action, tolerance)
-    with annealer.surveying() as sampler:
+    with settings.annealer.surveying() as (annealer, sampler):
         if settings.refining:
             layout = Layout.of(annealer, settings.given_bits, mdp.n_states)
             report = _of_refinement(mdp, policy, gamma, layout)

@@ -1,10 +1,9 @@
 """The use of a sampler during one `learn`: opening it, sizing its QUBOs, and making the calls."""
 
-import gc
 import logging
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -18,7 +17,7 @@ from qepi_agents.sampling.caller import Caller
 from qepi_agents.sampling.chip import Chip
 from qepi_agents.sampling.choice import CLOUD, SamplerChoice, connect
 from qepi_agents.sampling.faults import explain
-from qepi_agents.sampling.meter import Meter, NeedsFailover
+from qepi_agents.sampling.meter import Costs, Meter, NeedsFailover
 from qepi_agents.sampling.options import Options, check_options, merge_options
 from qepi_agents.sampling.profile import Profile, describe, family, typical
 from qepi_envs.parallel import map_on, threads_for
@@ -50,15 +49,18 @@ class Annealer:
         self.profile = typical(choice.name, {}) if choice.name in CLOUD else Profile()
         if self._sampler is not None:
             self._describe()
+        self._hires = "qpu_sampler" in self.profile.options
+        self._budget = Budget(None)
         if executor is not None and self.profile.paid:
             raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
 
     def __enter__(self) -> Self:
+        self._budget = Budget(None)
         try:
             if self._sampler is None:
                 self._sampler = self._opened = connect(self.choice.name)
-            elif "qpu_sampler" in self.profile.options and "qpu_sampler" not in self._given:
-                self._opened = connect("qpu")  # or it would open one that no meter can reach
+            elif self._hires and self._given.get("qpu_sampler") is None:
+                self._opened = connect("qpu")  # or it would open one for each call, and leave it
                 self._given = {**self._given, "qpu_sampler": self._opened}
             self._describe()
         except BaseException:
@@ -66,39 +68,33 @@ class Annealer:
             raise
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        opened, in_haste = self._opened, bool(self._meter and self._meter.abandoned)
-        self._sampler, self._given = self.choice.instance, self.choice.options
-        self._opened = self._meter = None
+    def __exit__(self, kind: type[BaseException] | None = None, *_: object) -> None:
+        opened, meter = self._opened, self._meter
+        self._sampler, self._given, self._opened = self.choice.instance, self.choice.options, None
+        self._meter = None
+        if meter is not None:
+            meter.close()
         if opened is not None:  # the user's own sampler is theirs to close
-            self.profile = typical(self.profile.paid or "qpu", {})
-            if self._sampler is not None:
-                self._describe()
-            cloud.close(opened, in_haste)
+            self.profile = typical(self.profile.paid or "qpu", {})  # and let go of it
+            cloud.close(opened, kind is KeyboardInterrupt or bool(meter and meter.abandoned))
 
     @contextmanager
-    def surveying(self) -> Iterator[str]:
-        """Open the sampler only to ask about it. Yields a description of what is being asked."""
-        name = self.choice.name
-        try:
-            self.__enter__()
-        except (ImportError, SamplerError):
-            self._chip = None
-            if name in CLOUD:
-                self.profile = typical(name, self._given)
-            yield f"a typical {name or 'qpu'} sampler, since none could be opened"
-            return
-        try:
-            yield type(self._sampler).__name__
-        finally:
-            self.__exit__()
+    def surveying(self) -> Iterator[tuple["Annealer", str]]:
+        """Another annealer, open only to be asked about, and its name. A run is not disturbed."""
+        twin = Annealer(self.choice, self._defaults, self._max_variables, None, None)
+        with ExitStack() as stack:
+            try:
+                name = type(stack.enter_context(twin)._sampler).__name__  # noqa: SLF001
+            except (ImportError, SamplerError):
+                name = f"a typical {self.choice.name or 'qpu'} sampler, since none could be opened"
+                if self.choice.name in CLOUD:
+                    twin.profile = typical(self.choice.name, self.choice.options)
+            yield twin, name
 
     def _describe(self) -> None:
         self.profile = describe(self._sampler, self._given)
         check_options(type(self._sampler).__name__, self.profile, self._given)
-        graph = self.profile.graph
-        if graph != (self._chip and self._chip.graph):  # packing a chip is slow, so it is kept
-            self._chip = graph and Chip(graph)
+        self._chip = self.profile.graph and Chip(self.profile.graph)
 
     @property
     def usual_variables(self) -> int:
@@ -138,10 +134,16 @@ class Annealer:
         """Set the budget for QUBOs of at most this size, and give notice if it will be paid for."""
         profile = self.profile
         self._budget = Budget.of(profile, self._max_calls, self.seconds_per_problem(variables))
-        self._meter = Meter(profile.billed, self._budget) if profile.billed else None
+        self._meter = Meter(profile.billed, self._budget) if profile.paid else None
         self._failovers = 0
         if profile.paid:
             logging.getLogger("qepi_agents").warning(self._budget.notice(profile, calls_needed()))
+
+    @property
+    def bill(self) -> Costs:
+        """The paid seconds of this `learn`, or of the last."""
+        bill = {"charged_seconds": self._budget.charged, "qpu_seconds": self._budget.on_qpu}
+        return {name: seconds for name, seconds in bill.items() if seconds}
 
     def afford(self, calls: int) -> int:
         return self._budget.afford(calls)
@@ -163,7 +165,7 @@ class Annealer:
         caller = Caller(self._sampler, self.profile, self._options(), self._chip, self._meter)
         answers = map_on(executor, partial(_run, job, caller), zip(items, seeds, strict=True))
         try:
-            with _collector_paused(), closing(answers):
+            with closing(answers):
                 for answer in answers:
                     self.calls, self._failovers = self.calls + 1, 0
                     self._budget.spent += self._meter is None
@@ -196,18 +198,6 @@ class Annealer:
         for member in embedders:
             member.target_structure = dimod.child_structure_dfs(member.child)
         self._describe()
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """dimod makes a tuple per variable. The collections that this sets off outlast the anneal."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _run(job: Callable[[T, Caller, int], R], caller: Caller, work: tuple[T, int]) -> R:

@@ -11,13 +11,15 @@ _QPU_MARGIN = 2  # a QPU's time is known only roughly beforehand
 
 @dataclass
 class Budget:
-    """Counts the problems that a paid service accepted, or the calls of a free sampler."""
+    """Counts the problems that a paid service may have accepted, or the calls of a free sampler."""
 
     problems: int | None
     per_call: int = 1
     seconds_each: float = 0.0  # the most that a problem is expected to be charged
     spent: int = 0
     charged: float = 0.0  # seconds; a problem that gave no report counts as what was held for it
+    on_qpu: float = 0.0  # seconds, as reported
+    lost_to: str = ""  # the last fault that cost a problem
     answered: bool = False  # whether any QUBO has been
     _dearest: float = 0.0
 
@@ -50,7 +52,10 @@ class Budget:
 
         Returns the seconds held for it, which `release` or `settle` gives back.
         """
-        held, self._dearest = max(price, self.seconds_each), max(price, self._dearest)
+        held, self._dearest = (
+            max(price, self.seconds_each, self._dearest),
+            max(price, self._dearest),
+        )
         self._require(1)
         self.spent, self.charged = self.spent + 1, self.charged + held
         return held
@@ -58,8 +63,10 @@ class Budget:
     def release(self, held: float) -> None:
         self.spent, self.charged = self.spent - 1, self.charged - held
 
-    def settle(self, held: float, seconds: float) -> None:
+    def settle(self, held: float, report: dict[str, float]) -> None:
+        seconds = report.get("charged_seconds", report.get("qpu_seconds", held))
         self.charged += seconds - held
+        self.on_qpu += report.get("qpu_seconds", 0.0)
         self._dearest = max(self._dearest, seconds)
 
     def _require(self, problems: int) -> None:
@@ -70,13 +77,12 @@ class Budget:
             what = f"{self.seconds:.4g} paid seconds"
         else:
             return
-        if not self.answered:
-            raise StoppedShort(
-                f"the budget of {what} does not cover one whole QUBO. Raise max_sampler_calls."
-            )
-        raise StoppedShort(
-            f"the budget of {what} is spent. Call learn again to go on, or raise max_sampler_calls."
-        )
+        if self.answered or self.lost_to:
+            advice = "is spent. Call learn again to go on, or raise max_sampler_calls."
+        else:
+            advice = "does not cover one whole QUBO. Raise max_sampler_calls."
+        lost = self.lost_to and f" It counts what may have been billed in a fault ({self.lost_to})."
+        raise StoppedShort(f"the budget of {what} {advice}{lost}")
 
     def notice(self, profile: Profile, calls_needed: int) -> str:
         sentences = [

@@ -41,18 +41,17 @@ class Caller:
             send = partial(resolved, self._sample, qubo, **options)
         else:
             send = partial(self.chip.sample, self.sampler, qubo, slot_of, options)
-        metered: Costs = {}
         try:
             if self.meter is None:
                 answer = with_retries(send)
             else:  # a call may be several problems, and the meter retries each on its own
-                with self.meter.running() as metered:
+                with self.meter.running():
                     answer = send()
         except (NeedsFailover, SamplerError, StoppedShort):
             raise
         except Exception as error:
             raise explain(error) from error
-        bits, costs = _read_bits(answer, qubo.num_variables), read_times(answer) | metered
+        bits, costs = _read_bits(answer, qubo.num_variables), read_times(answer.info)
         if "chain_break_fraction" in answer.record.dtype.names:
             costs["chain_break_fraction"] = broken_share(answer)
         return bits, costs

@@ -1,7 +1,7 @@
 """Lays QUBOs onto a chip: disjoint cliques, found once and good for any policy."""
 
 import itertools
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import dimod
@@ -20,7 +20,9 @@ _BAND = 150  # qubits
 class Chip:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._packed: dict[tuple[int, int, int], list[Clique]] = {}
+        self._packed = _packings(
+            tuple(graph.nodes), tuple(map(tuple, graph.edges)), str(graph.topology)
+        )
         self._cliques: list[Clique] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -127,6 +129,12 @@ class Chip:
                 clique, free, random_seed=0, tries=2, timeout=_SEARCH_SECONDS
             )
         return list(map(tuple, found.values())) if len(found) == size else []
+
+
+@lru_cache(maxsize=4)
+def _packings(*graph: Any) -> dict[tuple[int, int, int], list[Clique]]:
+    """Packing is slow, so all who use a chip share what has been found for it."""
+    return {}
 
 
 def chain_strength(logical: dimod.BQM, embedding: Any = None) -> float:

@@ -34,8 +34,12 @@ class Fault(Enum):
     REFUSED = "The solver refused the problem. Correct what its message names in sampler_kwargs."
     FAILED = "The solver took the problem, and failed on it. Call learn again, or pick another."
     QUEUED = (
-        "The problem was still queued after waiting polling_timeout several times, and was "
-        "cancelled. Raise polling_timeout, or try later: a spent quota can keep problems pending."
+        "The problem was still queued after waiting polling_timeout several times. Raise "
+        "polling_timeout, or try later: a spent quota can keep problems pending."
+    )
+    UNREADABLE = (
+        "D-Wave's reply could not be read, so the problem may run and be billed. Upgrade "
+        "dwave-cloud-client, and check any proxy on the way."
     )
     PASSING = "The sampler could not be reached. Check the connection, and call learn again."
     OTHER = "The sampler failed. Check it and sampler_kwargs, and call learn again."
@@ -47,6 +51,7 @@ _BY_CLASS = {
     "SolverNotFoundError": Fault.NO_SOLVER,
     "PollingTimeout": Fault.QUEUED,
     "ProblemUploadError": Fault.PASSING,
+    "ResourceBadResponseError": Fault.UNREADABLE,
 }
 _BY_WORDING = {
     r"quota|insufficient remaining": Fault.QUOTA,
@@ -79,33 +84,41 @@ def diagnose(error: BaseException) -> Fault:
     return Fault.FAILED if "SolverFailureError" in names else Fault.PASSING
 
 
-def explain(error: BaseException, fault: Fault | None = None) -> SamplerError:
+def explain(error: BaseException) -> SamplerError:
+    notes = getattr(_unwrap(error), "__notes__", ())
+    return SamplerError(" ".join([diagnose(error).value, f"({quote(error)})", *notes]))
+
+
+def quote(error: BaseException) -> str:
     cause = _unwrap(error)
-    return SamplerError(f"{(fault or diagnose(error)).value} ({type(cause).__name__}: {cause})")
+    return f"{type(cause).__name__}: {cause}"
 
 
-def may_have_arrived(error: BaseException) -> bool:
-    """Whether the service may have accepted a problem whose submission ended in this error."""
+def plainly_refused(error: BaseException) -> bool:
+    """Whether this error of a submission proves that the service did not store the problem."""
+    if "ProblemUploadError" in _names(error):
+        return True
     error = _unwrap(error)
-    if diagnose(error) is not Fault.PASSING or "ProblemUploadError" in _names(error):
-        return False
     if status := _status(error):
-        return status in (502, 504)  # a gateway's word, and not the service's
+        return 400 <= status < 500 and status != 408
+    if diagnose(error) in (Fault.BAD_TOKEN, Fault.NO_SOLVER, Fault.OFFLINE, Fault.QUOTA):
+        return True
     unsent = r"ConnectionRefused|ConnectTimeout|NewConnectionError|NameResolutionError"
-    return not re.search(unsent, f"{error!r} {error.__cause__!r}")
+    return bool(re.search(unsent, f"{error!r} {error.__cause__!r}"))
 
 
 def asks_for(error: BaseException) -> str | None:
     """What a sampler made with failover=True wants of its caller: "retry" or "failover"."""
     names = _names(error)
-    return "retry" if "RetryCondition" in names else "failover" if _FAILOVER in names else None
-
-
-_FAILOVER = "FailoverCondition"
+    if "RetryCondition" in names:
+        return "retry"
+    return "failover" if "FailoverCondition" in names else None
 
 
 def _unwrap(error: BaseException) -> BaseException:
-    return error.__cause__ or ConnectionError(error) if asks_for(error) else error
+    if error.__cause__ and (asks_for(error) or "ProblemUploadError" in _names(error)):
+        return _unwrap(error.__cause__)
+    return ConnectionError(error) if asks_for(error) else error
 
 
 def _names(error: BaseException) -> set[str]:

@@ -30,6 +30,12 @@ def check_options(name: str, profile: Profile, given: Options) -> None:
             raise ValueError(f"This solver takes {option} from {low:g} to {high:g}, got {value}.")
     if given.get("anneal_schedule") is not None and given.get("annealing_time") is not None:
         raise ValueError("A QPU takes anneal_schedule or annealing_time. Leave one of them out.")
+    longest = profile.terms.get("problem_run_duration_range", (0, np.inf))[1] / 1e6
+    if profile.paid == "qpu" and (seconds := profile.seconds_per_problem(1, given)) > longest:
+        raise ValueError(
+            f"On the whole chip, a problem would run for about {seconds:.3g} s, and its "
+            f"problem_run_duration_range allows {longest:g} s. Lower num_reads or annealing_time."
+        )
 
 
 def merge_options(profile: Profile, defaults: Options, given: Options) -> Options:

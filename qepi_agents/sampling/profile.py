@@ -3,12 +3,15 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import dimod
 import numpy as np
 from dwave import samplers as local
+
+from qepi_agents.sampling.cloud import client_of
+from qepi_agents.sampling.holdings import holdings
 
 PAID = ("qpu", "hybrid")
 # Fixed, so that the QUBOs, and with them the result, do not depend on the number of threads.
@@ -41,14 +44,16 @@ class Profile:
     graph: Graph | None = None  # where we have to embed
     chained: bool = False  # whether variables become chains of qubits, by our hand or another's
     paid: str | None = None  # one of PAID
-    billed: tuple[Any, ...] = ()  # the samplers inside that send problems to be paid for
+    billed: tuple[Any, ...] = ()  # the samplers or solvers inside that send problems to be paid for
     problems_per_call: int | None = 1  # None for several, where only the sampler knows how many
     terms: Mapping[str, Any] = field(default_factory=dict)  # the paid solver's properties
 
     def seconds_per_problem(self, variables: int, options: Mapping[str, Any]) -> float:
         """The time that one problem should be charged: a rough figure for a QPU."""
         if len(self.billed) > 1:
-            return max(price(sampler, variables, options) for sampler in self.billed)
+            return max(
+                self.only(each).seconds_per_problem(variables, options) for each in self.billed
+            )
         if self.paid == "hybrid":
             return float(options.get("time_limit") or _least_time(self.terms, variables))
         if self.paid is None:
@@ -58,12 +63,15 @@ class Profile:
             reads = options.get("qpu_reads", max(reads, 100))
         timing = {name: options[name] for name in _TIMING_OPTIONS if options.get(name) is not None}
         with suppress(AttributeError, LookupError, ValueError):  # not every solver has a model
-            solver = self.billed[0].solver
+            solver = getattr(self.billed[0], "solver", self.billed[0])
             return float(solver.estimate_qpu_access_time(len(solver.nodes), reads, **timing)) / 1e6
         # Round figures for recent chips, in microseconds: programming, then delay and read-out.
         schedule = timing.get("anneal_schedule", [[timing.get("annealing_time", 20)]])
         each = schedule[-1][0] + timing.get("readout_thermalization", 0) + 250
         return float(10_000 + timing.get("programming_thermalization", 1000) + reads * each) / 1e6
+
+    def only(self, sampler: Any) -> "Profile":
+        return replace(self, paid=_category(sampler), billed=(sampler,), terms=sampler.properties)
 
 
 _TIMING_OPTIONS = (
@@ -74,18 +82,21 @@ _TIMING_OPTIONS = (
 
 def price(sampler: Any, variables: int, options: Mapping[str, Any]) -> float:
     """The seconds that one paid sampler should charge for a problem with these options."""
-    alone = Profile(paid=_category(sampler), billed=(sampler,), terms=sampler.properties)
-    return alone.seconds_per_problem(variables, options)
+    return Profile().only(sampler).seconds_per_problem(variables, options)
 
 
 def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     members = list(family(sampler))
+    held = holdings(*members, *options.values())
+    kinds = {base.__name__ for kind in set(map(type, held)) for base in kind.__mro__}
     lent = [member for value in options.values() if _is_sampler(value) for member in family(value)]
-    within = _with_held(members + lent)
-    billed = tuple(m for m in within if _category(m) and not any(map(_category, _below(m))))
+    within = members + lent + _samplers_among(held)
+    billed = _billed(within)
     accepted = frozenset(_accepted_options(sampler))
-    hires = "qpu_sampler" in accepted or any(_is_a(m, "KerberosSampler") for m in members)
-    paid = _category(billed[0]) if billed else "qpu" if hires and not lent else None
+    hires = "qpu_sampler" in accepted or "KerberosSampler" in kinds
+    loops = bool(billed) and "HybridSampler" in kinds
+    chips = [m for m in within if isinstance(m, dimod.Structured) and m.nodelist]
+    paid = _category(billed[0]) if billed else "qpu" if hires and not (lent or chips) else None
     terms = billed[0].properties if billed else {}
     solver = next((name for name, kind in _SOLVERS.items() if isinstance(members[-1], kind)), None)
     graph = _graph(sampler)
@@ -102,7 +113,7 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
         usual, most = 48, embedders[0].largest_clique_size  # its chains grow with the whole QUBO
         reason = f"the sampler's largest clique, of {most}"
     elif graph is None and (paid or embedders):  # it has to embed each QUBO anew, and must not fail
-        qubits = (len(m.nodelist) for m in within if getattr(m, "nodelist", None))
+        qubits = (len(chip.nodelist) for chip in chips)
         usual = min(256, max(4, min(qubits, default=2048) // 8))
     if paid and any(_is_a(member, "ConnectedComponentsComposite") for member in members):
         usual = min(usual, 64)  # it pays by the block, and a call of many could outlast the budget
@@ -118,7 +129,7 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
         chained=bool(graph or embedders),
         paid=paid,
         billed=billed,
-        problems_per_call=None if hires else _problems_per_call(members, options),
+        problems_per_call=None if hires or loops else _problems_per_call(members, options),
         terms=terms,
     )
 
@@ -142,29 +153,26 @@ def passes_down(sampler: Any, option: str) -> bool:
     return option in _accepted_options(sampler)
 
 
-def _with_held(members: list[Any]) -> list[Any]:
-    """These, and the samplers in their attributes: a user's wrapper need not declare `children`."""
-    found = {id(member): member for member in members}
-    for member in (queue := list(members)):
-        for value in getattr(member, "__dict__", {}).values():
-            items = value if isinstance(value, list | tuple) else [value]
-            for held in (m for item in items if _is_ocean(item) for m in family(item)):
-                if id(held) not in found:
-                    queue.append(found.setdefault(id(held), held))
-    return list(found.values())
+def _samplers_among(held: list[Any]) -> list[Any]:
+    """And D-Wave's bare solvers. By class, as reading a stranger's attributes may do anything."""
+    kinds = {kind for kind in set(map(type, held)) if {"sample", "check_problem"} & {*dir(kind)}}
+    return [value for value in held if type(value) in kinds]
 
 
-def _is_ocean(value: Any) -> bool:
-    return isinstance(value, dimod.Sampler | dimod.Scoped) and _is_sampler(value)
+def _billed(within: list[Any]) -> tuple[Any, ...]:
+    """One for each of D-Wave's clients, and any other, unless it only stands for one inside it."""
+    paid: dict[int, Any] = {}
+    for each in filter(_category, within):
+        paid.setdefault(id(client_of(each) or each), each)
+    others = {key: each for key, each in paid.items() if not client_of(each) and len(paid) > 1}
+    inside = {key: paid.keys() & map(id, holdings(each)) for key, each in others.items()}
+    fronts = [key for key in inside if any(key not in inside.get(held, ()) for held in inside[key])]
+    return tuple(each for key, each in paid.items() if key not in fronts)
 
 
 def _children(sampler: Any) -> list[Any]:
     children = getattr(sampler, "children", None) or [vars(sampler).get("child")]
     return list(filter(_is_sampler, children))
-
-
-def _below(sampler: Any) -> list[Any]:
-    return list(family(sampler))[1:]
 
 
 def _is_sampler(value: Any) -> bool:
@@ -177,7 +185,8 @@ def _is_a(sampler: Any, name: str) -> bool:
 
 
 def _category(sampler: Any) -> str | None:
-    category = (getattr(sampler, "properties", None) or {}).get("category")
+    properties = getattr(sampler, "properties", None)
+    category = properties.get("category") if isinstance(properties, Mapping) else None
     return category if category in PAID else None
 
 

@@ -1,23 +1,24 @@
-"""A stand-in for D-Wave's service, behind Ocean's real client and samplers. It opens no socket.
+"""A stand-in for D-Wave's service, beneath Ocean's client and urllib3's retries. It has no socket.
 
 Simulated annealing answers every problem. The wording of the service's messages is made up.
 """
 
 import base64
+import hashlib
 import io
 import json
 import threading
 import time
 import zlib
 from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from unittest import mock
 from urllib.parse import parse_qs, urlparse
 
 import dimod
 import numpy as np
-import requests
+import urllib3
 from dwave.cloud.client import Client
-from dwave.cloud.concurrency import Present
 from dwave.cloud.solver import BQMSolver, StructuredSolver
 from dwave.cloud.testing import mocks
 from dwave.samplers import SimulatedAnnealingSampler
@@ -25,37 +26,46 @@ from dwave.samplers import SimulatedAnnealingSampler
 HYBRID_TIMES = [[1, 3.0], [1024, 3.0], [4096, 10.0], [10_000, 40.0]]
 
 
+@cache
 def pegasus(size, name="first"):
     parameters = dict.fromkeys(["annealing_time", "answer_mode", "auto_scale", "num_reads"], "")
     solver = mocks.qpu_pegasus_solver_data(size, name=name, parameters=parameters)
     solver["properties"]["num_qubits"] = 24 * size * (size - 1)
+    solver["properties"]["problem_run_duration_range"] = [0, 1e6]
     return solver
 
 
 class Http(Exception):
     """Raised by a hook, to have the service reply with this status and body."""
 
-    def __init__(self, status, message=""):
+    def __init__(self, status, message="", headers=None):
+        self.headers = headers or {}
         self.reply = status, {"error_code": status, "error_msg": message}
 
 
 class Rejected(Http):
     """The request succeeds, and its one problem is turned away."""
 
-    def __init__(self, message):
-        self.reply = 200, [{"error_code": 400, "error_msg": message}]
+    def __init__(self, message, code=400):
+        self.reply, self.headers = (200, [{"error_code": code, "error_msg": message}]), {}
 
 
-class Leap(requests.adapters.BaseAdapter):
+class Unreadable(Http):
+    def __init__(self):
+        self.reply = 200, []
+        self.headers = {"Content-Type": "application/vnd.dwave.sapi.problems+json; version=9.0.0"}
+
+
+class Leap:
     """The hooks may raise. `poll` may also return a status to give in place of the answer."""
 
     def __init__(self):
         self.chips, self.qpu_seconds = [pegasus(6)], 0.02
         self.posted, self.accepted, self.cancelled = [], [], []
         self.before_accepting = self.after_accepting = self.poll = lambda *_: None
-        self.queueing = False
-        self.polled = threading.Event()
-        self._uploads, self._answers = [], []
+        self.uploading = self.cancelling = lambda *_: None
+        self.clients, self.queueing = [], False
+        self._uploads, self._answers, self._lock = [], [], threading.Lock()
 
     @property
     def billed_seconds(self):
@@ -63,8 +73,7 @@ class Leap(requests.adapters.BaseAdapter):
 
     @contextmanager
     def serving(self, cache):
-        clients = []
-        opener = mock.Mock(from_config=lambda **config: self._open(clients, **config))
+        opener = mock.Mock(from_config=self._open)
         patches = {
             "dwave.system.samplers.dwave_sampler.Client": opener,
             "dwave.system.samplers.leap_hybrid_sampler.Client": opener,
@@ -77,56 +86,74 @@ class Leap(requests.adapters.BaseAdapter):
             try:
                 yield self
             finally:
-                for client in clients:
+                self.poll = lambda key: {"status": "CANCELLED"}
+                for client in self.clients:
                     client.close(wait=False)
 
-    def _open(self, clients, client, **config):
-        clients.append(_PatchedClient(endpoint="http://127.0.0.1/", token="none", **config))
-        clients[-1].wants_hybrid = client == "hybrid"
-        clients[-1].leap = self
-        return clients[-1]
+    def _open(self, client, **config):
+        kind = type("Client", (_PatchedClient,), {"leap": self, "wants_hybrid": client == "hybrid"})
+        config |= {"http_retry_backoff_factor": 1e-9}
+        self.clients.append(kind(endpoint="http://127.0.0.1/", token="none", **config))
+        return self.clients[-1]
 
-    def send(self, request, **_):
+    def reply(self, method, url, body, headers):
+        replying = {"Content-Type": headers["Accept"]}
         try:
-            status, body = 200, getattr(self, f"_{request.method.lower()}")(request)
+            if url.startswith("/bqm/"):
+                status, reply = 200, self._upload(url.split("/")[3:], body)
+            else:
+                status, reply = 200, getattr(self, f"_{method.lower()}")(url, body)
         except Http as staged:
-            status, body = staged.reply
-        response = requests.Response()
-        response.request, response.status_code = request, status
-        response.headers["Content-Type"] = request.headers["Accept"]
-        response.raw = io.BytesIO(json.dumps(body).encode())
-        return response
+            (status, reply), replying = staged.reply, replying | staged.headers
+        content = io.BytesIO(json.dumps(reply).encode())
+        return urllib3.HTTPResponse(content, replying, status, preload_content=False)
 
-    def _post(self, request):
-        (problem,) = json.loads(zlib.decompress(request.body))
+    def _post(self, _, body):
+        (problem,) = json.loads(zlib.decompress(body))
         self.posted.append(problem)
         self.before_accepting(problem)
-        number = len(self.accepted)
-        self.accepted.append(problem)
         answer = (self._solve_hybrid if problem["type"] == "bqm" else self._solve_qpu)(problem)
-        self._answers.append({"status": "COMPLETED", "type": problem["type"], "answer": answer})
+        with self._lock:
+            number = len(self.accepted)
+            self._answers.append({"status": "COMPLETED", "type": problem["type"], "answer": answer})
+            self.accepted.append(problem)
         self.after_accepting(problem)
         reply = {"status": "PENDING"} if self.queueing else self._answers[number]
         return [{"id": str(number), **reply}]
 
-    def _get(self, request):
-        (key,) = parse_qs(urlparse(request.url).query)["id"]
-        self.polled.set()
+    def _get(self, url, _):
+        url = urlparse(url)
+        if not url.query:  # a poll says only that the answer is ready
+            key = url.path.split("/")[2]
+            return {"id": key, **self._answers[int(key)]}
+        return [self._status(key) for key in parse_qs(url.query)["id"][0].split(",")]
+
+    def _status(self, key):
         status = {"status": "CANCELLED"} if key in self.cancelled else self.poll(key)
-        time.sleep(0.005 if status else 0)
-        return [{"id": key, **(status or self._answers[int(key)])}]
+        time.sleep(0.002 if status else 0)
+        return {"id": key, **(status or {"status": "COMPLETED"})}
 
-    def _delete(self, request):
-        self.cancelled += json.loads(request.body)
-        return []
+    def _delete(self, _, body):
+        (key,) = json.loads(body)
+        if not (status := self.cancelling(key)):
+            self.cancelled.append(key)
+        return [{"id": key, **(status or {"status": "CANCELLED"})}]
 
-    def upload(self, file):
-        file.seek(0)
-        self._uploads.append(dimod.BQM.from_file(file))
-        return str(len(self._uploads) - 1)
+    def _upload(self, path, body):
+        self.uploading(step := path[1] if path else "start")
+        if step == "start":
+            with self._lock:
+                self._uploads.append(b"")
+                return {"id": str(len(self._uploads) - 1)}
+        if step == "part":
+            self._uploads[int(path[0])] = body.read()
+        data = self._uploads[int(path[0])]
+        parts = [{"part_number": 1, "checksum": hashlib.md5(data).hexdigest()}] if data else []
+        return {"status": "UPLOAD_IN_PROGRESS", "parts": parts}
 
     def _solve_hybrid(self, problem):
-        answer = self._anneal(self._uploads[int(problem["data"]["data"])], reads=1)
+        bqm = dimod.BQM.from_file(self._uploads[int(problem["data"]["data"])])
+        answer = self._anneal(bqm, reads=1)
         answer.info.clear()
         answer.info.update(charge_time=1e6 * problem["params"]["time_limit"], qpu_access_time=3e4)
         return {"format": "bq", "data": answer.to_serializable()}
@@ -166,6 +193,15 @@ class Leap(requests.adapters.BaseAdapter):
         )
 
 
+class _Pool(urllib3.HTTPConnectionPool):
+    def __init__(self, leap, *args, **options):
+        super().__init__(*args, **options)
+        self.leap = leap
+
+    def _make_request(self, conn, method, url, body=None, headers=None, **_):
+        return self.leap.reply(method, url, body, headers)
+
+
 class _PatchedClient(Client):
     __init__ = Client.__init__  # taken before the tests' guard replaces it
     wants_hybrid = leap = None
@@ -173,13 +209,11 @@ class _PatchedClient(Client):
     def create_session(self):
         session = super().create_session()
         session.trust_env = False
-        session.get_adapter = lambda url: self.leap
+        for adapter in session.adapters.values():
+            adapter.poolmanager.pool_classes_by_scheme = {"http": partial(_Pool, self.leap)}
         return session
 
     def _fetch_solvers(self, **_):
         if self.wants_hybrid:
             return [BQMSolver(self, mocks.hybrid_bqm_solver_data(minimum_time_limit=HYBRID_TIMES))]
         return [StructuredSolver(self, chip) for chip in self.leap.chips]
-
-    def upload_problem_encoded(self, problem, **_):
-        return Present(result=self.leap.upload(problem))

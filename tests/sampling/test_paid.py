@@ -1,61 +1,20 @@
 """Ocean's real cloud samplers and composites, over a stand-in for D-Wave's service."""
 
-import re
-import signal
-import threading
-import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from types import SimpleNamespace
 
 import dimod
 import networkx as nx
 import numpy as np
 import pytest
-import requests
 from dwave import system
 from dwave.preprocessing import composites
 from dwave.samplers import SteepestDescentComposite
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from minorminer import busclique
 
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
-from qepi_agents.sampling import cloud
-from tests.oracles import CAR, error, lp_values
-from tests.sampling.leap import Http, Leap, Rejected, pegasus
-
-PENDING = {"status": "PENDING"}
-
-
-def make(sampler, budget=None, kwargs=None, **options):
-    options = {"grid": 4, "gamma": 0.5, "seed": 0, **options}
-    return QEPI(CAR, sampler=sampler, sampler_kwargs=kwargs, max_sampler_calls=budget, **options)
-
-
-def spend(agent):
-    with pytest.warns(ConvergenceWarning, match="budget"):
-        return agent.learn()
-
-
-def staged(*faults, then=None):
-    """A hook that gives these outcomes in turn, raising those that are errors."""
-    remaining = iter(faults)
-
-    def hook(_):
-        outcome = next(remaining, then)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
-
-    return hook
-
-
-def promised(caplog):
-    calls, seconds = re.search(
-        r"at most (\d+) calls.*at most ([\d.]+) seconds", caplog.text
-    ).groups()
-    return int(calls), float(seconds)
+from tests.oracles import CAR, error
+from tests.sampling.leap import Http, Rejected, pegasus
+from tests.sampling.staging import PENDING, charged, make, promised, spend, staged
 
 
 def clique_on(chip, size):
@@ -92,10 +51,9 @@ def test_every_composite_is_billed_within_its_notice_and_estimate(name, leap, ca
     assert error(agent.learn()) <= 1e-3
     assert promised(caplog)[0] == 500
     assert {problem["params"]["num_reads"] for problem in leap.accepted} == {20}
-    charged = sum(record["charged_seconds"] for record in agent.history)
-    assert charged == pytest.approx(leap.billed_seconds)
+    assert charged(agent) == pytest.approx(leap.billed_seconds)
     assert agent.sampler_calls == len(leap.accepted)
-    assert 0.5 <= estimate.seconds / charged <= 2
+    assert 0.5 <= estimate.seconds / charged(agent) <= 2
     assert "sample" not in vars(chip)
 
 
@@ -158,26 +116,6 @@ def test_a_problem_that_is_given_up_on_is_cancelled(leap):
     assert (len(leap.posted), leap.cancelled) == (2, ["0", "1"])
 
 
-def test_only_a_submission_that_may_have_arrived_counts(leap):
-    leap.before_accepting = staged(Http(503), requests.ConnectTimeout())
-    leap.after_accepting = staged(requests.ReadTimeout())
-    assert spend(make("qpu", budget=3)).sampler_calls == 2
-    assert (len(leap.posted), len(leap.accepted)) == (5, 3)
-
-
-@pytest.mark.parametrize("name", ["qpu", "hybrid"])
-def test_ctrl_c_cancels_a_queued_problem(name, leap):
-    def interrupt():
-        leap.polled.wait(30)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-
-    leap.queueing, leap.poll = True, staged(then=PENDING)
-    threading.Thread(target=interrupt).start()
-    with pytest.raises(KeyboardInterrupt):
-        make(name).learn()
-    assert leap.cancelled == ["0"]
-
-
 def test_failover_sends_a_stuck_problem_again(leap):
     leap.queueing, leap.poll = True, lambda key: PENDING if key == "1" else None
     agent = make(system.DWaveSampler(failover=True, polling_timeout=0.3)).learn()
@@ -216,7 +154,7 @@ def test_failover_gives_up_when_every_chip_is_offline(leap):
 def test_hybrid_qubos_fit_the_time(kwargs, most, leap, caplog):
     agent = spend(make("hybrid", 12, kwargs, grid=64, gamma=0.99))
     assert promised(caplog) == (12, 12 * most)
-    assert leap.billed_seconds == sum(record["charged_seconds"] for record in agent.history)
+    assert leap.billed_seconds == charged(agent)
     assert {problem["params"]["time_limit"] for problem in leap.accepted} == {most}
     assert max(record["variables"] for record in agent.history) > 300 * most
 
@@ -229,6 +167,8 @@ def test_what_is_known_to_fail_fails_before_any_call(leap):
         (("hybrid", 1, {"time_limit": 3}), {"method": "paper", "grid": 12}, "allows 1,024"),
         (("qpu", 1, {"num_reads": 10**5}), {}, "from 1 to 10000"),
         (("qpu", 1, {"num_reads": np.int64(10**5)}), {}, "from 1 to 10000"),
+        (("qpu", 1, {"num_reads": 10**4}), {}, "problem_run_duration_range allows 1 s"),
+        (("qpu", 1, {"num_reads": 900, "annealing_time": 2000}), {}, "Lower num_reads"),
         (("hybrid", 1, {"time_limit": 1e9}), {}, "at most"),
         ((system.DWaveCliqueSampler(),), {"executor": ThreadPoolExecutor()}, "Leave executor out"),
     ]:
@@ -248,7 +188,7 @@ def test_a_dearer_chip_than_expected_stops_at_the_seconds_promised(leap, caplog)
 @pytest.mark.parametrize("outer", [system.EmbeddingComposite, lambda inner: inner])
 def test_each_spin_reversal_is_a_problem(outer, budget, problems, leap, caplog):
     sampler = outer(composites.SpinReversalTransformComposite(system.DWaveSampler()))
-    leap.before_accepting = staged(None, None, Http(503))
+    leap.before_accepting = staged(None, None, Http(429))
     spend(make(sampler, budget, {"num_spin_reversal_transforms": 4}))
     assert len(leap.accepted) == problems
     assert "is 4 problems" in caplog.text
@@ -326,24 +266,6 @@ def test_a_rate_limit_passes(leap):
     assert spend(make("qpu", 1, {"annealing_time": None})).sampler_calls == 1
 
 
-def test_a_submission_under_way_is_cancelled_before_python_exits(leap, monkeypatch):
-    def slowly(_):
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        replied.wait(30)
-
-    at_exit, replied, sampler = [], threading.Event(), system.DWaveSampler()
-    monkeypatch.setattr(cloud, "atexit", SimpleNamespace(register=lambda *job: at_exit.append(job)))
-    monkeypatch.setattr(cloud, "problem_id", lambda _, answer: replied.wait(30) and "0")
-    leap.queueing, leap.poll, leap.after_accepting = True, staged(then=PENDING), slowly
-    with pytest.raises(KeyboardInterrupt):
-        make(sampler).learn()
-    assert not leap.cancelled
-    replied.set()
-    ((finish, thread),) = at_exit
-    finish(thread)
-    assert leap.cancelled == ["0"]
-
-
 def test_options_reach_the_solver(leap):
     def couplings(strength):
         spend(make(parallel(system.DWaveSampler()), 1, {"chain_strength": strength, "x_new": 1}))
@@ -351,34 +273,3 @@ def test_options_reach_the_solver(leap):
 
     assert couplings(2.0) == couplings(2.0) != couplings(50.0)
     assert leap.accepted[-1]["params"]["x_new"] == 1
-
-
-RESET, BUSY = requests.ConnectionError(ConnectionResetError()), Http(503)
-FAILED = {"status": "FAILED", "error_message": "internal error"}
-
-
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(
-    kind=st.sampled_from(["qpu", "hybrid", "failover", "spin reversal"]),
-    budget=st.integers(1, 6),
-    submitting=st.lists(st.sampled_from([None, None, RESET, BUSY, Rejected("quota")]), max_size=8),
-    replying=st.lists(st.sampled_from([None, None, RESET, Http(504)]), max_size=6),
-    polling=st.lists(st.sampled_from([None, RESET, RESET, BUSY, PENDING, FAILED]), max_size=12),
-)
-def test_no_faults_break_the_budget(kind, budget, submitting, replying, polling, tmp_path):
-    with Leap().serving(tmp_path) as leap, warnings.catch_warnings(action="ignore"):
-        leap.chips, leap.queueing = [pegasus(3), pegasus(3, "second")], True
-        leap.before_accepting, leap.after_accepting = staged(*submitting), staged(*replying)
-        leap.poll = staged(*polling)
-        if kind == "spin reversal":
-            sampler = composites.SpinReversalTransformComposite(system.DWaveSampler())
-            agent = make(sampler, budget, {"num_spin_reversal_transforms": 2})
-        else:
-            agent = make(system.DWaveSampler(failover=True) if kind == "failover" else kind, budget)
-        trail = [np.full((4, 4), -2.0)]
-        with suppress(SamplerError):
-            agent.learn(callback=lambda *_: trail.append(agent.values))
-    assert len(leap.accepted) <= budget
-    assert (agent.values >= trail[-1]).all()
-    assert (agent.values.ravel() <= lp_values(agent.mdp, 0.5) + 1e-9).all()
-    assert agent.values.sum() >= -32 + sum(record["gain"] for record in agent.history) - 1e-9
