@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import dimod
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -10,6 +9,7 @@ from scipy.sparse import csgraph
 from qepi_agents.annealing.blocks import Blocks
 from qepi_agents.annealing.qubo import least_squares_qubo
 from qepi_agents.bellman.compiling import kernel
+from qepi_agents.sampling.direct import Qubo
 
 MOST_ENERGY = 0.4  # of an accepted answer, as a share of the energy of no correction
 _FAINT = 0.05  # a weaker coupling is not worth its couplers
@@ -66,7 +66,7 @@ class Correction:
         coupling = _weaken(blocks, room=(1 - self._target / levels.top).clip(min=0), rng=rng)
         self.matrix = sparse.eye_array(len(self._target), format="csr") - coupling
 
-    def qubo(self) -> dimod.BinaryQuadraticModel:
+    def qubo(self) -> Qubo:
         return least_squares_qubo(self.matrix, self._target, self._levels.weights)
 
     def judge(self, reads: np.ndarray) -> Verdict:

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import dimod
 import numpy as np
 from scipy import sparse
 
@@ -16,6 +15,7 @@ from qepi_agents.annealing.qubo import (
 from qepi_agents.errors import SamplerError
 from qepi_agents.sampling.annealer import Annealer
 from qepi_agents.sampling.caller import Caller
+from qepi_agents.sampling.direct import Qubo
 from qepi_agents.sampling.meter import Costs
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.store import Store
@@ -36,18 +36,17 @@ def anneal_system(
     qubo = least_squares_qubo(matrix, rewards, encoding.weights, encoding.origin)
     answers: list[tuple[np.ndarray, Costs]] = []
     while not answers:  # after a failover, it is embedded and sent again
-        reserve(annealer, qubo.num_variables)
+        reserve(annealer, len(qubo.linear))
         answers = list(annealer.map(_sample_whole, [qubo], annealer.afford(1), rng))
     bits, costs = answers[0]
     candidates = encoding.decode(bits)
     best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
-    variables = qubo.num_variables
-    size = {"variables": variables, "sparsity": sparsity(variables, qubo.num_interactions)}
+    size = {"variables": len(qubo.linear), "sparsity": sparsity(*qubo.size)}
     return candidates[best], {**size, "sampler_calls": 1, **costs}
 
 
-def _sample_whole(qubo: dimod.BQM, caller: Caller, seed: int) -> tuple[np.ndarray, Costs]:
-    return caller(qubo, np.zeros(qubo.num_variables, int), seed)
+def _sample_whole(qubo: Qubo, caller: Caller, seed: int) -> tuple[np.ndarray, Costs]:
+    return caller(qubo, np.zeros(len(qubo.linear), int), seed)
 
 
 def encoding_for(

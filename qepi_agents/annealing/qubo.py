@@ -8,6 +8,7 @@ import dimod
 import numpy as np
 from scipy import sparse
 
+from qepi_agents.sampling.direct import Qubo
 from qepi_envs.errors import require_memory, whole_number
 
 MAX_BITS = 26  # couplings span 4^bits, and beyond this float64 loses the smallest
@@ -65,12 +66,12 @@ def linear_system_to_qubo(
     encoding = BinaryEncoding.over(check_value_range(value_range), n_bits)
     pairs = min(int((np.diff(matrix.indptr).astype(np.int64) ** 2).sum()), matrix.shape[1] ** 2)
     require_qubo_memory(matrix.shape[1] * n_bits, pairs * n_bits**2 // 2, "Use fewer bits.")
-    return least_squares_qubo(matrix, rhs, encoding.weights, encoding.origin), encoding
+    return least_squares_qubo(matrix, rhs, encoding.weights, encoding.origin).bqm(), encoding
 
 
 def least_squares_qubo(
     matrix: sparse.csr_array, rhs: np.ndarray, weights: np.ndarray, origin: float = 0.0
-) -> dimod.BinaryQuadraticModel:
+) -> Qubo:
     """The paper's y^T P y + p^T y, plus the constant that makes it |A x - b|^2.
 
     Here x_i = origin + sum_j weights[j] y[i + n j].
@@ -81,18 +82,17 @@ def least_squares_qubo(
     linear = np.outer(weights**2, diagonal) - 2 * np.outer(weights, gap @ matrix)  # y^2 = y
 
     # Two bits of one unknown are coupled by its diagonal entry; bits of two, by their product.
+    # Listed by unknown and not by bit, the couplers are quicker for a sampler to take in.
     low, high = np.triu_indices(n_bits, 1)
     one, other = np.divmod(np.arange(n_bits**2), n_bits)
     unknowns = np.arange(n)
-    rows = np.append(np.add.outer(n * low, unknowns), np.add.outer(n * one, first))
-    columns = np.append(np.add.outer(n * high, unknowns), np.add.outer(n * other, second))
+    rows = np.append(np.add.outer(unknowns, n * low), np.add.outer(first, n * one))
+    columns = np.append(np.add.outer(unknowns, n * high), np.add.outer(second, n * other))
     biases = np.append(
-        np.outer(2 * weights[low] * weights[high], diagonal),
-        np.outer(2 * weights[one] * weights[other], products),
+        np.outer(diagonal, 2 * weights[low] * weights[high]),
+        np.outer(products, 2 * weights[one] * weights[other]),
     )
-    return dimod.BinaryQuadraticModel.from_numpy_vectors(
-        linear.ravel(), (rows, columns, biases), float(np.square(gap).sum()), dimod.BINARY
-    )
+    return Qubo(linear.ravel(), rows, columns, biases, float(np.square(gap).sum()))
 
 
 def gram(matrix: sparse.csr_array) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:

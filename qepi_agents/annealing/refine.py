@@ -149,7 +149,7 @@ def _anneal(
         offered=float(blocks.residuals.sum()),
         answered=float(verdict.answered.sum()),
         gain=float(verdict.trimmed.sum()),
-        size=(qubo.num_variables, qubo.num_interactions),
+        size=qubo.size,
         costs=costs,
     )
     return blocks.states, verdict, tally

@@ -93,12 +93,7 @@ def _of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
 def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout) -> Resources:
     """For a round in which every state takes part."""
     everywhere, rng = np.ones(len(policy)), np.random.default_rng(0)
-    # The first policy may link few states, as one that walks into a wall does. So try others too.
-    steady = [np.full_like(policy, action) for action in range(min(4, mdp.n_actions))]
-    blocks, *others = (
-        form_blocks(mdp, each, gamma, everywhere, 0, layout.block_states, rng)
-        for each in (policy, *steady)
-    )
+    blocks = form_blocks(mdp, _moving(mdp, policy), gamma, everywhere, 0, layout.block_states, rng)
     bits = layout.levels.n_bits
     parts = (blocks.select(chosen).coupling for chosen, _ in layout.calls(blocks))
     counts = [_count(sparse.eye_array(part.shape[0], format="csr") - part, bits) for part in parts]
@@ -110,8 +105,20 @@ def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout)
         sparsity=sparsity(variables, couplers),
         qubos_per_update=len(counts),
         clique=layout.block_states * bits,
-        block_states=max(int(np.median(each.spread(each.sizes))) for each in (blocks, *others)),
+        block_states=int(np.median(blocks.spread(blocks.sizes))),
     )
+
+
+def _moving(mdp: Store, policy: np.ndarray) -> np.ndarray:
+    """The first policy may walk into a wall, and link few states. There, take another action."""
+    policy, stuck = policy.copy(), np.arange(len(policy))
+    for action in range(mdp.n_actions):
+        hops = mdp.rows(stuck, policy[stuck]).tocoo()
+        stuck = np.delete(stuck, hops.row[stuck[hops.row] != hops.col])
+        if not len(stuck):
+            break
+        policy[stuck] = action
+    return policy
 
 
 def _count(matrix: sparse.csr_array, n_bits: int) -> tuple[int, int, int]:

@@ -1,6 +1,8 @@
 """The use of a sampler during one `learn`: opening it, sizing its QUBOs, and making the calls."""
 
+import gc
 import logging
+import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, contextmanager
@@ -26,6 +28,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _FAILOVERS = 3  # in a row, with no answer between them
+_paused = False  # whether it is we who turned the garbage collector off
 
 
 class Annealer:
@@ -165,7 +168,7 @@ class Annealer:
         caller = Caller(self._sampler, self.profile, self._options(), self._chip, self._meter)
         answers = map_on(executor, partial(_run, job, caller), zip(items, seeds, strict=True))
         try:
-            with closing(answers):
+            with _collector_paused(), closing(answers):
                 for answer in answers:
                     self.calls, self._failovers = self.calls + 1, 0
                     self._budget.spent += self._meter is None
@@ -198,6 +201,29 @@ class Annealer:
         for member in embedders:
             member.target_structure = dimod.child_structure_dfs(member.child)
         self._describe()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """dimod makes a tuple per variable. The collections that this sets off outlast the anneal."""
+    global _paused
+    try:
+        _paused |= gc.isenabled()
+        gc.disable()
+        yield
+    finally:
+        _resume_collector()
+
+
+def _resume_collector() -> None:
+    global _paused
+    if _paused:
+        _paused = False
+        gc.enable()
+
+
+if hasattr(os, "register_at_fork"):  # a pool forks its workers in the middle of a round
+    os.register_at_fork(after_in_child=_resume_collector)
 
 
 def _run(job: Callable[[T, Caller, int], R], caller: Caller, work: tuple[T, int]) -> R:

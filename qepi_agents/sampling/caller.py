@@ -9,6 +9,7 @@ import numpy as np
 
 from qepi_agents.errors import SamplerError, StoppedShort
 from qepi_agents.sampling.chip import Chip, broken_share
+from qepi_agents.sampling.direct import Qubo, anneal, is_direct
 from qepi_agents.sampling.faults import explain
 from qepi_agents.sampling.meter import (
     Costs,
@@ -32,9 +33,12 @@ class Caller:
     chip: Chip | None
     meter: Meter | None
 
-    def __call__(self, qubo: dimod.BQM, slot_of: np.ndarray, seed: int) -> tuple[np.ndarray, Costs]:
+    def __call__(self, terms: Qubo, slot_of: np.ndarray, seed: int) -> tuple[np.ndarray, Costs]:
         """Returns the reads in the order of the variables, each of which is in a slot."""
         options = {"seed": seed, **self.options} if "seed" in self.profile.options else self.options
+        if is_direct(self.sampler, options):
+            return anneal(terms, **options), {}
+        qubo = terms.bqm()
         if self.profile.solver == "sqa":
             options = add_transverse_field(qubo, options)
         if self.chip is None:

@@ -65,7 +65,7 @@ def test_every_answer_is_discarded_or_barely_trimmed(coupling):
     residuals, coupling = np.array([0.0, 7 / 1.8]), np.array(coupling)  # so that a level is 1
     blocks = Blocks(np.arange(2), np.array([2]), residuals, sparse.csr_array(coupling))
     correction, kept = Correction(blocks, Levels(4), Middle()), []
-    qubo = correction.qubo()
+    qubo = correction.qubo().bqm()
     for answer in itertools.product(range(8), repeat=2):
         verdict = correction.judge(bits(*answer))
         assert (verdict.trimmed <= residuals + coupling @ verdict.trimmed).all()
