@@ -16,11 +16,12 @@ def mock_chip(
 ) -> Any:
     """Ocean's mock QPU, with this share of its qubits broken at random."""
     mock = import_extra("dwave.system.testing", "dwave").MockDWaveSampler
-    layout = {"topology_type": family, "topology_shape": shape or FULL_SIZE[family]}
-    qubits = mock(**layout).nodelist
+    shape = shape or FULL_SIZE[family]
+    qubits = sorted(import_extra("dwave.system", "dwave").qpu_graph(family, shape, None, None))
     dead = np.random.default_rng(0).choice(qubits, int(broken * len(qubits)), replace=False)
     return mock(
-        **layout,
+        topology_type=family,
+        topology_shape=shape,
         broken_nodes=set(dead.tolist()),
         substitute_sampler=SimulatedAnnealingSampler(),
         substitute_kwargs={"seed": 0, **anneal},

@@ -93,15 +93,34 @@ def _merge(
     limit = 1
     while limit < most:
         limit = min(2 * limit, most)
-        pairs = np.minimum(first, second), np.maximum(first, second)
-        links = sparse.csr_array((strengths, pairs), (len(sizes), len(sizes))).tocoo()
+        links = _add_up(first, second, strengths, len(sizes))
+        first, second, strengths = first[:links], second[:links], strengths[:links]
         merged = np.arange(len(sizes), dtype=np.int32)
-        _join(links.row, links.col, np.argsort(-links.data), limit, sizes, merged)
+        _join(first, second, np.argsort(-strengths), limit, sizes, merged)
         labels, sizes = merged[labels], sizes[sizes > 0]
-        first, second = merged[links.row], merged[links.col]
-        between = np.flatnonzero(first != second)
-        first, second, strengths = first[between], second[between], links.data[between]
+        first, second = merged[first], merged[second]
     return labels
+
+
+@kernel
+def _add_up(first: Any, second: Any, strengths: Any, count: int) -> int:
+    """Leave one link for each pair of blocks, at the front of the arrays. Returns how many."""
+    lower, higher, given = np.minimum(first, second), np.maximum(first, second), strengths.copy()
+    head, following = np.full(count, -1, np.int64), np.empty(len(first), np.int64)
+    for link in range(len(first) - 1, -1, -1):
+        if lower[link] != higher[link]:
+            following[link], head[lower[link]] = head[lower[link]], link
+    place, total = np.full(count, -1, np.int64), 0
+    for block in range(count):
+        link, start = head[block], total
+        while link >= 0:
+            other = higher[link]
+            if place[other] < start:
+                first[total], second[total], strengths[total] = block, other, 0.0
+                place[other], total = total, total + 1
+            strengths[place[other]] += given[link]
+            link = following[link]
+    return total
 
 
 @inline

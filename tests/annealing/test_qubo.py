@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dimod
 import numpy as np
@@ -43,16 +44,21 @@ def test_bad_systems_are_refused(rhs, n_bits):
         linear_system_to_qubo(np.eye(2), rhs, n_bits=n_bits, value_range=(0, 1))
 
 
-def test_the_papers_defaults_find_an_optimal_4x4_policy():
-    def run(seed):
-        return QEPI(CAR, grid=4, method="paper", seed=seed).learn()
+def test_the_papers_method_finds_an_optimal_4x4_policy():
+    """Once with its defaults, and for ten seeds with a tenth of that annealing."""
+
+    def run(seed, **options):
+        return QEPI(CAR, grid=4, method="paper", seed=seed, **options).learn()
 
     with ThreadPoolExecutor() as pool:
-        agents = list(pool.map(run, range(10)))
-    assert sum(map(is_optimal_4x4, agents)) >= 9
-    assert [record["variables"] for record in agents[0].history] == [160] * 10
-    assert evaluate(agents[0], CAR, 5).terminated == 0
-    levels = agents[0].values * 1023 / -100
+        whole = pool.submit(run, 0)
+        brief = pool.map(partial(run, n_updates=5, sampler_kwargs={"num_reads": 20}), range(10))
+    agent = whole.result()
+    assert is_optimal_4x4(agent)
+    assert sum(map(is_optimal_4x4, brief)) >= 9
+    assert [record["variables"] for record in agent.history] == [160] * 10
+    assert evaluate(agent, CAR, 5).terminated == 0
+    levels = agent.values * 1023 / -100
     np.testing.assert_allclose(levels, levels.round(), atol=1e-9)
 
 

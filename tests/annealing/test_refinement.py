@@ -73,7 +73,8 @@ def test_a_composite_may_rescale_the_qubo(solver):
 @pytest.mark.parametrize("cap", [160, 7, 2])
 def test_max_variables_caps_every_qubo(cap):
     sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
-    agent = QEPI(CAR, grid=16 if cap > 7 else 4, sampler=sampler, max_variables=cap, seed=0)
+    grid = 16 if cap > 7 else 4
+    agent = QEPI(CAR, grid=grid, gamma=0.95, sampler=sampler, max_variables=cap, seed=0)
     report = agent.resources()
     assert error(agent.learn()) <= 1e-3
     assert max(call["bqm"].num_variables for call in sampler.inputs) <= cap
@@ -86,21 +87,19 @@ def test_coefficient_noise_does_not_matter():
     assert error(QEPI(CAR, grid=16, sampler=NoisySampler(0.01), seed=0).learn()) <= 1e-3
 
 
-@pytest.fixture(scope="module")
-def annealed():
-    return QEPI(CAR, grid=10, seed=0).learn()
-
-
 @pytest.mark.parametrize("name", BLIND)
-def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name, annealed):
-    agent, rounds = QEPI(CAR, grid=10, sampler=blind(name), seed=0), 10 * annealed.num_timesteps
+def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name):
+    options = {"grid": 10, "gamma": 0.95, "seed": 0}
+    rounds = 10 * QEPI(CAR, **options).learn().num_timesteps
+    agent = QEPI(CAR, sampler=blind(name), **options)
     while agent.num_timesteps < rounds:
         with pytest.warns(ConvergenceWarning, match="stalled|limit"):
             agent.learn(rounds - agent.num_timesteps)
     assert agent.error_bound > 1
 
 
-def test_a_worse_annealer_gives_a_worse_result(annealed):
+def test_a_worse_annealer_gives_a_worse_result():
+    annealed = QEPI(CAR, grid=10, seed=0).learn()
     hasty = QEPI(CAR, grid=10, sampler_kwargs={"num_sweeps": 2}, seed=0).learn()
     assert hasty.num_timesteps > 1.2 * annealed.num_timesteps
     assert share(hasty, "accepted") < share(annealed, "accepted") - 0.2

@@ -118,7 +118,7 @@ def test_a_problem_that_is_given_up_on_is_cancelled(leap):
 
 def test_failover_sends_a_stuck_problem_again(leap):
     leap.queueing, leap.poll = True, lambda key: PENDING if key == "1" else None
-    agent = make(system.DWaveSampler(failover=True, polling_timeout=0.3)).learn()
+    agent = make(system.DWaveSampler(failover=True, polling_timeout=0.1)).learn()
     assert error(agent) <= 1e-3
     assert (len(leap.accepted), leap.cancelled) == (agent.sampler_calls + 1, ["1"])
 

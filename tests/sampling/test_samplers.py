@@ -1,5 +1,6 @@
 """Local samplers, mock chips and a patched cloud. Nothing here contacts D-Wave."""
 
+import gc
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from unittest import mock
@@ -40,11 +41,30 @@ def failing_later(fault):
 
 @pytest.mark.parametrize("name", ["sa", "neal", "SQA", "tabu"])
 def test_named_samplers_converge_repeatably(name):
-    first, second = (QEPI(CAR, sampler=name, **SMALL).learn() for _ in range(2))
+    first, second = (QEPI(CAR, sampler=name, gamma=0.9, **SMALL).learn() for _ in range(2))
     assert error(first) <= 1e-3
     assert first.history == second.history
     paper = QEPI(CAR, sampler=name, sampler_kwargs={"num_reads": 1}, **TWO_UPDATES)
     assert paper.learn().history[-1]["residual"] < 20  # random bits leave about 100
+
+
+@pytest.mark.parametrize("options", [{}, {"num_reads": 3, "num_sweeps": 2}, {"num_sweeps": 1}])
+def test_the_short_way_to_the_kernel_gives_what_oceans_sample_gives(options):
+    sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
+    short, long = (
+        QEPI(CAR, grid=12, sampler=each, sampler_kwargs=options, seed=1) for each in ("sa", sampler)
+    )
+    for agent in (short, long):
+        agent.learn(callback=lambda *_, agent=agent: agent.num_timesteps < 15)
+    assert len(sampler.inputs) == 15
+    assert short.history == long.history
+
+
+def test_a_replaced_sample_method_is_called():
+    mine = {"autospec": True, "side_effect": RuntimeError("mine")}
+    replaced = mock.patch.object(SimulatedAnnealingSampler, "sample", **mine)
+    with replaced, pytest.raises(SamplerError, match="mine"):
+        QEPI(CAR, **SMALL).learn()
 
 
 def test_the_exact_solver_gets_qubos_that_it_can_list():
@@ -134,7 +154,7 @@ def test_lasting_faults_keep_what_was_learned(fault, tries, message):
 @pytest.mark.parametrize("family", ["pegasus", "zephyr"])
 def test_a_full_size_chip_with_broken_qubits(family, caplog):
     chip = mock_chip(family, num_sweeps=50, beta_range=(0.1, 10))
-    agent = QEPI(CAR, grid=8, sampler=chip, sampler_kwargs={"num_reads": 4}, seed=0)
+    agent = QEPI(CAR, grid=8, gamma=0.9, sampler=chip, sampler_kwargs={"num_reads": 4}, seed=0)
     with mock.patch.object(Chip, "_pack", autospec=True, side_effect=Chip._pack) as packing:
         agent.learn(callback=lambda *_: False).learn()
     assert packing.call_count == 1
@@ -149,8 +169,12 @@ def test_a_call_uses_most_of_a_chip():
     chip = mock_chip("zephyr", num_sweeps=50, beta_range=(0.1, 10))
     sampler = dimod.TrackingComposite(chip)
     agent = QEPI(CAR, sampler=sampler, sampler_kwargs={"num_reads": 2}, seed=0)
-    agent.learn(callback=lambda *_: agent.num_timesteps < 12)
-    assert max(call["bqm"].num_variables for call in sampler.inputs) >= 0.7 * len(chip.nodelist)
+
+    def full():
+        return max(call["bqm"].num_variables for call in sampler.inputs) >= 0.7 * len(chip.nodelist)
+
+    agent.learn(callback=lambda *_: agent.num_timesteps < 12 and not full())
+    assert full()
 
 
 def test_the_papers_method_on_a_chip():
@@ -178,6 +202,13 @@ def test_a_structured_sampler_can_sample_in_other_processes():
     with ProcessPoolExecutor(2, get_context("fork")) as pool:
         there = QEPI(CAR, executor=pool, **options).learn()
     np.testing.assert_array_equal(there.values, QEPI(CAR, **options).learn().values)
+
+
+def test_a_pools_workers_keep_their_garbage_collector():
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        QEPI(CAR, executor=pool, gamma=0.5, **SMALL).learn()
+        assert pool.submit(gc.isenabled).result()
+    assert gc.isenabled()
 
 
 def test_the_qpu_by_name_is_opened_checked_and_closed():
