@@ -5,6 +5,7 @@ followed work is alive. Other work passes through unchanged.
 """
 
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -23,22 +24,23 @@ class _Here(threading.local):
 here = _Here()
 _lock = threading.RLock()
 _restore: dict[tuple[int, str], Callable[[], None]] = {}
-_alive = 0
+_alive: set[object] = set()
 
 
 @contextmanager
 def following(owner: Any, stand_ins: Iterable[StandIn]) -> Iterator[None]:
     """`here.owner` is set, and the stand-ins stay, in this block and in all that it starts."""
     spawning = [(threading.Thread, "start", _start), (ThreadPoolExecutor, "submit", _submit)]
-    _count(1)
+    token = object()
     try:
         with _lock:
+            _alive.add(token)
             for stand_in in (*spawning, *stand_ins):
                 _install(*stand_in)
         with owned_by(owner):
             yield
     finally:
-        _count(-1)
+        _release(token)
 
 
 @contextmanager
@@ -55,41 +57,42 @@ def _install(target: Any, name: str, stand_in: Callable[..., Any]) -> None:
     if (id(target), name) not in _restore:
         real = getattr(target, name)
         own = name in vars(target)
-        undo = partial(setattr, target, name, real) if own else partial(delattr, target, name)
-        setattr(target, name, wraps(real)(lambda *args, **kw: stand_in(real, *args, **kw)))
+        undo = partial(setattr, target, name, real) if own else partial(vars(target).pop, name, None)
         _restore[id(target), name] = undo
+        setattr(target, name, wraps(real)(lambda *args, **kw: stand_in(real, *args, **kw)))
 
 
-def _count(change: int) -> None:
-    global _alive
+def _release(token: object) -> None:
     with _lock:
-        _alive += change
+        _alive.discard(token)
         while _restore and not _alive:
             _restore.popitem()[1]()
 
 
-def _start(start: Any, thread: Any) -> None:
-    owner, run = here.owner, thread.run
+def _followed(work: Callable[..., Any], whole_thread: bool) -> Callable[..., Any]:
+    """It is alive until it has run, or has been dropped, as a cancelled job is."""
+    owner, token = here.owner, object()
 
-    def followed() -> None:
+    def followed(*args: Any, **options: Any) -> Any:
         try:
-            with owned_by(owner, whole_thread=True):
-                run()
+            with owned_by(owner, whole_thread):
+                return work(*args, **options)
         finally:
-            del thread.run
-            _count(-1)
+            release()
 
-    if owner is not None:
-        _count(1)
-        thread.run = followed
+    release = weakref.finalize(followed, _release, token)
+    _alive.add(token)
+    return followed
+
+
+def _start(start: Any, thread: Any) -> None:
+    if here.owner is not None:
+        thread.run = _followed(thread.run, whole_thread=True)
     start(thread)
 
 
 def _submit(submit: Any, pool: Any, job: Any, /, *args: Any, **options: Any) -> Future[Any]:
-    if (owner := here.owner) is None:
-        return submit(pool, job, *args, **options)
-    _count(1)
+    if here.owner is not None:
+        job = _followed(job, whole_thread=False)
     with owned_by(None):  # a worker that the pool starts now is everybody's
-        future = submit(pool, owned_by(owner)(job), *args, **options)
-    future.add_done_callback(lambda _: _count(-1))
-    return future
+        return submit(pool, job, *args, **options)

@@ -164,13 +164,13 @@ FAULTS = {
 @pytest.mark.parametrize("seed", range(int(os.environ.get("QEPI_SCHEDULES", 21))))
 def test_no_schedule_of_faults_breaks_the_budget(seed, clique_cache, monkeypatch):
     rng, meters, running = random.Random(seed), [], meter.Meter.running
-    budget, trail, pressed = rng.randint(1, 6), [np.full((3, 3), -2.0)], []
+    budget, trail = rng.randint(1, 6), [np.full((3, 3), -2.0)]
     monkeypatch.setattr(meter.Meter, "running", lambda self: meters.append(self) or running(self))
 
     def interrupt():
         """Only while a call is under way, and it is felt before the service goes on."""
         if meter._CALLING:
-            pressed.append(press_ctrl_c())
+            press_ctrl_c()
             wait_until(meters[-1].closed.is_set)
 
     schedule = {stage: rng.choices(faults, k=20) for stage, faults in FAULTS.items()}
