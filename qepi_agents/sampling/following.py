@@ -57,7 +57,9 @@ def _install(target: Any, name: str, stand_in: Callable[..., Any]) -> None:
     if (id(target), name) not in _restore:
         real = getattr(target, name)
         own = name in vars(target)
-        undo = partial(setattr, target, name, real) if own else partial(vars(target).pop, name, None)
+        undo = (
+            partial(setattr, target, name, real) if own else partial(vars(target).pop, name, None)
+        )
         _restore[id(target), name] = undo
         setattr(target, name, wraps(real)(lambda *args, **kw: stand_in(real, *args, **kw)))
 

@@ -1,5 +1,6 @@
 """Everything that an object holds, at any depth, found without running any of its code."""
 
+import dis
 import gc
 import logging
 import site
@@ -38,7 +39,8 @@ def _held_by(holder: Any) -> Iterable[Any]:
         with suppress(ReferenceError):
             return [holder.__repr__.__self__]
     if issubclass(kind, type):
-        return [*vars(holder).values(), *holder.__bases__] if _is_users(holder.__module__) else ()
+        users = _is_users(getattr(holder, "__module__", "builtins"))
+        return [*vars(holder).values(), *holder.__bases__] if users else ()
     if kind is FunctionType:
         bound = [holder.__closure__, holder.__defaults__, holder.__kwdefaults__, vars(holder)]
         return bound + _globals_used(holder) if _is_users(holder.__module__) else bound
@@ -49,16 +51,18 @@ def _held_by(holder: Any) -> Iterable[Any]:
 
 def _globals_used(function: FunctionType) -> list[Any]:
     """As `qpu`, or as `config.qpu`."""
-    codes, scopes = [function.__code__], [function.__globals__]
+    codes, scope = [function.__code__], function.__globals__
     for code in codes:
         codes += [inner for inner in code.co_consts if isinstance(inner, CodeType)]
-    names, used = dict.fromkeys(name for code in codes for name in code.co_names), []
-    for scope in scopes:
-        for value in (scope[name] for name in names if name in scope):
-            if type(value) is not ModuleType:
-                used.append(value)
-            elif _is_users(value.__name__) and not any(vars(value) is each for each in scopes):
-                scopes.append(vars(value))
+    used: list[Any] = []
+    last: Any = None
+    for step in (step for code in codes for step in dis.get_instructions(code)):
+        if step.opname == "LOAD_GLOBAL":
+            used.append(last := scope.get(step.argval))
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and type(last) is ModuleType:
+            used.append(last := vars(last).get(step.argval) if _is_users(last.__name__) else None)
+        elif step.opname != "EXTENDED_ARG":
+            last = None
     return used
 
 

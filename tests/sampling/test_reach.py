@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing.pool import ThreadPool
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import dimod
 import hybrid
@@ -33,7 +33,7 @@ from tests.sampling.staging import (
 
 QUICK_KERBEROS = {"qpu_reads": 2, "max_subproblem_size": 4, "sa_sweeps": 10, "tabu_timeout": 1}
 TINY = dimod.BQM({0: 1}, {}, 0, "SPIN")
-GLOBAL = {}
+GLOBAL, config = {}, ModuleType("config")
 
 
 @dataclass(slots=True)
@@ -48,6 +48,11 @@ def on_a_class(paid):
 def in_a_global(paid):
     GLOBAL["paid"] = paid
     return Wrapper(None, lambda _, bqm: GLOBAL["paid"].sample(bqm))
+
+
+def in_a_module(paid):
+    config.paid = paid
+    return Wrapper(None, lambda _, bqm: config.paid.sample(bqm))
 
 
 HOLDERS = {
@@ -66,6 +71,7 @@ HOLDERS = {
     ),
     "class": on_a_class,
     "global": in_a_global,
+    "module": in_a_module,
 }
 
 
@@ -78,8 +84,8 @@ def test_a_paid_sampler_is_found_however_it_is_held(name, leap, caplog):
     assert (len(leap.accepted), charged(agent)) == (2, 6)
 
 
-def test_a_free_wrapper_gets_no_notice_for_a_paid_sampler_elsewhere(leap, caplog):
-    _unrelated = system.LeapHybridSampler()
+def test_a_free_wrapper_gets_no_notice_for_a_paid_sampler_elsewhere(leap, caplog, monkeypatch):
+    monkeypatch.setitem(globals(), "sample", system.LeapHybridSampler())  # named as a method is
     free = Wrapper(SimulatedAnnealingSampler(), lambda held, bqm: held.sample(bqm, num_sweeps=20))
     assert make(free).learn().converged
     assert "paid" not in caplog.text
