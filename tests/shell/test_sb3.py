@@ -1,6 +1,9 @@
 """Against the real Stable-Baselines3 and Gymnasium's vector environments."""
 
+import copy
 import csv
+import io
+import pickle
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
-from qepi_agents import VI, evaluate
+from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_agents.shell.vec_env import OneEnv
 from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, assert_same_model
@@ -68,7 +71,9 @@ def altered():
     return GridMDPWrapper(wrappers.TransformReward(env, lambda reward: 2 * reward), 16)
 
 
-@pytest.mark.parametrize("kind", ["dummy", "subproc", "sync", "async"])
+@pytest.mark.parametrize(  # all agents get at the environment by the same code
+    ("kind", "algorithm"), [("dummy", QEPI), ("subproc", VI), ("sync", SoftVI), ("async", PI)]
+)
 def test_vector_environments_keep_their_changes(kind, algorithm, tmp_path):
     if kind in ("dummy", "subproc"):
         cls = vec_env.DummyVecEnv if kind == "dummy" else vec_env.SubprocVecEnv
@@ -85,7 +90,9 @@ def test_vector_environments_keep_their_changes(kind, algorithm, tmp_path):
     assert_same_model(agent.mdp, altered().mdp)
     assert venv.step(agent.predict(observations)[0])[1].tolist() == [-2, -2]
     assert (agent.get_env() is venv) == (kind in ("dummy", "subproc"))
-    assert evaluate(VI(CAR, grid=4).learn(), venv, 1).lengths[0] <= 200  # the time limit holds
+    assert (
+        evaluate(VI(CAR, grid=4).learn(callback=lambda *_: False), venv, 1).lengths[0] <= 200
+    )  # the time limit holds
     assert evaluate_policy(agent, agent.get_env(), 1)[0] >= -400
     venv.close()
 
@@ -129,3 +136,26 @@ def test_evaluate_says_that_a_vector_recorder_records_nothing(tmp_path):
     venv = vec_env.VecVideoRecorder(make_vec_env(CAR), str(tmp_path), lambda step: False)
     with pytest.warns(UserWarning, match="records no video"):
         evaluate(VI(CAR, grid=16).learn(), venv, 1)
+
+
+def test_what_cannot_be_assigned_or_pickled_names_a_way_that_works(car, tmp_path):
+    agent = VI(Monitor(car, str(tmp_path)), grid=8).learn()
+    with pytest.raises(AttributeError, match=r"VI.load\(path, env, gamma=0.9\)"):
+        agent.gamma = 0.9
+    with pytest.raises(AttributeError, match=r"tol=0\.1"):
+        agent.tol = 0.1
+    with pytest.raises(AttributeError, match="set_env"):
+        agent.env = car
+    for duplicate in (pickle.dumps, copy.deepcopy):
+        with pytest.raises(TypeError, match=r"its environment cannot.*Use save"):
+            duplicate(agent)
+    assert copy.copy(agent).converged
+    agent.save(buffer := io.BytesIO())
+    expected = VI(CAR, grid=8, gamma=0.9).learn().values
+    assert VI.load(buffer, car, gamma=0.9).learn().values == pytest.approx(expected, abs=2e-3)
+
+
+def test_learn_takes_the_option_of_maskable_ppo():
+    assert VI(CAR, grid=4).learn(use_masking=True).converged
+    with pytest.raises(ValueError, match="part of the model"):
+        VI(CAR, grid=4).learn(use_masking=False)
