@@ -30,12 +30,13 @@ _alive: set[object] = set()
 @contextmanager
 def following(owner: Any, stand_ins: Iterable[StandIn]) -> Iterator[None]:
     """`here.owner` is set, and the stand-ins stay, in this block and in all that it starts."""
-    spawning = [(threading.Thread, "start", _start), (ThreadPoolExecutor, "submit", _submit)]
     token = object()
     try:
         with _lock:
             _alive.add(token)
-            for stand_in in (*spawning, *stand_ins):
+            _install(threading.Thread, "start", _start)
+            _install(ThreadPoolExecutor, "submit", _submit)
+            for stand_in in stand_ins:
                 _install(*stand_in)
         with owned_by(owner):
             yield

@@ -94,7 +94,11 @@ class Meter:
         return answer
 
     def upload(self, client: Any, *args: Any, **options: Any) -> Any:
-        return self._retry(lambda: self._check() or cloud.upload(client, *args, **options))
+        def once() -> Any:
+            self._check()
+            return cloud.upload(client, *args, **options)
+
+        return self._retry(once)
 
     def submit(self, client: Any, body: Future[bytes], answer: Any) -> None:
         """Ctrl-C never reaches the problem's own thread, which can thus always cancel it."""
