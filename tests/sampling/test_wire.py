@@ -155,7 +155,7 @@ SAMPLERS = [
 FAULTS = {
     "uploading": [None] * 20 + [RESET, TLS, Http(503), Http(403)],
     "before_accepting": [None] * 12 + [RESET, Http(429), Rejected("offline"), Rejected("quota")],
-    "after_accepting": [None] * 16 + AFTER_STORING + [Unreadable(), REDIRECT],
+    "after_accepting": [None] * 20 + [TLS] * 5 + AFTER_STORING + [Unreadable(), REDIRECT],
     "poll": [None] * 4 + [PENDING, TLS, Http(429), Http(429), Http(503), {"status": "FAILED"}],
     "cancelling": [None] * 4 + [RESET, Http(503), Rejected("Cannot cancel", 409)],
 }
