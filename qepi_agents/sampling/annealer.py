@@ -2,9 +2,10 @@
 
 import gc
 import logging
+import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -18,7 +19,7 @@ from qepi_agents.sampling.caller import Caller
 from qepi_agents.sampling.chip import Chip
 from qepi_agents.sampling.choice import CLOUD, SamplerChoice, connect
 from qepi_agents.sampling.faults import explain
-from qepi_agents.sampling.meter import Meter, NeedsFailover
+from qepi_agents.sampling.meter import Costs, Meter, NeedsFailover
 from qepi_agents.sampling.options import Options, check_options, merge_options
 from qepi_agents.sampling.profile import Profile, describe, family, typical
 from qepi_envs.parallel import map_on, threads_for
@@ -27,6 +28,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _FAILOVERS = 3  # in a row, with no answer between them
+_paused = False  # whether it is we who turned the garbage collector off
 
 
 class Annealer:
@@ -50,15 +52,18 @@ class Annealer:
         self.profile = typical(choice.name, {}) if choice.name in CLOUD else Profile()
         if self._sampler is not None:
             self._describe()
+        self._hires = "qpu_sampler" in self.profile.options
+        self._budget = Budget(None)
         if executor is not None and self.profile.paid:
             raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
 
     def __enter__(self) -> Self:
+        self._budget = Budget(None)
         try:
             if self._sampler is None:
                 self._sampler = self._opened = connect(self.choice.name)
-            elif "qpu_sampler" in self.profile.options and "qpu_sampler" not in self._given:
-                self._opened = connect("qpu")  # or it would open one that no meter can reach
+            elif self._hires and self._given.get("qpu_sampler") is None:
+                self._opened = connect("qpu")  # or it would open one for each call, and leave it
                 self._given = {**self._given, "qpu_sampler": self._opened}
             self._describe()
         except BaseException:
@@ -66,39 +71,33 @@ class Annealer:
             raise
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        opened, in_haste = self._opened, bool(self._meter and self._meter.abandoned)
-        self._sampler, self._given = self.choice.instance, self.choice.options
-        self._opened = self._meter = None
+    def __exit__(self, kind: type[BaseException] | None = None, *_: object) -> None:
+        opened, meter = self._opened, self._meter
+        self._sampler, self._given, self._opened = self.choice.instance, self.choice.options, None
+        self._meter = None
+        if meter is not None:
+            meter.close()
         if opened is not None:  # the user's own sampler is theirs to close
-            self.profile = typical(self.profile.paid or "qpu", {})
-            if self._sampler is not None:
-                self._describe()
-            cloud.close(opened, in_haste)
+            self.profile = typical(self.profile.paid or "qpu", {})  # and let go of it
+            cloud.close(opened, kind is KeyboardInterrupt or bool(meter and meter.abandoned))
 
     @contextmanager
-    def surveying(self) -> Iterator[str]:
-        """Open the sampler only to ask about it. Yields a description of what is being asked."""
-        name = self.choice.name
-        try:
-            self.__enter__()
-        except (ImportError, SamplerError):
-            self._chip = None
-            if name in CLOUD:
-                self.profile = typical(name, self._given)
-            yield f"a typical {name or 'qpu'} sampler, since none could be opened"
-            return
-        try:
-            yield type(self._sampler).__name__
-        finally:
-            self.__exit__()
+    def surveying(self) -> Iterator[tuple["Annealer", str]]:
+        """Another annealer, open only to be asked about, and its name. A run is not disturbed."""
+        twin = Annealer(self.choice, self._defaults, self._max_variables, None, None)
+        with ExitStack() as stack:
+            try:
+                name = type(stack.enter_context(twin)._sampler).__name__  # noqa: SLF001
+            except (ImportError, SamplerError):
+                name = f"a typical {self.choice.name or 'qpu'} sampler, since none could be opened"
+                if self.choice.name in CLOUD:
+                    twin.profile = typical(self.choice.name, self.choice.options)
+            yield twin, name
 
     def _describe(self) -> None:
         self.profile = describe(self._sampler, self._given)
         check_options(type(self._sampler).__name__, self.profile, self._given)
-        graph = self.profile.graph
-        if graph != (self._chip and self._chip.graph):  # packing a chip is slow, so it is kept
-            self._chip = graph and Chip(graph)
+        self._chip = self.profile.graph and Chip(self.profile.graph)
 
     @property
     def usual_variables(self) -> int:
@@ -138,10 +137,16 @@ class Annealer:
         """Set the budget for QUBOs of at most this size, and give notice if it will be paid for."""
         profile = self.profile
         self._budget = Budget.of(profile, self._max_calls, self.seconds_per_problem(variables))
-        self._meter = Meter(profile.billed, self._budget) if profile.billed else None
+        self._meter = Meter(profile.billed, self._budget) if profile.paid else None
         self._failovers = 0
         if profile.paid:
             logging.getLogger("qepi_agents").warning(self._budget.notice(profile, calls_needed()))
+
+    @property
+    def bill(self) -> Costs:
+        """The paid seconds of this `learn`, or of the last."""
+        bill = {"charged_seconds": self._budget.charged, "qpu_seconds": self._budget.on_qpu}
+        return {name: seconds for name, seconds in bill.items() if seconds}
 
     def afford(self, calls: int) -> int:
         return self._budget.afford(calls)
@@ -201,13 +206,24 @@ class Annealer:
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """dimod makes a tuple per variable. The collections that this sets off outlast the anneal."""
-    was_on = gc.isenabled()
-    gc.disable()
+    global _paused
     try:
+        _paused |= gc.isenabled()
+        gc.disable()
         yield
     finally:
-        if was_on:
-            gc.enable()
+        _resume_collector()
+
+
+def _resume_collector() -> None:
+    global _paused
+    if _paused:
+        _paused = False
+        gc.enable()
+
+
+if hasattr(os, "register_at_fork"):  # a pool forks its workers in the middle of a round
+    os.register_at_fork(after_in_child=_resume_collector)
 
 
 def _run(job: Callable[[T, Caller, int], R], caller: Caller, work: tuple[T, int]) -> R:
