@@ -12,7 +12,7 @@ from benchmarks.paper.phase_space import draw_soft_vi, figures, solve_car
 from benchmarks.reporting import print_table
 from benchmarks.results import Results
 from benchmarks.running import Run
-from benchmarks.speed import baselines, peers, scale
+from benchmarks.speed import baselines, building, peers, scale
 from benchmarks.speed.ceilings import ceilings
 from benchmarks.speed.problems import PROBLEMS
 
@@ -65,6 +65,12 @@ def extraction(run: Run) -> None:
     _report(run, "extraction", jobs)
 
 
+def by_steps(run: Run) -> None:
+    size = run.pick(10, 2, 1), run.pick(1, 1, 5)
+    names = list(building.PROBLEMS)[:: run.pick(2, 1, 1)]
+    _report(run, "by-steps", {n: partial(building.against_bare_steps, n, *size) for n in names})
+
+
 def soft_vi(run: Run) -> None:
     job = partial(baselines.soft_vi, run.pick(16, 192, 1024), run.pick(1, 3, 10))
     _report(run, "soft-vi", {"SoftVI": job})
@@ -112,6 +118,7 @@ PARTS = {
         vi,
         million,
         extraction,
+        by_steps,
         soft_vi,
         predict,
         qepi,

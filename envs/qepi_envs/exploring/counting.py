@@ -4,60 +4,64 @@ It needs no copies, and it averages fairly over whatever the observation hides, 
 """
 
 import random
+from collections import Counter
 
 import numpy as np
 
+from qepi_envs.exploring.searching import Search
 from qepi_envs.exploring.tally import Tally
 from qepi_envs.handling.game import STEPS_WITHOUT_LIMIT, Game
-from qepi_envs.handling.snapshots import Camera
+from qepi_envs.handling.noise import kept, repeater
+from qepi_envs.handling.scenarios import first_scenario
 from qepi_envs.handling.stepping import raw_step
 from qepi_envs.mdp.rough import Rough
 
 STEPS = 200_000
 _LEAST_SAMPLES, _RARE_RISKS = 32, 256  # the second where results vary
 _FORESIGHT = 0.1  # the weight of bonuses to come, against that of the step itself
-_SIDE_STEPS = 3  # of each action in doubt, from each arrival
+_SIDE_STEPS = 2, 16  # of each action in doubt, from an arrival at a common state and at a rare one
 
 
 def count(
-    game: Game, tally: Tally, samples: int | None, seed: int, budget: int, camera: Camera | None
+    game: Game, tally: Tally, samples: int | None, seed: int, budget: int, search: Search | None
 ) -> None:
     """Play until every pair has its samples and none is in doubt, or for `budget` steps.
 
-    While states are still being found, it goes on for up to three times as long.
+    While states are still being found, it goes on for up to three times as long. The snapshots of
+    an earlier `search` let it make more of each arrival.
     """
-    player = _Player(game, tally, seed, camera)
+    player = _Player(game, tally, seed, search)
     while True:
-        known, stop = len(player.acted_in), max(200, len(tally.pairs) * 5 // 4)
+        known, stop = len(player.arrivals), max(200, len(tally.pairs) * 5 // 4)
+        stop = min(stop, budget) if len(tally.pairs) < budget else stop
         while len(tally.pairs) < stop:
             player.play_episode(left=budget - len(tally.pairs))
-        counts, is_open = (
-            tally.per_pair(tally.counts),
-            np.zeros((len(tally), tally.n_actions), bool),
-        )
-        is_open[list(player.acted_in)] = True
+        counts = tally.per_pair(tally.counts)
+        is_open = np.zeros(counts.shape, bool)
+        is_open[list(player.arrivals)] = True
         is_open.flat[list(tally.forbidden)] = False
         noisy = samples is None and tally.varied().any()
-        doubtful = tally.doubts() > 0 if noisy else np.zeros_like(is_open)
         least = samples or (_RARE_RISKS if noisy else _LEAST_SAMPLES)
+        doubtful = tally.doubts() > 0 if noisy else np.zeros_like(is_open)
         wanted = is_open & (doubtful | (counts < least))
         allowed = max(budget, 4 * (samples or 0) * counts.size)
-        allowed *= 3 if len(player.acted_in) > known else 1
+        allowed *= 3 if len(player.arrivals) > known else 1
         if not wanted.any() or len(tally.pairs) >= allowed:
             return
         bonus = (is_open / 4 + wanted) / np.sqrt(counts + 0.1)
         player.ahead = (_FORESIGHT * (Rough(tally.model(), rewards=bonus).q - bonus)).tolist()
-        player.doubtful = doubtful.tolist() if camera else []
+        player.doubtful = (is_open & (doubtful | (counts < _LEAST_SAMPLES))).tolist()
 
 
 class _Player:
     """Takes the action that was tried least, or that leads to others that were."""
 
-    def __init__(self, game: Game, tally: Tally, seed: int, camera: Camera | None) -> None:
-        self._game, self._tally, self._camera = game, tally, camera
+    def __init__(self, game: Game, tally: Tally, seed: int, search: Search | None) -> None:
+        self._game, self._tally, self._search = game, tally, search
         self._draw = random.Random(seed).random
+        self._repeat = repeater(search.drawn if search else [], seed, slow_too=False)
         self._longest = STEPS_WITHOUT_LIMIT if game.clock.steps == np.inf else np.inf
-        self.acted_in: set[int] = set()
+        self.arrivals, self._aside, self._steps = Counter[int](), Counter[int](), 0
         self.ahead: list[list[float]] = []  # per state and action: the appeal of what follows
         self.doubtful: list[list[bool]] = []
 
@@ -67,10 +71,11 @@ class _Player:
         state = tally.number(game.observation)
         tally.starts[state] += 1
         while not game.over and game.steps < self._longest:
-            self.acted_in.add(state)
+            self.arrivals[state] += 1
+            self._steps += 1
+            if self._search and state < len(self.doubtful) and any(self.doubtful[state]):
+                self._step_aside(self._search, state)
             action = self._choose(state)
-            if state < len(self.doubtful) and any(self.doubtful[state]):
-                self._step_aside(state)
             reward = game.step(game.actions[action])
             before, state = state, tally.number(game.observation)
             tally.add(before * tally.n_actions + action, state, reward, game.ended)
@@ -78,15 +83,22 @@ class _Player:
             tally.cut(before, state, game.steps)
         tally.effort.spend(len(tally.pairs) - began, len(tally), left)
 
-    def _step_aside(self, state: int) -> None:
-        """Getting here again would take a reset and more steps, so make the most of it."""
-        assert self._camera is not None
-        game, tally, here = self._game, self._tally, self._camera.take(self._game.env)
-        for action in [each for each in game.legal() if self.doubtful[state][each]] * _SIDE_STEPS:
-            seen, reward, terminated, truncated, _ = raw_step(here(), game.actions[action])
-            ended = game.clock.ended(game.steps + 1, terminated, truncated)
-            if ended or tally.find(seen) in self.acted_in:
-                tally.add(state * tally.n_actions + action, tally.number(seen), reward, ended)
+    def _step_aside(self, search: Search, state: int) -> None:
+        """Getting here again would take a reset and more steps, so try each action in doubt."""
+        game, tally, here = self._game, self._tally, search.camera.take(self._game.env)
+        rarity = self._steps / len(self.arrivals) / self.arrivals[state]
+        times = min(round(_SIDE_STEPS[0] * max(1, rarity)), _SIDE_STEPS[1])
+        with kept(search.drawn):
+            for action in [each for each in game.legal() if self.doubtful[state][each]]:
+                for turn in range(times):
+                    self._repeat((first_scenario(state) + self._aside[state] + turn) % 2**15)
+                    seen, reward, terminated, truncated, _ = raw_step(here(), game.actions[action])
+                    ended = game.clock.ended(game.steps + 1, terminated, truncated)
+                    if ended or tally.find(seen) in self.arrivals:
+                        tally.add(
+                            state * tally.n_actions + action, tally.number(seen), reward, ended
+                        )
+        self._aside[state] += times
         here()
 
     def _choose(self, state: int) -> int:

@@ -77,16 +77,16 @@ class _Expedition:
             return None
         if not aliasing.in_motion and not is_deterministic(self._game):
             # It only sways rewards, like a dealer's card. The mean will do.
-            camera = search.camera if isinstance(search.camera, Rewinder) else None
-            return self._finish(
-                self._count(counting.STEPS // (2 if camera else 1), camera), True, True
+            tally = self._count(
+                counting.STEPS, search if isinstance(search.camera, Rewinder) else None
             )
+            return self._finish(tally, noisy=True, hidden=True)
         averaged = self._finish(self._count(_ALIASED_STEPS), True, hidden=True, told=True)
         return averaged if self._try(averaged).earned > tried.earned else first
 
-    def _count(self, budget: int, camera: Camera | None = None) -> Tally:
+    def _count(self, budget: int, search: Search | None = None) -> Tally:
         tally, options = Tally(self._layout, self._effort), self._options
-        counting.count(self._game, tally, options.samples, options.seed, budget, camera)
+        counting.count(self._game, tally, options.samples, options.seed, budget, search)
         return tally
 
     def _try(self, built: Built) -> Shortfall:

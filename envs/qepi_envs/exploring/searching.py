@@ -18,7 +18,7 @@ FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
 LEAST_SAMPLES, USUAL_SAMPLES = 16, 256
 SAMPLING_STEPS = 200_000
 _QUIET_STEPS, _QUIET_SAMPLES = 20_000, 4096  # for steps that draw noise, and have shown no effect
-_BATCH = 256  # steps, after which the generators are looked at
+_BATCH = 1024  # steps, after which the generators are looked at
 
 
 class Search:
@@ -133,24 +133,37 @@ class Search:
         count: int,
         repeat: Callable[[int], None] | None = None,
     ) -> None:
-        tally, clock, restore = self.tally, self._game.clock, self.snapshots[state]
-        depths, depth, shown = self.depths, self.depths[state] + 1, self._shown[state]
+        """Nearly all of exploring's time goes here, so the tally's work is done in line."""
+        tally, restore, shown = self.tally, self.snapshots[state], self._shown[state]
+        known, counts, depths, clock = tally.known, tally.counts, self.depths, self._game.clock
+        pairs, successors, rewards = tally.pairs, tally.successors, tally.rewards
+        depth, first, turns = depths[state] + 1, first_scenario(state), range(count)
+        is_late, actions = depth >= clock.limit, self._actions
         for action in legal:
-            pair, real = state * tally.n_actions + action, self._actions[action]
-            for _ in range(count):
+            pair = state * len(actions) + action
+            for _ in turns:
                 env = restore()
                 if repeat:
-                    repeat(first_scenario(state) + tally.counts[pair])
-                observation, reward, terminated, truncated, info = raw_step(env, real, shown)
-                successor, flagged = tally.number(observation), terminated or truncated
-                ended = flagged and clock.ended(depth, terminated, truncated)
-                tally.add(pair, successor, reward, ended)
-                if ended:
-                    continue
-                if flagged or depth >= clock.limit:
-                    tally.cut(state, successor, depth)
+                    repeat(first + counts[pair])
+                observation, reward, terminated, truncated, info = raw_step(
+                    env, actions[action], shown
+                )
+                try:
+                    is_array = type(observation) is np.ndarray
+                    successor = known[observation.tobytes() if is_array else observation]
+                except (KeyError, TypeError):
+                    successor = tally.number(observation)
+                if terminated or truncated or is_late:
+                    if clock.ended(depth, terminated, truncated):
+                        successor = ~successor
+                    else:
+                        tally.cut(state, successor, depth)
                 elif successor not in depths:
                     self._arrive(env, successor, observation, info, depth)
+                pairs.append(pair)
+                successors.append(successor)
+                rewards.append(reward)
+                counts[pair] += 1
 
     def _arrive(self, env: gym.Env, state: int, observation: Any, info: Any, depth: int) -> None:
         self.depths[state], self.snapshots[state] = depth, self.camera.take(env)

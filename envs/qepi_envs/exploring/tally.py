@@ -30,32 +30,36 @@ class Tally:
         self.pairs, self.successors, self.rewards = array("q"), array("q"), array("d")
         self._cuts: dict[int, tuple[int, int]] = {}  # by state: the fewest steps, and from where
         self._numbers: dict[int, int] = {}  # by `key_of`
-        self._known: dict[Any, int] = {}  # by `quick_key`
-        self._discrete: list[int] = []
+        self.known: dict[Any, int] = {}  # by `quick_key`
+        self._discrete = (
+            list[int]() if isinstance(layout.observation_space, spaces.Discrete) else None
+        )
+        self._untried = [0] * self.n_actions
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def find(self, observation: Any, missing: int | None = None) -> int | None:
         try:
-            return self._known[quick_key(observation)]
+            return self.known[quick_key(observation)]
         except (KeyError, TypeError):
             return self._numbers.get(self._key(observation), missing)
 
     def number(self, observation: Any) -> int:
         try:
-            number = self._known.get(quick := quick_key(observation))
+            number = self.known.get(quick := quick_key(observation))
         except TypeError:  # of a kind that only `key_of` can read
             number = quick = None
         if number is not None:
             return number
-        number = self._numbers.setdefault(self._key(observation), len(self.starts))
+        size = len(self.starts)
+        number = self._numbers.setdefault(self._key(observation), size)
         if quick is not None:
-            self._known[quick] = number
-        if number == len(self.starts):
+            self.known[quick] = number
+        if number == size:
             self.starts.append(0)
-            self.counts += [0] * self.n_actions
-            if isinstance(self.layout.observation_space, spaces.Discrete):
+            self.counts += self._untried
+            if self._discrete is not None:
                 self._discrete.append(int(observation))
         return number
 

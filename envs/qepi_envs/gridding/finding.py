@@ -50,7 +50,7 @@ def find_state(
     if not verbatim:  # in the order in which the environment keeps them
         order = sorted(range(len(names)), key=lambda n: _rank(matches, n))
         matches, names = [matches[n] for n in order], [names[n] for n in order]
-    setter = matching._replace(matches=matches).setter(survey.examples)
+    setter = matching._replace(matches=matches).setter(survey)
     axes = tuple(_axis(match, name, size) for match, name in zip(matches, names, strict=True))
     box = _limits_of(matches, ends) if ends else (np.zeros(0),) * 2
     readout = (
@@ -63,7 +63,8 @@ def _shows(
     env: gym.Env, survey: Survey, action: Any, mapped: bool, spot: Spot, number: int
 ) -> bool:
     (path, index), was = spot, survey.seen[0, number]
-    alone = Setter((Place(path, [index], [0], survey.examples[path]),), (spot,), np.zeros(1, bool))
+    place = Place(path, [index], [0], survey.examples[path], survey.held[path].shape[1])
+    alone = Setter((place,), (spot,), np.zeros(1, bool))
     with suppress(Exception):  # it may be set to what it must never be
         reset(env, 0)
         before, roots = flatten(env.observation_space, raw_step(env, action)[0]), parts(env)
@@ -81,7 +82,7 @@ def _stir(
     env: gym.Env, survey: Survey, matching: Matching, ends: Bounds, actions: np.ndarray
 ) -> Survey | None:
     """Steps from all over may move a number that play left still. Then it is no constant."""
-    setter, roots, rng = matching.setter(survey.examples), parts(env), np.random.default_rng(0)
+    setter, roots, rng = matching.setter(survey), parts(env), np.random.default_rng(0)
     held = np.column_stack([survey.held[path][:, index] for path, index in setter.sources])
     (low, high), reach = _limits_of(matching.matches, ends), np.ptp(held, axis=0)
     low = np.where(np.isfinite(low), low, held.min(axis=0) - reach)

@@ -37,7 +37,7 @@ class Matching(NamedTuple):
     still: list[int]  # observed numbers that never moved, and have no match
     unexplained: list[int]  # those that moved, and have none
 
-    def setter(self, examples: dict[Path, Any]) -> Setter:
+    def setter(self, survey: Survey) -> Setter:
         held: dict[Path, dict[int, tuple[int, float, float]]] = {}
         for axis, match in enumerate(self.matches):
             for (path, index), line in {match.source: (1.0, 0.0), **match.twins}.items():
@@ -46,7 +46,8 @@ class Matching(NamedTuple):
         for path, by_index in held.items():
             axes, scales, offsets = zip(*(by_index[i] for i in sorted(by_index)), strict=True)
             lines = np.array(scales), np.array(offsets)
-            places.append(Place(path, sorted(by_index), list(axes), examples[path], *lines))
+            like = survey.examples[path], survey.held[path].shape[1]
+            places.append(Place(path, sorted(by_index), list(axes), *like, *lines))
         return Setter(
             tuple(places),
             tuple(match.source for match in self.matches),
@@ -80,6 +81,7 @@ def match_state(
 class _Matcher:
     def __init__(self, survey: Survey) -> None:
         self._seen, self._examples, self.matches = survey.seen, survey.examples, list[Match]()
+        self._at_starts = survey.at_starts
         paths = sorted(survey.held, key=lambda path: path[-1] not in SIMULATED)
         self._columns = {
             (path, index): column
@@ -108,13 +110,10 @@ class _Matcher:
     def angle(self, pair: list[int]) -> bool:
         for spot, held in self._moving():
             if circle := fitting.circle(self._seen[:, pair], held):
-                period, is_whole = circle.period, _is_whole(held)
-                # Whole numbers get a vertex each, and an angle that keeps to one turn still does.
-                one_turn = held.min() >= 0 and period / 2 < held.max() <= period
-                start = min(held.min(), 1) if is_whole else 0.0 if one_turn else -period / 2
-                start = -(period // 2) if start < 0 and is_whole else start
+                period, starts = circle.period, self._at_starts.get(spot[0], np.zeros((0, 64)))
+                start = _start_of_turn(np.append(held, starts[:, spot[1]]), period)
                 rows = [circle.sine.tolist(), circle.cosine.tolist()]
-                self._add(spot, pair, rows, period=(float(start), float(start + period)))
+                self._add(spot, pair, rows, period=(start, start + period))
                 self.matches[-1].whole &= float(period).is_integer()
                 return True
         return False
@@ -162,6 +161,13 @@ class _Matcher:
 
     def _is_typed_whole(self, spot: Spot) -> bool:
         return isinstance(self._examples[spot[0]], int | np.integer | np.bool_)
+
+
+def _start_of_turn(angles: np.ndarray, period: float) -> float:
+    """An angle that keeps to one turn still does, and whole numbers each get a vertex."""
+    if _is_whole(angles):
+        return float(min(angles.min(), 1) if angles.min() >= 0 else -(period // 2))
+    return 0.0 if angles.min() >= 0 and period / 2 < angles.max() <= period else -period / 2
 
 
 def _one_each(spots: Iterator[Spot]) -> list[Spot]:

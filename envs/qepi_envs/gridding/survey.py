@@ -16,7 +16,7 @@ from qepi_envs.mdp.readout import flatten
 from qepi_envs.progress import FOR_A_GRID, foretell
 
 MOST_NUMBERS = 32  # of an observation behind which a state is looked for
-_STEPS = 600
+_STEPS, _STARTS = 600, 20
 _WARM, _TIMED = 4, 16  # steps, which may compile, and then those that show the pace
 _STATE = (0, "state")
 
@@ -27,6 +27,7 @@ class Survey(NamedTuple):
     seen: np.ndarray  # the observed numbers before it, or what `to_state` made of them
     later: np.ndarray  # and after it
     held: dict[Path, np.ndarray]  # the numbers of each attribute before it
+    at_starts: dict[Path, np.ndarray]  # and after some more resets
     examples: dict[Path, Any]  # a value of each, as a step left it
     ran_out: bool  # the environment stopped an episode at some point
     masked: bool  # it has a mask of its actions
@@ -68,10 +69,14 @@ def survey(env: gym.Env, actions: np.ndarray, to_state: ToState | None, probes: 
             game.step(actions[number])
             later.append(flatten(space, game.observation))
             ran_out |= game.truncated or game.terminated
+        starts = []
+        for _ in range(_STARTS):
+            game.reset()
+            starts.append(read(roots, examples))
     if not np.isfinite(seen).all():
         raise ModelError("In random play, an observation held a NaN or an infinity. Mend that.")
     before, after = (_as_states(np.array(each), space, to_state) for each in (seen, later))
-    return Survey(before, after, tabulate(readings), examples, ran_out, masked)
+    return Survey(before, after, tabulate(readings), tabulate(starts), examples, ran_out, masked)
 
 
 def read(roots: list[Any], paths: Any) -> dict[Path, np.ndarray]:

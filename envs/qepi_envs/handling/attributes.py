@@ -109,16 +109,15 @@ def get(holder: Any, path: Path) -> Any:
     return holder
 
 
-def reader(roots: list[Any], paths: list[Path]) -> Callable[[Any], Any]:
-    """A quick way to `get` several paths. It ignores its argument."""
+def reader(roots: list[Any], paths: list[Path]) -> tuple[Callable[[Any], Any], Any]:
+    """A quick way to `get` several paths: a function, and what to call it on."""
     holders = (get(roots, path[:end]) for path in paths for end in range(1, len(path)))
     if len({path[0] for path in paths}) > 1 or any(
         isinstance(x, dict | list | tuple) for x in holders
     ):
-        return lambda _: [get(roots, path) for path in paths]
+        return lambda roots: [get(roots, path) for path in paths], roots
     names, root = [".".join(path[1:]) for path in paths], roots[paths[0][0]]
-    pick = attrgetter(*names, names[0])  # with two or more, it always gives a tuple
-    return lambda _: pick(root)
+    return attrgetter(*names, names[0]), root  # with two or more, it always gives a tuple
 
 
 def put(roots: list[Any], path: Path, value: Any) -> None:

@@ -1,6 +1,5 @@
 """The generators that an environment draws from: kept from harm, seeded, and watched."""
 
-import pickle
 import random
 import sys
 import threading
@@ -29,13 +28,24 @@ def borrowed_noise(env: gym.Env, seed: int) -> Iterator[None]:
     with ExitStack() as stack:
         if not is_stock(env):
             stack.enter_context(_BORROWING)
-            for number, generator in enumerate(_shared(env)):
-                stack.callback(_set_state, generator, _get_state(generator))
+            stack.enter_context(kept(shared := _shared(env)))
+            for number, generator in enumerate(shared):
                 reseed(generator, seed, number)
             if torch := sys.modules.get("torch"):
                 stack.enter_context(torch.random.fork_rng(devices=[]))
                 torch.default_generator.manual_seed(seed)
         yield
+
+
+@contextmanager
+def kept(generators: list[Any]) -> Iterator[None]:
+    """Afterwards they are as they were before."""
+    states = list(map(_get_state, generators))
+    try:
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            _set_state(generator, state)
 
 
 class Noise:
@@ -89,6 +99,10 @@ def repeater(generators: list[Any], seed: int = 0, slow_too: bool = True) -> Cal
     streams = [(each.bit_generator, scenarios(seed, n)) for n, each in enumerate(quick)]
     slow = [each for each in generators if slow_too and each not in quick]
 
+    if len(streams) == 1 and not slow:  # the usual case, which runs before every sample
+        ((only, runs),) = streams
+        return lambda number: setattr(only, "state", runs[number])
+
     def repeat(number: int) -> None:
         for bits, states in streams:
             bits.state = states[number]
@@ -100,8 +114,7 @@ def repeater(generators: list[Any], seed: int = 0, slow_too: bool = True) -> Cal
 
 def positions(generators: Iterable[Any]) -> list[Any]:
     """For each, something that changes whenever it is drawn from."""
-    states = map(_get_state, generators)
-    return [s if isinstance(s, tuple) or "inc" in s["state"] else pickle.dumps(s) for s in states]
+    return [_position(_get_state(generator)) for generator in generators]
 
 
 def moved(generators: list[Any], before: list[Any]) -> list[Any]:
@@ -119,6 +132,13 @@ def _is_pcg(generator: Any) -> bool:
 
 def _is_generator(value: Any) -> bool:
     return isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom)
+
+
+def _position(state: Any) -> Any:
+    if isinstance(state, tuple) or "inc" in state["state"]:
+        return state
+    numbers = [*state["state"].values(), *state.values()]
+    return [np.asarray(each).tobytes() for each in numbers if not isinstance(each, dict | str)]
 
 
 def _get_state(generator: Any) -> Any:

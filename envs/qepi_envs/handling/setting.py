@@ -14,13 +14,15 @@ from qepi_envs.handling.copying import private_copy
 from qepi_envs.handling.noise import Noise, moved, positions, repeater
 from qepi_envs.handling.snapshots import Rewinder, Snapshot
 from qepi_envs.handling.state import Setter
-from qepi_envs.handling.stepping import blame, raw_step, reset
+from qepi_envs.handling.stepping import Step, blame, raw_step, reset
 from qepi_envs.mdp.interface import Interface, Outcomes
 from qepi_envs.mdp.readout import flatten
 
 SetState = Callable[[gym.Env, np.ndarray], Any]
 # How to clear what one probe left, such as CartPole's "already fallen". Only resets are sure to.
 Way = Literal["reset", "rewind", "carry on"]
+
+_WATCH_EVERY = 8  # probes, for noise, where resets draw some too
 
 
 @dataclass
@@ -58,15 +60,16 @@ class Prober:
             except Exception:  # the sure way does not fail, or else it names the cause
                 self.way = "reset"
         rows, is_clear = [], False
-        for row in range(len(states)):
-            probe = partial(self._probe, states[row], action, prepare and partial(prepare, row))
+        for row, state in enumerate(states):
+            watch = not (row % _WATCH_EVERY or self.drawn or prepare)
+            probe = partial(self._probe, state, action, prepare and partial(prepare, row), watch)
             if not is_clear or (outcome := probe())[2]:  # that end may be the clock's
                 reset(self.env)
                 outcome = probe()
             rows.append(outcome)
             is_clear = self.way == "carry on" and not outcome[2]
         found, rewards, ends = zip(*rows, strict=True)
-        return self._as_states(list(found)), np.array(rewards), np.array(ends)
+        return self._as_states(found), np.array(rewards), np.array(ends)
 
     def in_scenarios(self, numbers: Sequence[int], seed: int) -> Callable[[int], None]:
         """For `prepare`: each row gets the noise of its scenario, wherever that is quickly done."""
@@ -84,48 +87,52 @@ class Prober:
         except Exception as error:
             raise blame(f"set_state for state {state}", error) from error
 
-    def _probe(self, state: np.ndarray, action: Any, prepare: Any) -> tuple[Any, float, bool]:
+    def _probe(self, state: np.ndarray, action: Any, prepare: Any, watch: bool) -> tuple[Any, ...]:
         self.place(state)
         if prepare:
             prepare()
-        watched = [] if self.drawn or prepare else self.noise.own()
-        before, total = positions(watched), 0.0
+        before = positions(watched := self.noise.own() if watch else [])
+        seen, reward, terminated, truncated, _ = self._hold(action, state)
+        self._note_noise(watched, before)
+        by_setter = isinstance(self.setter, Setter) and self.setter.read(self._roots)
+        return by_setter or self._numbers_in(seen), reward, terminated or truncated
+
+    def _hold(self, action: Any, state: Any = None) -> Step:
+        total = 0.0
         for _ in range(self.hold):
-            observation, reward, terminated, truncated, _ = raw_step(self.env, action, state)
+            seen, reward, terminated, truncated, info = raw_step(self.env, action, state)
             total += reward
             if terminated or truncated:
                 break
-        self._note_noise(watched, before)
-        by_setter = isinstance(self.setter, Setter) and self.setter.read(self._roots)
-        return by_setter or self._numbers_in(observation), total, terminated or truncated
+        return seen, total, terminated, truncated, info
 
     def _by_rewinding(self, states: np.ndarray, action: Any, prepare: Any) -> Outcomes:
         """The same as `_probe`, with all that can be moved out of the loop."""
         rewind, constants = self._rewinding
-        step, rows, write, read = rewind().step, states, self.place, self._numbers_in
+        rewind()
+        rows, write, read, holder = states, self.place, self._numbers_in, None
         if isinstance(self.setter, Setter):
-            rows, write, read = self.setter.in_bulk(self._roots, states)  # type: ignore[assignment]
-        watched = [] if prepare else [*self.noise.own(), *self.noise.unusual]
-        before, holds, is_array = positions(watched), range(self.hold), bool(action.ndim)
+            rows, write, read, holder = self.setter.in_bulk(self._roots, states)  # type: ignore[assignment]
+        step: Any = self.env.step if self.hold == 1 else self._hold
+        actions = (
+            list(np.repeat(action[None], len(rows), 0)) if action.ndim else [action] * len(rows)
+        )
+        before = positions(watched := [] if prepare else [*self.noise.own(), *self.noise.unusual])
         found, rewards, ends = [], [], []
         for row, values in enumerate(rows):
             rewind()
             write(values)
             if prepare:
                 prepare(row)
-            total = 0.0
-            for _ in holds:
-                seen, reward, terminated, truncated, _ = step(action.copy() if is_array else action)
-                total += float(reward)
-                if terminated or truncated:
-                    break
-            found.append(read(seen))
-            rewards.append(total)
+            seen, reward, terminated, truncated, _ = step(actions[row])
+            found.append(read(seen if holder is None else holder))
+            rewards.append(reward)
             ends.append(terminated or truncated)
         constants.review()
         self._note_noise(watched, before)
         convert = self.setter.states_from if isinstance(self.setter, Setter) else self._as_states
-        return convert(found), np.array(rewards), np.array(ends, bool).reshape(len(rows))
+        paid, ended = np.array(rewards, float), np.array(ends, bool)
+        return convert(found), paid.reshape(len(rows)), ended.reshape(len(rows))
 
     def _note_noise(self, watched: list[Any], before: list[Any]) -> None:
         self.drawn |= {watched.index(each) for each in moved(watched, before)}
@@ -145,6 +152,6 @@ class Prober:
     def _numbers_in(self, observation: Any) -> np.ndarray:
         return flatten(self.interface.observation_space, observation)
 
-    def _as_states(self, found: list[Any]) -> np.ndarray:
+    def _as_states(self, found: Sequence[Any]) -> np.ndarray:
         rows = np.array(found)
         return rows if isinstance(self.setter, Setter) else self.interface.states_of(rows)

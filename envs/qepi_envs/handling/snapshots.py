@@ -52,19 +52,26 @@ class Rewinder(Camera):
     def __init__(self, env: gym.Env, constants: Constants) -> None:
         super().__init__(env, constants)
         self._atoms: set[type] = {type(None)}  # the types that have no contents to save
+        self._plain: set[type] = set()  # and those that keep all in their `__dict__`
         self._skipped = set(constants.within)
 
     def take(self, env: gym.Env) -> Snapshot:
-        refilled, overwritten = list[Any](), list[Any]()
-        waiting: list[Any] = [vars(env)]
-        atoms, skipped, seen = self._atoms, self._skipped, {id(env)}
+        objects, refilled, overwritten = [], [], []  # type: ignore[var-annotated]
+        waiting: list[Any] = [env]
+        atoms, skipped, plain, seen = self._atoms, self._skipped, self._plain, {id(env)}
         for holder in waiting:
             kind = type(holder)
-            if kind is dict or kind in (defaultdict, OrderedDict):
+            if kind in plain:
+                objects.append((holder.__dict__, content := holder.__dict__.copy()))
+                inside = content.values()
+            elif kind is dict or kind in (defaultdict, OrderedDict):
                 refilled.append((holder, holder.copy(), kind.update))
                 inside = holder.values()
-            elif kind is np.ndarray and holder.ndim and holder.dtype != object:
-                if holder.flags.writeable:
+            elif kind is np.ndarray and holder.dtype.kind in "biuf":
+                view = holder.data
+                if view.c_contiguous and view.nbytes and not view.readonly:  # the quickest way
+                    overwritten.append((view.cast("B"), view.tobytes()))
+                elif not view.readonly:
                     overwritten.append((holder, holder.copy()))
                 continue
             elif kind is list:
@@ -72,14 +79,14 @@ class Rewinder(Camera):
             elif kind is tuple:
                 inside = holder
             else:
-                inside = self._save_other(holder, refilled)
+                inside = self._save_other(holder, refilled, waiting)
             for item in inside:
                 if type(item) not in atoms and id(item) not in skipped and id(item) not in seen:
                     seen.add(id(item))
                     waiting.append(item)
-        return partial(_rewind, env, refilled, overwritten)
+        return partial(_rewind, env, objects, refilled, overwritten)
 
-    def _save_other(self, holder: Any, refilled: list[Any]) -> Any:
+    def _save_other(self, holder: Any, refilled: list[Any], waiting: list[Any]) -> Any:
         """Returns what it holds."""
         kind: Any = type(holder)
         if isinstance(holder, GENERATORS):
@@ -94,7 +101,9 @@ class Rewinder(Camera):
             return holder
         elif kind is SimpleNamespace or kind.__new__ is object.__new__:
             if not _has_slots(kind):
-                return (vars(holder),)
+                self._plain.add(kind)
+                waiting.append(holder)
+                return ()
             refilled.append((_Slots(holder), content := dict(members(holder)), _Slots.update))
             return content.values()
         else:
@@ -137,7 +146,12 @@ class _Slots:
             object.__setattr__(self._owner, name, value)
 
 
-def _rewind(env: gym.Env, refilled: list[Any], overwritten: list[Any]) -> gym.Env:
+def _rewind(env: gym.Env, objects: Any, refilled: Any, overwritten: Any) -> gym.Env:
+    for attributes, content in objects:
+        attributes.update(content)
+        if len(attributes) > len(content):
+            attributes.clear()
+            attributes.update(content)
     for holder, content, fill in refilled:
         holder.clear()
         fill(holder, content)

@@ -1,7 +1,8 @@
 """Where an environment keeps its state, and how to put another there in the same types."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ class Place(NamedTuple):
     indices: list[int]
     axes: list[int]
     example: Any  # a value that play left there, for its type
+    size: int  # of that value
     scales: Any = 1.0
     offsets: Any = 0.0
 
@@ -38,9 +40,9 @@ class Setter:
             shape = example.shape if isinstance(example, np.ndarray) else size
             example = np.zeros(shape, int if whole else float)
         sources = tuple((path, index) for index in every)
-        return cls((Place(path, every, every, example),), sources, np.full(len(every), whole))
+        return cls((Place(path, every, every, example, size),), sources, np.full(len(every), whole))
 
-    @property
+    @cached_property
     def simulated(self) -> list[Path]:
         """The paths of MuJoCo's simulators, which must be told of a change."""
         return list({each.path[:-2] for each in self.places if each.path[-1] in SIMULATED})
@@ -66,36 +68,38 @@ class Setter:
         values = {path: as_numbers(get(roots, path)) for path in self._read_paths}
         return [values[path][index] for path, index in self.sources]
 
-    def in_bulk(
-        self, roots: list[Any], states: np.ndarray
-    ) -> tuple[list[Any], Callable[[Any], None], Callable[[Any], Any]]:
-        """A row of values for each state, a function that writes one, and one that reads.
+    def in_bulk(self, roots: list[Any], states: np.ndarray) -> tuple[Any, ...]:
+        """A row for each state, a function that writes one, a function that reads, and its input.
 
         They serve while the same objects hold the attributes, as after a rewind.
         """
         states = self._tidy(states)
-        columns = [_column(place.example, _numbers(roots, place, states)) for place in self.places]
+        columns = (
+            zip(repeat(place.path[-1]), _column(place.example, _numbers(roots, place, states)))
+            for place in self.places
+        )
         holders = (get(roots, place.path[:-1]) for place in self.places)
-        slots = [
-            (holder if isinstance(holder, dict | list) else vars(holder), place.path[-1])
-            for holder, place in zip(holders, self.places, strict=True)
+        dicts: list[Any] = [
+            each if isinstance(each, dict | list) else vars(each) for each in holders
         ]
 
-        def write(values: Any) -> None:
-            for (holder, name), value in zip(slots, values):  # noqa: B905  # strict is slower
+        def write(row: Any) -> None:
+            for holder, (name, value) in zip(dicts, row, strict=True):
                 holder[name] = value
 
-        return list(zip(*columns, strict=True)), write, reader(roots, self._read_paths)
+        is_one = isinstance(dicts[0], dict) and all(each is dicts[0] for each in dicts)
+        rows = list(zip(*columns, strict=True))
+        return rows, dicts[0].update if is_one else write, *reader(roots, self._read_paths)
 
     def states_from(self, rows: list[Any]) -> np.ndarray:
         """From what the reader of `in_bulk` gave."""
         tables = {
-            path: np.array([row[number] for row in rows], float).reshape(len(rows), -1)
-            for number, path in enumerate(self._read_paths)
+            path: np.array(column, float).reshape(len(rows), -1)
+            for path, column in zip(self._read_paths, zip(*rows, strict=True), strict=False)
         }
         return np.column_stack([tables[path][:, index] for path, index in self.sources])
 
-    @property
+    @cached_property
     def _read_paths(self) -> list[Path]:
         return list(dict.fromkeys(path for path, _ in self.sources))
 
@@ -109,7 +113,7 @@ class Setter:
 def _numbers(roots: list[Any], place: Place, states: np.ndarray) -> np.ndarray:
     """All of the attribute's numbers, a row for each state."""
     numbers = states[:, place.axes] * place.scales + place.offsets
-    if len(place.indices) == np.prod(np.shape(place.example)):
+    if len(place.indices) == place.size:
         return numbers
     rows = np.tile(as_numbers(get(roots, place.path)), (len(states), 1))
     rows[:, place.indices] = numbers

@@ -59,9 +59,9 @@ def raw_step(env: gym.Env, action: Any, state: Any = None) -> Step:
             f"step returned {len(result)} values. Gymnasium's returns (observation, reward, "
             "terminated, truncated, info)."
         )
-    observation, reward, terminated, truncated, info = result
-    paid = reward if type(reward) is float else as_float(reward)
-    return observation, paid, bool(terminated), bool(truncated), info
+    if type(result[1]) is float and type(result[2]) is type(result[3]) is bool:
+        return result  # type: ignore[return-value]
+    return result[0], as_float(result[1]), bool(result[2]), bool(result[3]), result[4]
 
 
 def as_float(reward: Any) -> float:

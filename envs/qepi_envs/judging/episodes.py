@@ -96,14 +96,16 @@ def promises(store: Store, policy: Policy, episodes: list[Episode], length: int)
             row[:] = around[weights.cumsum().searchsorted(rng.random(each) * weights.sum())]
     walking = np.flatnonzero(starts >= 0)
     states, returns = starts.ravel()[walking], np.where(starts >= 0, 0, np.nan).ravel()
-    for step in range(0, length, interface.repeat):
+    rewards, repeat = store.rewards.ravel(), interface.repeat
+    for step in range(0, length, repeat):
         if not len(walking):
             break
         actions = interface.best(policy.table(step)[states])
-        share = min(1, (length - step) / interface.repeat)
-        returns[walking] += share * store.rewards[states, actions]
+        paid = rewards.take(states * store.n_actions + actions)
+        returns[walking] += paid if step + repeat <= length else paid * (length - step) / repeat
         states = store.draw(states, actions, rng)
-        walking, states = walking[states >= 0], states[states >= 0]
+        if states.min() < 0:
+            walking, states = walking[states >= 0], states[states >= 0]
     return returns.reshape(starts.shape)
 
 

@@ -33,10 +33,11 @@ class Catalogue:
 
 def key_of(space: spaces.Space, observation: Any) -> int:
     """Saved agents rely on this hash, so it never changes."""
-    digest = blake2b(digest_size=8)
-    for part, value in leaves(space, observation):
-        digest.update(_as_bytes(part, value))
-    return int.from_bytes(digest.digest(), "little") or 1
+    if space.dtype is None:
+        data = b"".join([_as_bytes(part, value) for part, value in leaves(space, observation)])
+    else:
+        data = _as_bytes(space, observation)
+    return int.from_bytes(blake2b(data, digest_size=8).digest(), "little") or 1
 
 
 def quick_key(observation: Any) -> Any:
@@ -95,10 +96,14 @@ def _depth(value: Any) -> int:
 
 
 def _as_bytes(space: spaces.Space, value: Any) -> bytes:
+    kind = type(value)  # the first two cases are as the last, but much quicker
+    if kind is np.ndarray and value.dtype.kind in "iu" and value.shape == space.shape:
+        if value.dtype == space.dtype:
+            return value.astype("<f8").tobytes()
+    elif (kind is int or kind is np.int64) and type(space) is spaces.Discrete:
+        return struct.pack("<d", value)
     if isinstance(value, str) and not isinstance(space, NUMERIC):
         return value.encode() + b"\0"
-    if type(value) is int and isinstance(space, spaces.Discrete):  # as below, but much quicker
-        return struct.pack("<d", value)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or (
         isinstance(space, NUMERIC) and array.shape != space.shape

@@ -52,11 +52,15 @@ class GridStore(Store):
         return GridStore(corners, fractions, self.rewards[states.ravel()], interface)
 
     def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        samples = self._corners.shape[2]
-        places = states, actions, rng.integers(samples, size=len(states)) if samples > 1 else 0
-        corners, fractions = self._corners[places], self._fractions[places]
-        hops = (rng.random(fractions.shape) < fractions) @ np.array(self.grid.strides)
-        return np.where(corners == ENDED, -1, corners + hops)
+        model, places = self.arrays, states * self.n_actions + actions
+        if model.samples:
+            places = places * model.samples + rng.integers(model.samples, size=len(places))
+        fractions = model.fractions.reshape(-1, len(model.strides)).take(places, axis=0)
+        hops = (rng.random(fractions.shape, np.float32) < fractions) @ np.array(
+            model.strides, float
+        )
+        corners = model.targets.take(places)
+        return np.where(corners == ENDED, -1, corners + hops.astype(int))
 
     def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         corners = self._corners[states, actions]
