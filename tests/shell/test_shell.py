@@ -67,7 +67,7 @@ def test_predict_before_learn(algorithm):
 def test_a_policy_name_is_accepted_and_ppos_options_are_named(algorithm, car):
     assert algorithm("MlpPolicy", env=car, grid=4).mdp.n_states == 16
     assert algorithm(type("ActorCriticPolicy", (), {}), CAR, grid=4).mdp.n_states == 16
-    with pytest.raises(TypeError, match=r"no option 'learning_rate'.*grid, gamma"):
+    with pytest.raises(TypeError, match=r"no option 'learning_rate'.*grid, repeat, gamma"):
         algorithm("MlpPolicy", car, learning_rate=3e-4)
     for arguments in [("MlpPolicy",), (car, 64), ()]:
         with pytest.raises(TypeError, match=rf"{algorithm.__name__}\(env\)"):

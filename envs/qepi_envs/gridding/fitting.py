@@ -65,4 +65,4 @@ def _periods(pair: np.ndarray, angle: np.ndarray) -> list[float]:
     turns = np.angle(np.exp(1j * np.diff(np.arctan2(up, across))))
     small = (moves != 0) & (np.abs(moves) <= np.median(np.abs(moves[moves != 0])))
     period = math.tau / max(abs(np.median(turns[small] / moves[small])), 1e-12)
-    return [math.tau, 360, float(f"{period:.3g}"), float(f"{period:.5g}"), period]
+    return [math.tau, 360, float(f"{period:.3g}"), period]

@@ -112,7 +112,7 @@ class Prober:
         rewind()
         rows, write, read, holder = states, self.place, self._numbers_in, None
         if isinstance(self.setter, Setter):
-            rows, write, read, holder = self.setter.in_bulk(self._roots, states)  # type: ignore[assignment]
+            rows, write, read, holder = self.setter.in_bulk(self._roots, states)
         step: Any = self.env.step if self.hold == 1 else self._hold
         actions = (
             list(np.repeat(action[None], len(rows), 0)) if action.ndim else [action] * len(rows)

@@ -56,7 +56,7 @@ class Rewinder(Camera):
         self._skipped = set(constants.within)
 
     def take(self, env: gym.Env) -> Snapshot:
-        objects, refilled, overwritten = [], [], []  # type: ignore[var-annotated]
+        objects, refilled, overwritten = [], [], []
         waiting: list[Any] = [env]
         atoms, skipped, plain, seen = self._atoms, self._skipped, self._plain, {id(env)}
         for holder in waiting:

@@ -42,9 +42,12 @@ SHOWN = {
     "beside a constant": (lambda t: np.float32([0.1, *share(t)]), Box(-1, 1, (2,))),
     "beside its square": (lambda t: np.float32([*share(t) ** 2, *share(t)]), Box(-1, 1, (2,))),
     "twice": (lambda t: np.float32([*share(t), *-share(t)]), Box(-1, 1, (2,))),
-    "a Dict": (lambda t: {"t": share(t), "mode": 1}, spaces.Dict(t=Box(-1, 1, (1,)), mode=Discrete(2))),
+    "a Dict": (
+        lambda t: {"t": share(t), "mode": 1},
+        spaces.Dict(t=Box(-1, 1, (1,)), mode=Discrete(2)),
+    ),
     "a Tuple": (lambda t: (share(t)[0], 0), spaces.Tuple([Box(-1, 1, ()), Discrete(1)])),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", SHOWN)
@@ -177,6 +180,8 @@ def test_a_quick_way_to_probe_is_held_against_resets():
         count = [0]  # no rewind reaches it, and only a reset clears it
 
         class Ageing(Slider):
+            draw_noise = float
+
             def reset(self, **options):
                 count[0] = 0
                 return super().reset(**options)
