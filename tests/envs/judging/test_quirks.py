@@ -1,0 +1,65 @@
+"""A quick sample of `python -m tests.quirks`, and checks of the oracle that grades it."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from qepi_agents import VI
+from tests import quirks
+from tests.quirks import Grade
+
+PLAIN = {name: plain for name, (_, plain, _) in quirks.QUIRKS.items()}
+FAULTS = {
+    13: "a copy parts an array from its view",
+    31: "a copy has its own instance of a constant that the module holds",
+    82: "a gain from the time limit is blamed on hidden state",
+    125: "an own time limit that random play seldom meets is taken for hidden state",
+    286: "states beyond the time limit are valued too highly",
+    354: "a masked action is stepped while snapshots are tried",
+    448: "states that lie behind two which look alike are never found",
+}
+
+
+def passes(seed, **fixed):
+    result = quirks.run(seed, **fixed)
+    assert result.grade in quirks.PASSING, f"{result.grade.value}: {result.account}"
+
+
+@pytest.mark.parametrize("seed", [*range(7, 13), *range(41, 48)])
+def test_the_policy_is_optimal_or_the_true_cause_is_told(seed):
+    passes(seed)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError)
+@pytest.mark.parametrize("seed", FAULTS, ids=FAULTS.values())
+def test_known_faults(seed):
+    passes(seed, **({"home": "s"} if seed == 125 else {}))
+
+
+def test_a_poor_policy_in_silence_is_caught(monkeypatch):
+    monkeypatch.setattr(VI, "predict", lambda *_, **__: (0, None))
+    assert quirks.run(0, **PLAIN).grade is Grade.SILENT
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimum_is_the_best_of_all_policies(seed):
+    world = quirks.build_world(seed, quirks.draw_quirks(seed, **PLAIN | {"noise": "slip"}))
+    world.legal[:, 2:] = False
+    policies = map(np.array, itertools.product(range(2), repeat=len(world.final)))
+    best = max(world.values(policy, 0.9)[0] for policy in policies)
+    assert world.values(world.optimum(0.9), 0.9)[0] == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_environment_pays_what_its_world_says(seed):
+    drawn = quirks.draw_quirks(seed, noise=None, starts=1, acts="number", wrapper=None)
+    world = quirks.build_world(seed, drawn)
+    env = quirks.build_env(quirks.build_class(drawn), world, drawn)
+    world = quirks.with_rock(world) if drawn.rock else world
+    policy, total, ends = world.optimum(0.9), 0.0, ()
+    env.reset(seed=0)
+    while not any(ends):
+        _, reward, *ends, _ = env.step(policy[env.unwrapped.cell])
+        total += float(reward)
+    assert total == pytest.approx(world.total(policy))
