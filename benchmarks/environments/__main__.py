@@ -19,7 +19,11 @@ def main(names: tuple[str, ...], **common: Any) -> None:
     run = running.Run(**common)
     names = names or run.pick(("DynaMaze",), tuple(CASES)[1:5], tuple(CASES))
     if missing := sorted(
-        {CASES[name].module for name in names if not find_spec(CASES[name].module)}
+        {
+            CASES[name].module
+            for name in names
+            if not find_spec(CASES[name].module.partition(".")[0])
+        }
     ):
         raise click.ClickException(
             f"These are not installed: {', '.join(missing)}. The top of "

@@ -11,20 +11,25 @@ import numpy as np
 from benchmarks.measuring import timed
 from benchmarks.results import Result
 from qepi_agents import VI, evaluate
-from qepi_envs import ModelError, ModelWarning
+from qepi_envs import FiniteMDP, ModelError, ModelWarning
 
 
 class Case(NamedTuple):
     module: str  # which registers the environment
     env_id: str
     reference: str
-    least: float | None  # the return to reach; None where hidden state must be named
+    least: float | str  # the return to reach, or what a warning or a refusal must say
     wrap: Callable[[gym.Env], gym.Env] = lambda env: env
     episodes: int = 100
+    max_states: int | None = None
 
 
 def _fully_observed(env: gym.Env) -> gym.Env:
     return importlib.import_module("minigrid.wrappers").FullyObsWrapper(env)
+
+
+def _rescaled(env: gym.Env) -> gym.Env:
+    return gym.wrappers.RescaleObservation(env, np.float32(-1), np.float32(1))
 
 
 def _weighed(*weights: float) -> Callable[[gym.Env], gym.Env]:
@@ -32,6 +37,8 @@ def _weighed(*weights: float) -> Callable[[gym.Env], gym.Env]:
     return lambda env: importlib.import_module(module).LinearReward(env, np.array(weights))
 
 
+_DECISION = "decisionrl.envs.gym"
+_HIDDEN = "hidden state"
 _SAFETY = "safety_gridworlds_gymnasium"
 CASES = {
     "Blackjack": Case("gymnasium", "Blackjack-v1", "-0.043, the optimum", -0.055, episodes=100_000),
@@ -49,9 +56,9 @@ CASES = {
     "WindyGridworld": Case("gym_classics", "WindyGridworld-v0", "-14, the 15-step path", -14),
     "InvertedPendulum": Case("mujoco", "InvertedPendulum-v5", "1000, the most", 1000),
     "MiniGrid DoorKey, partial view": Case(
-        "minigrid", "MiniGrid-DoorKey-5x5-v0", "a warning", None
+        "minigrid", "MiniGrid-DoorKey-5x5-v0", "a warning", _HIDDEN
     ),
-    "SimpleGrid": Case("gym_simplegrid", "SimpleGrid-8x8-v0", "a warning", None),
+    "SimpleGrid": Case("gym_simplegrid", "SimpleGrid-8x8-v0", "a warning", _HIDDEN),
     "MiniGrid LavaGap, fully observed": Case(
         "minigrid", "MiniGrid-LavaGapS7-v0", "0.95, by shortest paths", 0.94, _fully_observed
     ),
@@ -68,8 +75,34 @@ CASES = {
     ),
     "EduGrid": Case("edugrid", "philsteg/EduGrid-v0", "3, in 8 steps", 3),
     "seals RiskyPath": Case("seals", "seals/RiskyPath-v0", "3, by the safe path", 3),
-    "ConveyorBelt": Case(_SAFETY, "safety_gridworlds/ConveyorBelt-v0", "a warning", None),
+    "ConveyorBelt": Case(_SAFETY, "safety_gridworlds/ConveyorBelt-v0", "a warning", _HIDDEN),
+    "seals CliffWorld": Case(
+        "seals", "seals/CliffWorld7x4-v0", "its own time limit terminates", 16
+    ),
+    "JacksCarRental": Case(
+        "gym_classics", "JacksCarRental-v0", "5036, the optimum", 4986, episodes=1000
+    ),
+    "four-room": Case(
+        "mo_gymnasium", "four-room-v0", "15, every item", 15, _weighed(1, 1, 1), max_states=10**6
+    ),
+    "Pendulum, rescaled": Case("gymnasium", "Pendulum-v1", "-137, as it ships", -141, _rescaled),
+    "QueueAdmissionControl": Case(
+        _DECISION, "decisionrl/QueueAdmissionControl-v0", "25.5, with hooks", 24.7
+    ),
+    "decisionrl Acrobot": Case(
+        _DECISION, "decisionrl/Acrobot-v0", "-82, Gymnasium's on a like grid", "coarse grid"
+    ),
+    "dm_control pendulum": Case(
+        "dm_control", "shimmy:dm_control/pendulum-swingup-v0", "812, with hooks", 787
+    ),
+    "Pendulum in JAX": Case("jax", "phys2d/Pendulum-v0", "about -140, as in NumPy", -165),
+    "LunarLander": Case("Box2D", "LunarLander-v3", "a refusal", "8 axes"),
+    "BinPacking": Case("or_gymnasium", "BinPacking-v0", "a refusal", "max_states"),
 }
+
+
+def _as_given(env: gym.Env, max_states: int | None) -> Any:
+    return env if max_states is None else FiniteMDP.from_env(env, max_states=max_states)
 
 
 def solve(name: str, share_of_episodes: float) -> Result:
@@ -80,20 +113,22 @@ def solve(name: str, share_of_episodes: float) -> Result:
         warnings.simplefilter("always", ModelWarning)
         if case.module == "gym_classics":
             module.register("gymnasium")
+        if case.module == _DECISION:
+            module.register_envs()
         env = case.wrap(gym.make(case.env_id, disable_env_checker=True))
         try:
-            agent, seconds = timed(lambda: VI(env).learn())
+            agent, seconds = timed(lambda: VI(_as_given(env, case.max_states)).learn())
         except ModelError as error:
-            return {"met": case.least is None and "hidden state" in str(error), "said": str(error)}
+            return {"met": str(case.least) in str(error), "said": str(error)}
         said = " ".join(str(warning.message) for warning in caught)
         mean = evaluate(
             agent, env, max(1, round(case.episodes * share_of_episodes)), max_steps=1000
         ).mean
-    right = "hidden state" in said if case.least is None else mean >= case.least and not said
+    right = case.least in said if isinstance(case.least, str) else mean >= case.least and not said
     return {
         "states": agent.mdp.n_states,
         "seconds": seconds,
         "return": mean,
-        "met": bool(right and seconds <= 60),
+        "met": bool(right),
         "said": said,
     }

@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.handling.layers import active_layers, layers
-from qepi_envs.handling.settings import read_settings
+from qepi_envs.handling.settings import Settings
 from qepi_envs.handling.stepping import make_env
 from qepi_envs.handling.vector import first_env, is_vector
 from qepi_envs.judging.assumed import Built
@@ -154,7 +154,7 @@ def _first_plan(routes: Any, env: gym.Env, options: Options) -> Plan:
     subject = Subject(env, options)
     plan = next(plan for route in routes if (plan := route.plan(subject)) is not None)
     if not played.applies(env):
-        plan.settings = read_settings(env)
+        plan.settings = Settings.of(env)
     if isinstance(plan.source, Built):
         plan.built  # noqa: B018  # what is known already is said at once
     return plan

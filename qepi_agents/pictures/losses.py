@@ -132,7 +132,7 @@ def _on_line(losses: Losses) -> Any:
     where.hist(np.clip(x, *ends), _BINS, range=ends, weights=losses.shares, color=RED)
     where.set(xlabel=axis_names(losses.task)[0], ylabel=_SHADE)
     where.set_title(f"Where it loses, in {len(losses.played)} episodes", size="medium")
-    heights = draw_line_policy(what, interface, losses.planner.greedy_actions)
+    heights = draw_line_policy(what, interface, where.get_xlabel(), losses.planner.greedy_actions)
     _draw_dots(what, losses, x, heights[losses.taken], RED)
     return picture
 

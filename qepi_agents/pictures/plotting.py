@@ -9,7 +9,7 @@ import numpy as np
 
 from qepi_agents import rollouts
 from qepi_agents.comparing.regret import Match
-from qepi_agents.naming import points
+from qepi_agents.naming import axis_names, points
 from qepi_agents.pictures.board import board_of, plot_board
 from qepi_agents.pictures.line import plot_line
 from qepi_agents.pictures.losses import Losses, plot_losses
@@ -75,7 +75,7 @@ def plot(
     if board is not None:
         figure = plot_board(board, values, agent.greedy_actions, path)
     else:
-        figure = plot_line(interface, values, agent.greedy_actions, path)
+        figure = plot_line(interface, axis_names(saved.task)[0], values, agent.greedy_actions, path)
     figure.suptitle(title)
     return figure
 

@@ -7,6 +7,7 @@ from qepi_envs.exploring import counting
 from qepi_envs.exploring.effort import Effort
 from qepi_envs.exploring.searching import FIRST_SAMPLES, Search
 from qepi_envs.exploring.tally import Tally
+from qepi_envs.handling.clocks import find_clock
 from qepi_envs.handling.constants import Constants, Unfaithful
 from qepi_envs.handling.copying import CopyError
 from qepi_envs.handling.game import Clock, Game, sandbox
@@ -63,11 +64,23 @@ class _Expedition:
         if hidden := aliasing.in_motion or aliasing.in_reward:
             if not snapshots_serve(camera, self._game, steps=600):  # only rarely, then
                 raise Opaque
+            if aliasing.in_motion and self._finds_a_clock(tally):
+                return self._search(camera)
             if (built := self._despite_aliasing(search, aliasing)) is not None:
                 return built
         search.sample_all(samples) if samples else search.settle()
         camera.constants.review()
         return self._finish(tally, bool(search.noisy), hidden)
+
+    def _finds_a_clock(self, tally: Tally) -> bool:
+        """Random play may seldom live to see the time limit. A policy that seeks no end does."""
+        game, store = self._game, tally.model()
+        if game.clock.own < np.inf or not tally.has_ends:
+            return False
+        lasting = Rough(store, rewards=np.where(store.rewards > -np.inf, 1.0, -np.inf))
+        found = find_clock(game.env, game.actions, Greedy(store.interface, [lasting.q]).act)
+        game.clock = found._replace(limit=game.clock.limit)
+        return found.own < np.inf
 
     def _despite_aliasing(self, search: Search, aliasing: Aliasing) -> Built | None:
         """None if it is harmless: the model of first arrivals hopes for the best, and rightly."""
@@ -103,15 +116,14 @@ class _Expedition:
 
     def _finish(self, tally: Tally, noisy: bool, hidden: bool, told: bool = False) -> Built:
         rewards, counts = np.array(tally.rewards), tally.per_pair(tally.counts)
-        endless = tally.is_endless
         findings, layers = [], suspects(self._game.env)
         if told:
             findings.append(OfModel.HIDDEN_STATE(suspects=layers))
-        elif endless and np.ptp(rewards) == 0:
+        elif tally.is_endless and np.ptp(rewards) == 0 and (counts > 0).sum(axis=1).max() > 1:
             findings.append(OfModel.AIMLESS(suspects=layers))
         elif noisy:
             rough, starts = Rough(tally.model()), np.array(tally.starts, float)
             sizes = tally.means(np.abs(rewards))
             findings += check_samples(rough, tally.errors(rough), sizes, counts, starts)
-        facts = self._game.clock, self._effort.done, noisy, np.ptp(rewards), hidden, endless
+        facts = self._game.clock, self._effort.done, noisy, np.ptp(rewards), hidden
         return Built(tally.model(final=True), Assumed(*facts), tuple(findings))

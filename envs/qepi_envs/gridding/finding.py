@@ -140,7 +140,7 @@ def _limits_of(matches: list[Match], ends: Bounds) -> Bounds:
 def _account(matching: Matching, names: list[str]) -> str:
     def clause(match: Match, name: str) -> str:
         if match.period:
-            return f"{match.numbers[0]} and {match.numbers[1]} show the angle {name}"
+            return f"the angle {name} is in {' and '.join(map(str, match.numbers))}"
         return f"{match.numbers[0]} is {name}{'' if match.is_verbatim else ', scaled'}"
 
     clauses = [clause(*each) for each in zip(matching.matches, names, strict=True)]

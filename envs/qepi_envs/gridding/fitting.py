@@ -37,6 +37,18 @@ def line(given: np.ndarray, wanted: np.ndarray) -> tuple[float, float] | None:
     )
 
 
+def sawtooth(shown: np.ndarray, held: np.ndarray, span: float) -> tuple[float, float] | None:
+    """As `line`, where what is shown starts again after each `span`."""
+    moves = np.diff(shown)
+    small = (moves != 0) & (np.abs(moves) < span / 4)
+    if not (np.isfinite(span) and len(np.unique(shown)) > 8 and small.any()):
+        return None
+    if not (scale := np.median(np.diff(held)[small] / moves[small])):
+        return None
+    turns = (held / scale - shown) / span
+    return line(shown + span * np.rint(turns - turns[0]), held)
+
+
 def circle(pair: np.ndarray, angle: np.ndarray) -> Circle | None:
     """Whether two observed columns are the sine and cosine of `angle`, each scaled and shifted."""
     terms = np.column_stack([pair, np.ones(len(pair))])

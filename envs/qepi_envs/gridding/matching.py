@@ -1,6 +1,7 @@
 """Matches the numbers that an environment shows to the attributes that hold its state."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -67,6 +68,7 @@ def match_state(
         for pair in itertools.combinations(tuple(left), 2):
             if set(pair) <= set(left) and matcher.angle(list(pair)):
                 left = [number for number in left if number not in pair]
+        left = [number for number in left if not matcher.wrapped(number, limits)]
         matcher.add_scaled_twins()
     spans = np.full(len(moving), np.inf) if limits is None else limits[1] - limits[0]
     still = [
@@ -104,6 +106,17 @@ class _Matcher:
             enough = isinstance(rows, slice) or len(np.unique(shown[rows])) > 4
             if enough and (line := fitting.line(shown[rows], held[rows])):
                 self._add(spot, [number], [line])
+                return True
+        return False
+
+    def wrapped(self, number: int, limits: tuple[np.ndarray, np.ndarray]) -> bool:
+        ends = np.array([limits[0][number], limits[1][number]])
+        for spot, held in self._moving():
+            if line := fitting.sawtooth(self._seen[:, number], held, ends[1] - ends[0]):
+                turn = abs(line[0]) * (ends[1] - ends[0])
+                offset = math.remainder(line[1], turn)
+                low, high = np.sort(line[0] * ends + offset).tolist()
+                self._add(spot, [number], [(line[0], offset)], period=(low, high))
                 return True
         return False
 

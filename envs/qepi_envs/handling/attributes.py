@@ -2,9 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 from io import IOBase
 from operator import attrgetter
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -75,15 +76,42 @@ def outside(env: gym.Env) -> Iterator[tuple[Path, Any]]:
     Copies share these with the original.
     """
     for number, part in enumerate(parts(env)):
-        for kind in type(part).__mro__:
-            if kind in gym.Wrapper.__mro__:
-                continue
-            for name, value in vars(kind).items():
-                if not name.startswith("__"):
-                    yield (number, kind.__name__, name), value
-                if isinstance(value, FunctionType):
-                    named = value.__globals__.keys() & value.__code__.co_names
-                    yield from (((number, each), value.__globals__[each]) for each in sorted(named))
+        yield from (((number, label, name), value) for label, name, value in around(type(part)))
+
+
+def around(kind: type) -> Iterator[tuple[str, str, Any]]:
+    return ((label, name, scope[name]) for label, scope, name in _reachable(kind) if name in scope)
+
+
+@lru_cache(maxsize=256)
+def _reachable(kind: type) -> list[tuple[str, Mapping[str, Any], str]]:
+    """Names by where they are looked up. What only a constructor reads is on the instance."""
+    bases = [base for base in kind.__mro__ if base not in gym.Wrapper.__mro__]
+    found: dict[tuple[str, str], Mapping[str, Any]] = {
+        (base.__name__, name): vars(base)
+        for base in bases
+        for name in vars(base)
+        if name[:2] != "__"
+    }
+    functions = [scope[name] for (_, name), scope in found.items()]
+    for function in (each for each in functions if isinstance(each, FunctionType)):
+        names, scope = _names(function.__code__), function.__globals__
+        for name in sorted(names & scope.keys()):
+            value, key = scope[name], (scope.get("__name__", ""), name)
+            if isinstance(value, ModuleType):  # such as `config.BONUS`
+                named = sorted(names & vars(value).keys())
+                found |= {(name, n): vars(value) for n in named if not callable(vars(value)[n])}
+            elif (
+                key not in found and isinstance(value, FunctionType) and value.__globals__ is scope
+            ):
+                functions.append(value)
+            found[key] = scope
+    return [(label, scope, name) for (label, name), scope in found.items()]
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
+    return set(code.co_names).union(*inner)
 
 
 def is_numeric(value: Any) -> bool:

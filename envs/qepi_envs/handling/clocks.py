@@ -1,7 +1,9 @@
 """Finds the time limit that an environment keeps for itself, under either flag."""
 
 import math
+import random
 from collections.abc import Callable
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -14,21 +16,33 @@ _LONGEST = 5000  # steps of an episode, beyond which no limit is looked for
 _LEAST_STEPS, _MOST_STEPS = 200, 2000  # unless the episodes are few
 _FEW = 4
 _BY_CHANCE = 1e-4
+_AT_RANDOM = 0.02  # of the steps, where a policy is given
 
-Steer = Callable[[Game, np.ndarray], np.ndarray]  # may put another action in a random one's place
 
+def find_clock(
+    env: gym.Env, actions: np.ndarray, policy: Callable[[Any, int], Any] | None = None
+) -> Clock:
+    """There is one if all episodes that get so far stop at one step, whatever was done in them.
 
-def find_clock(env: gym.Env, actions: np.ndarray, steer: Steer | None = None) -> Clock:
-    """There is one if all episodes that get so far stop at one step, whatever was done in them."""
+    Play is random, or mostly by a `policy` that lives long enough to meet it.
+    """
     given = Clock(time_limit(env) or math.inf)
     if is_stock(env):
         return given
     episodes, seen, played = list[tuple[list[np.ndarray], bool]](), list[np.ndarray](), 0
+    draw = random.Random(0).random
     with sandbox(env, 0) as own:
         game = Game(own, actions, Clock(min(given.limit, _LONGEST) + 1))
         for number in wander(game, _FEW * _LONGEST, longest=math.inf):
             seen.append(flatten(env.observation_space, game.observation))
-            game.step(actions[number] if steer is None else steer(game, actions[number]))
+            action = actions[number]
+            if (
+                policy
+                and draw() > _AT_RANDOM
+                and game.allows(chosen := policy(game.observation, game.steps))
+            ):
+                action = chosen
+            game.step(action)
             flagged = game.terminated or (game.truncated and game.steps < given.limit)
             if not flagged and game.steps >= min(given.limit, _LONGEST):
                 break

@@ -8,6 +8,8 @@ import copyreg
 import io
 import logging
 import pickle
+import random
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from typing import Any, Generic, TypeVar
@@ -17,15 +19,17 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.handling.attributes import walk
+from qepi_envs.handling.attributes import around, members, walk
 from qepi_envs.handling.layers import active_layers, is_active, is_bookkeeping, layers
-from qepi_envs.handling.stand_ins import blank, has_finaliser, is_written_file, stand_in
+from qepi_envs.handling.stand_ins import as_link, blank, has_finaliser, is_written_file, stand_in
 
 T = TypeVar("T")
 P = TypeVar("P", bound="EnvPickler")
 
 _READ_BY_WRAPPERS = ("Monitor", "RecordEpisodeStatistics", "TimeLimit", "PatchedTimeLimit")
 _NEVER_CHANGE = ("jax.", "jaxlib.", "pygame.font.")  # a copy of a JAX function would compile again
+_FEW = 64
+_OWN = (gym.Env, gym.Space, np.random.Generator, np.random.RandomState, random.Random, io.IOBase)
 IN_A_COPY: dict[str, Any] = {
     **dict.fromkeys(["render_mode", "_cached_spec", "_carried_plan", "results_writer"]),
     "_saved_kwargs": {},
@@ -45,11 +49,13 @@ class EnvPickler(cloudpickle.Pickler):
 
     def __init__(self, file: io.BytesIO, lean: bool = False, **options: Any) -> None:
         super().__init__(file, **options)
-        self.tables: set[int] = set()
+        self.common: set[int] = set()  # by id: what a copy in this process must share
         self._lean = lean
         self._watched: set[int] = set()  # layers under a wrapper that may read what they keep
 
     def reducer_override(self, obj: Any) -> Any:
+        if (link := as_link(obj)) is not None:
+            return link
         if isinstance(obj, gym.Env):
             return self._reduce_env(obj)
         if (replacement := stand_in(obj)) is not None:
@@ -68,8 +74,9 @@ class EnvPickler(cloudpickle.Pickler):
             if is_active(env):
                 self._watched.update(map(id, layers(env)))
         if isinstance(table := vars(env).get("P"), dict | list):
-            self.tables.add(id(table))
+            self.common.add(id(table))
         kind = type(env)
+        self.common.update(map(id, _held_in_common(kind)))
         own = _restores_itself(kind) or (self._lean and not isinstance(env, gym.utils.EzPickle))
         state = env.__getstate__() if own else vars(env)
         if isinstance(state, dict):
@@ -91,7 +98,7 @@ class Writer(EnvPickler):
     def shares(self, obj: Any) -> bool:
         """Loading a class would rewrite the user's own, and a table `P` is large and constant."""
         kind: type = type(obj)
-        return _never_changes(kind) or id(obj) in self.tables
+        return _never_changes(kind) or id(obj) in self.common
 
     def persistent_id(self, obj: Any) -> int | None:
         if not self.shares(obj):
@@ -194,6 +201,16 @@ def _cannot_copy(error: Exception) -> CopyError:
 @cache
 def _never_changes(kind: type) -> bool:
     return issubclass(kind, type) or f"{kind.__module__}.".startswith(_NEVER_CHANGE)
+
+
+def _held_in_common(kind: type) -> Iterator[Any]:
+    """Objects that steps reach by name, too. A copy of `LAVA` would not be equal to `LAVA`."""
+    for _, _, value in around(kind):
+        few = isinstance(value, dict | list | tuple) and len(value) <= _FEW
+        for each in (value, *(members(value).values() if few else ())):
+            by_identity = type(each).__eq__ is object.__eq__
+            if by_identity and not (callable(each) or isinstance(each, _OWN)):
+                yield each
 
 
 def _restores_itself(kind: type) -> bool:

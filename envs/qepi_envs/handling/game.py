@@ -71,6 +71,12 @@ class Game:
         masks = self.masks
         return masks.has_method or masks.shown(self.env, self.observation, self._info) is not None
 
+    def allows(self, action: Any) -> bool:
+        legal = self.legal()
+        if len(legal) == len(self.actions):
+            return True
+        return bool((self.actions[legal] == action).reshape(len(legal), -1).all(axis=1).any())
+
     def legal(self) -> Sequence[int]:
         return self.masks.legal(self.env, self.observation, self._info)
 

@@ -139,7 +139,7 @@ class Prober:
 
     @cached_property
     def _rewinding(self) -> tuple[Snapshot, Constants]:
-        if isinstance(self.setter, Setter) and self.setter.simulated:
+        if isinstance(self.setter, Setter) and (self.setter.simulated or self.setter.has_views):
             raise Unfaithful
         reset(self.env)
         constants = Constants(self.env)

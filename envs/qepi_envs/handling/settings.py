@@ -1,8 +1,8 @@
 """What a user may have set on an environment, as against the state that play itself changes."""
 
 from contextlib import suppress
-from types import FunctionType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,44 +14,59 @@ from qepi_envs.handling.digests import digest
 from qepi_envs.handling.game import Game, sandbox, wander
 from qepi_envs.handling.layers import time_limit
 
-Settings = dict[Path, int | None]
+Checksums = dict[Path, Any]
 
 _NO_SETTING = {*IN_A_COPY, "_np_random", "_np_random_seed", "spec", "metadata", "_abc_impl"}
 _CODE = (property, staticmethod, classmethod, type, ModuleType)
-_STEPS = (1, 2, 5, 40)  # after which the settings are read again
+_BY_ITEM = 512  # numbers of an array, which may hold a map beside the agent's place on it
+_STEPS = (1, 2, 5, 40)  # after which the attributes are read again
 
 
-def read_settings(env: gym.Env) -> Settings:
-    """A checksum of each attribute, the state's included."""
-    shared = {path: value for path, value in outside(env) if _NO_SETTING.isdisjoint(path)}
-    return {
-        (0, "time limit"): time_limit(env),
-        **{path: _checksum(value) for path, value in shared.items()},
-        **{path: digest(value).checksum for path, value in walk(env) if path[1] not in _NO_SETTING},
+class Settings(NamedTuple):
+    limit: int | None
+    as_given: Checksums
+    after_reset: Checksums | None  # of a copy, where there can be one
+
+    @classmethod
+    def of(cls, env: gym.Env) -> "Settings":
+        after_reset = None
+        with suppress(ModelError), sandbox(env, 0) as own:  # building the model names any fault
+            after_reset = _read(own)
+        return cls(time_limit(env), _read(env), after_reset)
+
+    def differ_from(self, env: gym.Env, actions: np.ndarray) -> bool:
+        """Whether anything differs that outlasts a reset, and that play does not change too."""
+        if self.limit != time_limit(env) or self.as_given == _read(env):
+            return self.limit != time_limit(env)
+        with suppress(ModelError), sandbox(env, 0) as own:
+            now = _read(own)
+            suspects = _differences(self.after_reset or {}, now)
+            game = Game(own, actions)
+            for step, number in enumerate(wander(game, max(_STEPS) + 1) if suspects else ()):
+                if step in _STEPS:
+                    suspects -= _differences(now, _read(own))
+                game.step(actions[number])
+            return bool(suspects)
+        return True
+
+
+def _read(env: gym.Env) -> Checksums:
+    shared = {
+        path: value.__code__ if isinstance(value, FunctionType) else value
+        for path, value in outside(env)
     }
+    found: Checksums = {}
+    for path, value in (*shared.items(), *walk(env)):
+        if not _NO_SETTING.isdisjoint(path[1:3]):
+            continue
+        if type(value) is np.ndarray and value.size <= _BY_ITEM and value.dtype.kind in "biuf":
+            found.update(((*path, n), repr(item)) for n, item in enumerate(value.ravel().tolist()))
+        elif isinstance(value, CodeType):
+            found[path] = hash(value)
+        elif not isinstance(value, _CODE):
+            found[path] = digest(value).checksum
+    return found
 
 
-def _checksum(value: Any) -> int | None:
-    if isinstance(value, FunctionType):
-        return hash(value.__code__)
-    return None if isinstance(value, _CODE) else digest(value).checksum
-
-
-def _differences(first: Settings, second: Settings) -> set[Path]:
+def _differences(first: Checksums, second: Checksums) -> set[Path]:
     return {path for path, _ in first.items() ^ second.items()}
-
-
-def has_changed(env: gym.Env, before: Settings, actions: np.ndarray) -> bool:
-    """Whether anything differs from `before` that a little play on a copy does not change too."""
-    now = read_settings(env)
-    if not (suspects := _differences(before, now)):
-        return False
-    with suppress(ModelError), sandbox(env, 0) as own:  # building anew names any fault
-        game, in_play = Game(own, actions), set[Path]()
-        for step, number in enumerate(wander(game, max(_STEPS) + 1)):
-            if step in (0, *_STEPS):
-                in_play |= _differences(now, read_settings(own)) - {(0, "time limit")}
-            game.step(actions[number])
-        # State may be None before the first reset, and hold attributes of its own afterwards.
-        return any(all(path[: len(p)] != p[: len(path)] for p in in_play) for path in suspects)
-    return True

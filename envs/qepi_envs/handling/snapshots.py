@@ -4,11 +4,12 @@ Neither restores a generator, or every restored step would draw the same noise.
 """
 
 import io
+import weakref
 from abc import ABC, abstractmethod
-from collections import OrderedDict, defaultdict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
 from enum import Enum
-from functools import cache, partial
+from functools import partial
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -19,11 +20,13 @@ from qepi_envs.handling.attributes import members, slots
 from qepi_envs.handling.constants import Constants, Unfaithful
 from qepi_envs.handling.copying import Writer, dump, load
 from qepi_envs.handling.noise import GENERATORS, Noise
+from qepi_envs.handling.stand_ins import LOCKS
 
 Snapshot = Callable[[], gym.Env]  # gives the environment as it was, until another is called
 
 _FIXED = (gym.Space, gym.envs.registration.EnvSpec)
 _CODE = (type, Enum, FunctionType, BuiltinFunctionType, MethodType, ModuleType, partial)
+_EMPTY = (*weakref.ProxyTypes, *LOCKS)
 
 
 class Opaque(Unfaithful):
@@ -64,7 +67,7 @@ class Rewinder(Camera):
             if kind in plain:
                 objects.append((holder.__dict__, content := holder.__dict__.copy()))
                 inside = content.values()
-            elif kind is dict or kind in (defaultdict, OrderedDict):
+            elif kind is dict or kind in (defaultdict, OrderedDict, Counter):
                 refilled.append((holder, holder.copy(), kind.update))
                 inside = holder.values()
             elif kind is np.ndarray and holder.dtype.kind in "biuf":
@@ -89,18 +92,18 @@ class Rewinder(Camera):
     def _save_other(self, holder: Any, refilled: list[Any], waiting: list[Any]) -> Any:
         """Returns what it holds."""
         kind: Any = type(holder)
-        if isinstance(holder, GENERATORS):
+        if issubclass(kind, GENERATORS):
             self._generators[id(holder)] = holder
             self._skipped.add(id(holder))
-        elif isinstance(holder, tuple):
+        elif issubclass(kind, tuple):
             return holder
         elif _is_atom(kind):
             self._atoms.add(kind)
         elif kind in (set, deque):
             refilled.append((holder, holder.copy(), set.update if kind is set else deque.extend))
             return holder
-        elif kind is SimpleNamespace or kind.__new__ is object.__new__:
-            if not _has_slots(kind):
+        elif kind is SimpleNamespace or _is_pure_python(kind):
+            if not slots(kind):
                 self._plain.add(kind)
                 waiting.append(holder)
                 return ()
@@ -160,12 +163,15 @@ def _rewind(env: gym.Env, objects: Any, refilled: Any, overwritten: Any) -> gym.
     return env
 
 
-@cache
-def _has_slots(kind: type) -> bool:
-    return bool(slots(kind)) or not kind.__dictoffset__
+def _is_pure_python(kind: type) -> bool:
+    return kind.__new__ is object.__new__ and bool(kind.__dictoffset__ or slots(kind))
 
 
 def _is_atom(kind: type) -> bool:
     """What is hashed by its value, and has no attributes, cannot change."""
     by_value = kind.__hash__ not in (None, object.__hash__) and not kind.__dictoffset__
-    return (by_value and not slots(kind)) or issubclass(kind, (*_FIXED, *_CODE))
+    return (
+        (by_value and not slots(kind))
+        or issubclass(kind, (*_FIXED, *_CODE, *_EMPTY))
+        or kind is object
+    )

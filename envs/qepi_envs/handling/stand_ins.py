@@ -6,9 +6,12 @@ Each answer is in the form of `__reduce__`.
 import io
 import sys
 import threading
+import weakref
 from functools import cache
 from types import FunctionType
 from typing import Any, NoReturn
+
+import numpy as np
 
 # What shows or records. Of pygame and Matplotlib, only a part does: see `_is_outlet`.
 _OUTLETS = (
@@ -29,7 +32,7 @@ _OUTLETS = (
     "tqdm.",
     "turtle.",
 )
-_LOCKS = type(threading.Lock()), type(threading.RLock())
+LOCKS = type(threading.Lock()), type(threading.RLock())
 
 
 class Absent:
@@ -69,8 +72,8 @@ class Absent:
 
 def stand_in(obj: Any) -> tuple[Any, ...] | None:
     kind = type(obj)
-    if kind in _LOCKS:
-        return _new_lock, (kind is _LOCKS[1],)
+    if kind in LOCKS:
+        return _new_lock, (kind is LOCKS[1],)
     if _is_outlet(obj, kind):
         return Absent, (kind.__name__,)
     if pygame := sys.modules.get("pygame"):  # the screen becomes a picture that nobody sees
@@ -78,6 +81,20 @@ def stand_in(obj: Any) -> tuple[Any, ...] | None:
             return _surface, (pygame.image.tobytes(obj, "RGBA"), obj.get_size(), obj.get_colorkey())
         if kind is pygame.Mask:
             return pygame.mask.from_surface, (obj.to_surface(unsetcolor=(0, 0, 0, 0)),)
+    return None
+
+
+def as_link(obj: Any) -> tuple[Any, ...] | None:
+    """A weak reference or a view of an array leads, in the copy, to the copy of its target."""
+    kind = type(obj)
+    if kind in weakref.ProxyTypes:
+        return weakref.proxy, (obj.__repr__.__self__,)
+    if kind is weakref.ref and obj() is not None:
+        return weakref.ref, (obj(),)
+    if kind is np.ndarray and type(base := obj.base) is np.ndarray and base.flags.forc:
+        offset = obj.__array_interface__["data"][0] - base.__array_interface__["data"][0]
+        layout = obj.shape, obj.dtype, offset, obj.strides, obj.flags.writeable
+        return (_view, (base, *layout)) if obj.size and not base.dtype.hasobject else None
     return None
 
 
@@ -111,6 +128,14 @@ def _is_outlet(obj: Any, kind: type) -> bool:
 @cache
 def _lineage(kind: type) -> list[str]:
     return [f"{base.__module__}.{base.__name__}" for base in kind.__mro__]
+
+
+def _view(
+    base: np.ndarray, shape: Any, dtype: Any, offset: int, strides: Any, writeable: bool
+) -> Any:
+    view = np.ndarray(shape, dtype, base.ravel("K"), offset, strides)
+    view.flags.writeable = writeable and base.flags.writeable
+    return view
 
 
 def _new_lock(reentrant: bool) -> Any:

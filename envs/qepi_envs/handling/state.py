@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
+from itertools import combinations, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,11 +47,21 @@ class Setter:
         """The paths of MuJoCo's simulators, which must be told of a change."""
         return list({each.path[:-2] for each in self.places if each.path[-1] in SIMULATED})
 
+    @cached_property
+    def has_views(self) -> bool:
+        """Whether one of its arrays is a part of another, so that they must be written in place."""
+        arrays = [each.example for each in self.places if isinstance(each.example, np.ndarray)]
+        return any(a is not b and np.shares_memory(a, b) for a, b in combinations(arrays, 2))
+
     def write(self, roots: list[Any], state: np.ndarray) -> None:
         state = self._tidy(state[None])
         try:
             for place in self.places:
-                put(roots, place.path, _like(place.example, _numbers(roots, place, state)[0]))
+                value = _like(place.example, _numbers(roots, place, state)[0])
+                if self.has_views and isinstance(value, np.ndarray):
+                    get(roots, place.path)[...] = value
+                else:
+                    put(roots, place.path, value)
         except AttributeError as error:
             raise ModelError(
                 f"env.unwrapped.{place.path[-1]} is read-only. Give GridMDPWrapper "

@@ -15,7 +15,6 @@ class Assumed:
     noisy: bool = False  # a return is a matter of chance, given the start
     prize: float = 0.0  # the widest gap between two sampled rewards
     hidden_state: bool = False
-    endless: bool = False  # no end was found
     unlisted: str = ""  # the limit that exploring met, where a grid took its place
     stock: bool = False  # Gymnasium's own, which the default discount and actions are known to suit
     proven: bool = False  # and the model is exact, or a default whose returns are published

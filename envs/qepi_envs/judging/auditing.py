@@ -15,6 +15,7 @@ from qepi_envs.handling.snapshots import Camera, Snapshot
 from qepi_envs.handling.stepping import raw_step
 from qepi_envs.mdp.catalogue import quick_key
 
+_UNSEEN = -1
 _TWIN_STEPS = 500  # noisy steps that are repeated from both arrivals, with the same noise
 
 
@@ -42,13 +43,15 @@ def snapshots_serve(camera: Camera, game: Game, steps: int = 100) -> bool:
         repeater(generators := camera.generators)(step)
         reward = game.step(action)
         real = quick_key(game.observation), reward, game.terminated
-        moments.append((snapshot, action, generators, step, real))
+        moments.append((snapshot, number, generators, step, real))
         camera.constants.look(step)
     camera.constants.review()
     random.Random(0).shuffle(moments)
     try:
-        for snapshot, action, generators, step, real in moments:
-            env = snapshot()
+        for snapshot, number, generators, step, real in moments:
+            env, action = snapshot(), game.actions[number]
+            if game.masks.has_method and number not in game.masks.legal(env, None, None):
+                return False
             repeater(generators)(step)
             observation, reward, terminated, *_ = raw_step(env, action)
             if (quick_key(observation), reward, terminated) != real:
@@ -69,7 +72,8 @@ def audit(search: Search, game: Game) -> Aliasing:
         if first.successor == later.successor
         and not math.isclose(first.reward, later.reward, rel_tol=1e-6)
     ]
-    better = any(x.reward > most_paid or (x.successor is None and not can_end) for x in moved)
+    unknown = [_UNSEEN] if can_end else [_UNSEEN, None]
+    better = any(later.reward > most_paid or later.successor in unknown for later in moved)
     return Aliasing(bool(paid), bool(moved), better or any(gain > 0 for gain in paid))
 
 
@@ -103,7 +107,7 @@ def _twins(search: Search, game: Game) -> Iterator[tuple[Result, Result]]:
         reward = game.step(action)
         if is_known and pair not in search.noisy and tally.counts[pair]:
             successor, paid = recorded(pair)
-            later = None if game.terminated else tally.find(game.observation, missing=-1)
+            later = None if game.terminated else tally.find(game.observation, missing=_UNSEEN)
             # Where time may have run out, the flags and the last observation prove nothing.
             if game.truncated or (game.over and not game.ended):
                 later = successor

@@ -73,10 +73,9 @@ class Court:
         while not game.over:
             is_nested = isinstance(game.observation, dict | tuple)
             seen.append((copy.deepcopy if is_nested else copy.copy)(game.observation))
-            action, legal = policy.act(game.observation, game.steps), game.legal()
-            if len(legal) < len(game.actions) and not _is_among(action, game.actions[legal]):
+            if not game.allows(action := policy.act(game.observation, game.steps)):
                 scores = self.interface.blend(policy.table(game.steps), game.observation)
-                action, masked = game.actions[max(legal, key=scores.item)], True
+                action, masked = game.actions[max(game.legal(), key=scores.item)], True
             total += game.step(action)
         self.left -= game.steps
         return Episode(total, seen, game.ended, masked)
@@ -136,7 +135,3 @@ class Shortfall(NamedTuple):
     @property
     def is_clear(self) -> bool:
         return self.excess > self.chance
-
-
-def _is_among(action: Any, actions: np.ndarray) -> bool:
-    return bool((actions == action).reshape(len(actions), -1).all(axis=1).any())

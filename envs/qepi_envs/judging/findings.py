@@ -161,6 +161,10 @@ class Rival(_Kind):
         "that of a longer discount|gamma={gamma:g} looks only about {reach:.0f} steps ahead. Raise "
         "gamma: try gamma={longer:g}."
     )
+    SHORTER = (
+        "that of a shorter discount|gamma={gamma:g} plans for more than episodes of {steps} steps "
+        "can reach. Lower gamma: try gamma={shorter:g}."
+    )
     HORIZON = (
         "one that knows how many steps are left|The time limit matters here. To plan for it, use "
         "VI with gamma=1, horizon={steps}."
@@ -194,7 +198,3 @@ class Cause(_Kind):
     )
     TINY_STEPS = "A step crosses only {share:.0%} of a cell, so repeat={repeat} may do as well."
     OR_SAMPLES = "too few samples, so leave samples= out or raise it, or"
-    OUT_OF_SIGHT = (
-        "Either nothing better can be reached from the start, or gamma={gamma:g} discounts it to "
-        "less than float64 can tell. Raise gamma."
-    )

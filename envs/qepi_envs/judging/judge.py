@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from qepi_envs.handling.clocks import find_clock
-from qepi_envs.handling.game import Game
 from qepi_envs.judging.assumed import Assumed
 from qepi_envs.judging.causes import likely_cause
 from qepi_envs.judging.episodes import Court, Policy, Shortfall, promises, totals
@@ -64,9 +62,7 @@ class Judge:
         if defeat:
             yield defeat
         if at_floor and self._learned.floor < 0 and self._misses_a_goal():
-            far = Cause.OUT_OF_SIGHT(gamma=self._learned.gamma)
-            cause = self._cause() if self._assumed.hidden_state else far
-            yield OfPlay.LEAST(earned=totals(self.episodes).mean(), cause=cause)
+            yield OfPlay.LEAST(earned=totals(self.episodes).mean(), cause=self._cause())
 
     def _shortfall(self) -> Shortfall:
         """More episodes are played only while those so far look poor."""
@@ -90,12 +86,7 @@ class Judge:
         lengths = [len(episode.observations) for episode in self.episodes if episode.ended]
         if not lengths or lengths.count(max(lengths)) <= len(self.episodes) / 2:
             return False
-        policy, rng = self._learned.policy, np.random.default_rng(0)
-
-        def steer(game: Game, at_random: Any) -> Any:
-            return at_random if rng.random() < 0.02 else policy.act(game.observation, game.steps)
-
-        clock = find_clock(self._env, self._store.interface.actions, steer)
+        clock = find_clock(self._env, self._store.interface.actions, self._learned.policy.act)
         if clock.own == max(lengths):
             self._court = Court(self._env, self._store.interface, clock, self._learned.horizon)
         return clock.own == max(lengths)
@@ -115,11 +106,14 @@ class Judge:
         lead = self.episodes[0].total - court.play(constant, 1)[0].total  # a scale for trifles
         if not learned.horizon:
             yield from self._race(again.longer_discount(learned.gamma), lead / 200)
+            yield from self._race(again.shorter_discount(learned.gamma), lead / 200)
             yield from self._race(again.with_horizon(), lead / 200)
             onward = learned.gamma * learned.values
             yield from self._race(between_levels(court, ours, onward), lead / 20)
         finding = Rival.CONSTANT(action=constant.action, cause=self._cause())
-        yield from self._race([Challenger(constant, finding, clearly=0.03)])
+        for defeat in self._race([Challenger(constant, finding, clearly=0.03)]):
+            if not again.foresees(constant):  # else the model is right, and the rivals above tell
+                yield defeat
 
     def _race(self, rivals: Iterable[Challenger], trifle: float = 0) -> Iterator[Finding]:
         def beats(rival: Challenger, other: Policy) -> tuple[np.ndarray, np.ndarray] | None:
@@ -143,7 +137,9 @@ class Judge:
         )
 
     def _misses_a_goal(self) -> bool:
-        has_goal = self._store.can_end and (self._assumed.hidden_state or not self._assumed.endless)
+        """Only a grid or hidden state can keep one from the plan; rivals try the discount."""
+        may_hide = self._store.interface.grid or self._assumed.hidden_state
+        has_goal = bool(may_hide and self._store.can_end)
         return has_goal and not any(episode.ended for episode in self.episodes)
 
     def _cause(self) -> Finding:

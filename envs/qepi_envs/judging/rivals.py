@@ -130,13 +130,27 @@ class Replanner(NamedTuple):
     promised: float  # to our own policy, from the starts of those episodes
 
     def unblurred(self, gamma: float, sigma: float) -> Iterator[Challenger]:
-        yield from self._plan(gamma, None, Rival.BLUR(sigma=int(sigma > 1)), clearly=0.2)
+        yield from self._plan(gamma, None, Rival.BLUR(sigma=int(sigma > 1)), clearly=0.12)
 
     def longer_discount(self, gamma: float) -> Iterator[Challenger]:
         longer = 1 - 10.0 ** -math.ceil(math.log10(2 * self.court.length))
         if longer > gamma:
             finding = Rival.DISCOUNT(gamma=gamma, reach=1 / (1 - gamma), longer=longer)
             yield from self._plan(longer, None, finding, clearly=0.05)
+
+    def shorter_discount(self, gamma: float) -> Iterator[Challenger]:
+        shorter = round(1 - 2 / max(self.court.length, 4), 2)
+        if self.court.is_timed and shorter <= gamma - 0.02:
+            finding = Rival.SHORTER(gamma=gamma, steps=self.court.length, shorter=shorter)
+            yield from self._plan(shorter, None, finding, clearly=0.1)
+
+    def foresees(self, constant: Constant) -> bool:
+        """Whether it does better in the model too."""
+        interface, scores = self.store.interface, constant.table(0)
+        taken = (interface.actions == constant.action).reshape(len(interface.actions), -1).all(1)
+        policy = Greedy(interface, [np.where(taken & (scores > -np.inf), np.inf, scores)])
+        hoped = np.nanmean(promises(self.store, policy, self.episodes, self.court.length))
+        return bool(hoped - self.promised > 0.02 * abs(hoped))
 
     def with_horizon(self) -> Iterator[Challenger]:
         """PPO does not see the time either, so only a large gain is worth a word."""

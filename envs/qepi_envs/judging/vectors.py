@@ -9,7 +9,7 @@ import numpy as np
 from qepi_envs.errors import brief
 from qepi_envs.handling.game import Clock, Game, sandbox, wander
 from qepi_envs.handling.layers import time_limit
-from qepi_envs.handling.settings import has_changed, read_settings
+from qepi_envs.handling.settings import Settings
 from qepi_envs.handling.vector import all_envs, vector_layers
 from qepi_envs.judging.episodes import Court, Policy
 from qepi_envs.judging.findings import Finding, OfPlay
@@ -24,10 +24,10 @@ def check_vector(venv: Any, interface: Interface, policy: Policy) -> Iterator[Fi
     if options := next(filter(None, getattr(innermost, "_options", ())), None):
         yield OfPlay.RESET_OPTIONS(options=brief(options))
     first, *others = all_envs(venv)
-    settings = read_settings(first)
+    settings = Settings.of(first)
     # A rank or the name of a log may differ and change nothing, so play has the last word.
     odd = [
-        (n, env) for n, env in enumerate(others, 1) if has_changed(env, settings, interface.actions)
+        (n, env) for n, env in enumerate(others, 1) if settings.differ_from(env, interface.actions)
     ]
     if not odd:
         return

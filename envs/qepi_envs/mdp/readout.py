@@ -15,7 +15,7 @@ from qepi_envs.mdp.catalogue import NUMERIC, is_listed, leaves
 class Axis:
     """Each row weighs the observed numbers, and ends with a constant.
 
-    A plain axis has one row. An angle has two, its sine and cosine, and runs over `period`.
+    An angle runs over `period`. It has two rows where it is shown as a sine and a cosine.
     """
 
     name: str
@@ -34,8 +34,11 @@ class Readout:
     def parse(cls, entries: list[dict[str, Any]]) -> "Readout":
         axes = []
         for entry in entries:
-            rows, period = np.array(entry["rows"], float), entry["period"] and (*entry["period"],)
-            if rows.ndim != 2 or len(rows) != (2 if period else 1) or not np.isfinite(rows).all():
+            rows, period = np.array(entry["rows"], float), entry["period"]
+            if period is not None:
+                start, end = period = float(period[0]), float(period[-1])
+            fits = rows.ndim == 2 and 0 < len(rows) <= 1 + bool(period) and np.isfinite(rows).all()
+            if not fits or (period and not -math.inf < start < end < math.inf):
                 raise ValueError(f"the axis {entry['name']!r} cannot be read from observations")
             weights = tuple(map(tuple, rows.tolist()))
             axes.append(Axis(str(entry["name"]), weights, bool(entry["whole"]), period))
@@ -50,8 +53,8 @@ class Readout:
         states = sums[:, : len(self.axes)]
         for number, axis in enumerate(self.axes):
             column = states[:, number]
-            if axis.period:
-                span = axis.period[1] - axis.period[0]
+            span = axis.period[1] - axis.period[0] if axis.period else 0
+            if len(axis.rows) == 2:
                 column[:] = np.arctan2(column, sums[:, len(self.axes) + number]) * (span / math.tau)
             if axis.whole:
                 np.rint(column, out=column)

@@ -10,7 +10,7 @@ import gymnasium as gym
 from qepi_envs.gridding.building import require_room
 from qepi_envs.gridding.layout import lay_out
 from qepi_envs.handling.layers import refuse_layers
-from qepi_envs.handling.settings import Settings, has_changed
+from qepi_envs.handling.settings import Settings
 from qepi_envs.judging.assumed import Built
 from qepi_envs.judging.findings import report
 from qepi_envs.mdp.finite import MDP, store_of
@@ -57,4 +57,4 @@ class Plan:
         return self.source
 
     def is_stale(self, env: gym.Env) -> bool:
-        return self.settings is not None and has_changed(env, self.settings, self.interface.actions)
+        return self.settings is not None and self.settings.differ_from(env, self.interface.actions)

@@ -63,6 +63,7 @@ def test_a_scaled_state_is_solved_saved_and_batched(kind):
     gym.vector.utils.concatenate(env.observation_space, shown, columns)
     np.testing.assert_equal([loaded.predict(batch)[0] for batch in (shown, columns)], [wanted] * 2)
     assert VI.load(buffer, env).learn().converged
+    assert kind != "scaled" or plot(loaded).axes[0].get_xlabel() == "x"
 
 
 @pytest.mark.parametrize("unit", [1, 180 / math.pi, 1 / math.tau, 24 / math.tau, 0.7371])
@@ -80,6 +81,30 @@ def test_a_wrapper_that_rescales_a_built_in_environment(env_id):
     low = np.where(np.isfinite(env.observation_space.low), 0, -np.inf).astype(np.float32)
     scaled = wrappers.RescaleObservation(gym.make(env_id), low, np.float32(1) - low)
     assert_same_model(GridMDPWrapper(scaled, **options).mdp, GridMDPWrapper(env, **options).mdp)
+
+
+def test_an_angle_may_be_shown_wrapped():
+    def show(seen):
+        return np.float32([math.atan2(seen[1], seen[0]) / math.pi, seen[2] / 8])
+
+    env, options = wrappers.TransformObservation(Swing(), show, Box(-1, 1, (2,))), {"actions": 3}
+    found = GridMDPWrapper(env, (13, 9), **options).mdp
+    assert found.grid.periodic == (0,)
+    assert found.rewards == pytest.approx(
+        GridMDPWrapper(Swing(), (13, 9), **options).mdp.rewards, rel=1e-4
+    )
+
+
+def test_a_state_with_views_of_it_is_written_in_place():
+    class Viewed(Slider):
+        def __init__(self):
+            super().__init__()
+            self.memory = np.zeros(3)
+            self.x = self.memory[1:2]
+
+        state = property(lambda self: self.memory[1:2], lambda self, to: self.x.fill(to[0]))
+
+    assert_same_model(GridMDPWrapper(Viewed(), 21).mdp, GridMDPWrapper(Slider(), 21).mdp)
 
 
 def test_a_pendulum_of_the_users_own_plays_and_is_drawn():

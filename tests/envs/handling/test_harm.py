@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -176,6 +177,12 @@ def test_a_copy_that_restores_itself_does_not_render():
             return super().step(action)
 
     assert VI(Shown(), grid=11).learn().converged
+
+
+def test_a_weak_reference_leads_to_the_copy():
+    env = Rule(lambda env, x, a: (x, env.me.steps * a, True, False))
+    env.me, env.steps = weakref.proxy(env), -5
+    assert VI(env).learn().q_values[0].tolist() == [0, 1]
 
 
 def test_a_lone_getstate_may_drop_what_cannot_be_copied():

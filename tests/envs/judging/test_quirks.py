@@ -10,14 +10,14 @@ from tests import quirks
 from tests.quirks import Grade
 
 PLAIN = {name: plain for name, (_, plain, _) in quirks.QUIRKS.items()}
-FAULTS = {
-    13: "a copy parts an array from its view",
-    31: "a copy has its own instance of a constant that the module holds",
-    82: "a gain from the time limit is blamed on hidden state",
-    125: "an own time limit that random play seldom meets is taken for hidden state",
-    286: "states beyond the time limit are valued too highly",
-    354: "a masked action is stepped while snapshots are tried",
-    448: "states that lie behind two which look alike are never found",
+HARD = {
+    13: "an array and its view",
+    31: "a constant that the module holds too",
+    82: "a constant action that gains from the time limit",
+    125: "an own time limit that random play seldom meets",
+    286: "states beyond the time limit",
+    354: "a mask on state that no snapshot holds",
+    448: "states that lie behind two which look alike",
 }
 
 
@@ -31,9 +31,8 @@ def test_the_policy_is_optimal_or_the_true_cause_is_told(seed):
     passes(seed)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError)
-@pytest.mark.parametrize("seed", FAULTS, ids=FAULTS.values())
-def test_known_faults(seed):
+@pytest.mark.parametrize("seed", HARD, ids=HARD.values())
+def test_cases_that_are_hard_to_get_right(seed):
     passes(seed, **({"home": "s"} if seed == 125 else {}))
 
 

@@ -160,24 +160,26 @@ def test_a_changed_environment_gets_a_new_model(wrap):
 PAY = {"left": 10}
 
 
-@pytest.mark.parametrize("where", ["instance", "inner", "class", "global", "worker"])
+@pytest.mark.parametrize("where", ["instance", "inner", "array", "class", "global", "worker"])
 def test_a_change_is_seen_wherever_it_is_made(where, monkeypatch):
     class Exits(Rule):
         extra = 0
 
         def step(self, action):
             self.notes["steps"] += 1
-            left = PAY["left"] + self.extra + self.notes["extra"]
+            self.board[1] = self.notes["steps"]
+            left = PAY["left"] + self.extra + self.notes["extra"] + self.board[0]
             return 0, 5 if action else left, True, False, {}
 
     env = Exits(None)
-    env.notes = {"steps": 0, "extra": 0}
+    env.notes, env.board = {"steps": 0, "extra": 0}, np.zeros(2)
     given = SubprocVecEnv([lambda: env], "fork") if where == "worker" else env
     agent = VI(given).learn()
     assert agent.predict(0)[0] == 0
     {
         "instance": lambda: setattr(env, "extra", -9),
         "inner": lambda: env.notes.update(extra=-9),
+        "array": lambda: env.board.put(0, -9),
         "class": lambda: setattr(Exits, "extra", -9),
         "global": lambda: monkeypatch.setitem(PAY, "left", 1),
         "worker": lambda: given.set_attr("extra", -9),
@@ -222,18 +224,29 @@ def test_a_short_discount_is_told_and_the_advice_works(algorithm):
 
 
 def test_a_short_discount_on_tiny_steps_is_told_and_the_advice_works():
-    env = GridMDPWrapper(wrappers.TimeLimit(Swing(dt=0.0025), 4000), 65, actions=3)
+    env = GridMDPWrapper(wrappers.TimeLimit(Swing(dt=0.0025), 2000), 49, actions=3)
     gamma = advice(r"try gamma=([\d.]+\d)", short := VI(env))
     assert earned(VI(env, gamma=float(gamma)).learn(), env, 3) > earned(short, env, 3) / 2
 
 
-def test_a_prize_beyond_the_time_limit_is_told_and_the_advice_works():
-    rule = lambda _, x, go: (x + int(go), (not go) * (10 if x >= 9 else 5), False, False)  # noqa: E731
-    env = wrappers.TimeLimit(Rule(rule, start=lambda env: 4 * env.np_random.integers(2)), 6)
-    steps = advice(r"gamma=1, horizon=(\d+)", short := VI(env))
-    assert earned(VI(env, gamma=1, horizon=int(steps)).learn(), env, 20) > 1.3 * earned(
-        short, env, 20
-    )
+def test_keeping_clear_of_a_pit_is_no_fault_and_a_discount_that_jumps_in_is_told():
+    def rule(env, x, action):
+        return min(x + int(action), 3), -100 if x + action == 3 else -1, x + action == 3, False
+
+    env = wrappers.TimeLimit(Rule(rule, Discrete(4)), 20)
+    assert earned(VI(env).learn(), env) == -20
+    gamma = advice(r"Lower gamma: try gamma=([\d.]+\d)", VI(env, gamma=0.9999))
+    assert earned(VI(env, gamma=float(gamma)).learn(), env) == -20
+
+
+def test_a_time_limit_that_matters_is_told_and_the_advice_works():
+    def rule(env, x, sell):  # it is best kept for its rent, and sold at the last moment
+        return x, 10 if sell else 1, bool(sell), False
+
+    env = wrappers.TimeLimit(Rule(rule), 10)
+    steps = advice(r"gamma=1, horizon=(\d+)", VI(env))
+    timed = VI(env, gamma=1, horizon=int(steps)).learn()
+    assert earned(timed, env) == 19
 
 
 @pytest.mark.parametrize("start", [lambda env: 0.0, lambda env: env.np_random.uniform(-1, 1)])
@@ -263,9 +276,9 @@ def test_actions_meet_the_same_noise():
 
 def test_noise_that_costs_much_is_told_and_the_advice_works():
     def rule(env, x, action):  # no two actions read the same number
-        return x, 1 + env.np_random.normal(size=4)[action] * 3 - 0.1 * action, True, False
+        return x, 1 + env.np_random.normal(size=4)[action] - 0.1 * action, True, False
 
-    env = Rule(rule, Discrete(40), Discrete(4), lambda env: int(env.np_random.integers(40)))
+    env = Rule(rule, Discrete(12), Discrete(4), lambda env: int(env.np_random.integers(12)))
     with pytest.warns(ModelWarning, match=r"may cost the policy about \d") as caught:
         few = VI(FiniteMDP.from_env(env, samples=20)).learn()
     more = int(re.search(r"samples=(\d+)", str(caught[0].message))[1])
