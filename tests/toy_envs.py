@@ -29,7 +29,7 @@ class Slider(gym.Env):
         return self.observe(), -1.0, bool(self.state[0] >= 0.95 * self.scale), False, {}
 
     def draw_noise(self):
-        return self.np_random.normal(0, self.noise)
+        return self.np_random.normal(0, self.noise) if self.noise else 0.0
 
     def observe(self):
         return self.state.copy()

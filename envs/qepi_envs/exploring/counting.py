@@ -18,6 +18,7 @@ from qepi_envs.mdp.rough import Rough
 
 STEPS = 200_000
 _LEAST_SAMPLES, _RARE_RISKS = 32, 256  # the second where results vary
+_MOST_SAMPLES = 2048
 _FORESIGHT = 0.1  # the weight of bonuses to come, against that of the step itself
 _SIDE_STEPS = 2, 16  # of each action in doubt, from an arrival at a common state and at a rare one
 
@@ -42,7 +43,9 @@ def count(
         is_open.flat[list(tally.forbidden)] = False
         noisy = samples is None and tally.varied().any()
         least = samples or (_RARE_RISKS if noisy else _LEAST_SAMPLES)
-        doubtful = tally.doubts() > 0 if noisy else np.zeros_like(is_open)
+        doubtful = (
+            (tally.doubts() > 0) & (counts < _MOST_SAMPLES) if noisy else np.zeros_like(is_open)
+        )
         wanted = is_open & (doubtful | (counts < least))
         allowed = max(budget, 4 * (samples or 0) * counts.size)
         allowed *= 3 if len(player.arrivals) > known else 1

@@ -68,7 +68,10 @@ class _Expedition:
                 return self._search(camera)
             if (built := self._despite_aliasing(search, aliasing)) is not None:
                 return built
-        search.sample_all(samples) if samples else search.settle()
+        if samples:
+            search.sample_all(samples)
+        else:
+            search.settle()
         camera.constants.review()
         return self._finish(tally, bool(search.noisy), hidden)
 
@@ -90,10 +93,8 @@ class _Expedition:
             return None
         if not aliasing.in_motion and not is_deterministic(self._game):
             # It only sways rewards, like a dealer's card. The mean will do.
-            tally = self._count(
-                counting.STEPS, search if isinstance(search.camera, Rewinder) else None
-            )
-            return self._finish(tally, noisy=True, hidden=True)
+            quick = search if isinstance(search.camera, Rewinder) else None
+            return self._finish(self._count(counting.STEPS, quick), noisy=True, hidden=True)
         averaged = self._finish(self._count(_ALIASED_STEPS), True, hidden=True, told=True)
         return averaged if self._try(averaged).earned > tried.earned else first
 

@@ -28,6 +28,15 @@ class Found(NamedTuple):
     account: str  # of each observed number, for a refusal
     verbatim: bool  # every observed number that moves is held just as it is shown
 
+    @classmethod
+    def nothing(cls, env: gym.Env, account: str = "") -> "Found":
+        ends = limits(env.observation_space) or (np.zeros(0), np.zeros(0))
+        return cls(None, None, ends, [], account, False)
+
+    @property
+    def is_indirect(self) -> bool:
+        return self.setter is not None and not self.verbatim
+
 
 def find_state(
     env: gym.Env, survey: Survey, actions: np.ndarray, mapped: bool, keep_all: bool
@@ -46,13 +55,13 @@ def find_state(
     verbatim = all(match.is_verbatim for match in matches) and not matching.unexplained
     is_state, account = verbatim and not matching.still, _account(matching, names)
     if not matches or (mapped and not is_state):
-        return Found(None, None, ends or (np.zeros(0),) * 2, matching.unexplained, account, False)
+        return Found.nothing(env, account)
     if not verbatim:  # in the order in which the environment keeps them
         order = sorted(range(len(names)), key=lambda n: _rank(matches, n))
         matches, names = [matches[n] for n in order], [names[n] for n in order]
     setter = matching._replace(matches=matches).setter(survey)
     axes = tuple(_axis(match, name, size) for match, name in zip(matches, names, strict=True))
-    box = _limits_of(matches, ends) if ends else (np.zeros(0),) * 2
+    box = _limits_of(matches, ends) if ends else Found.nothing(env).limits
     readout = (
         None if is_state and isinstance(env.observation_space, gym.spaces.Box) else Readout(axes)
     )

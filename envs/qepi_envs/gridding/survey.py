@@ -29,7 +29,7 @@ class Survey(NamedTuple):
     held: dict[Path, np.ndarray]  # the numbers of each attribute before it
     at_starts: dict[Path, np.ndarray]  # and after some more resets
     examples: dict[Path, Any]  # a value of each, as a step left it
-    ran_out: bool  # the environment stopped an episode at some point
+    ran_out: bool  # the environment truncated an episode
     masked: bool  # it has a mask of its actions
 
     @property
@@ -41,12 +41,10 @@ class Survey(NamedTuple):
         """The same few values keep coming back."""
         return len(np.unique(self.seen)) <= len(self.seen) / 4
 
-    @property
-    def clock(self) -> int | None:
-        """An observed number that counts the steps until the environment stops."""
-        moves = self.later - self.seen
-        ticking = (np.ptp(moves, axis=0) <= 1e-4 * np.abs(moves[0])) & (moves[0] != 0)
-        return int(ticking.argmax()) if self.ran_out and ticking.any() else None
+    def ticking(self, to_state: ToState | None) -> np.ndarray:
+        """The axes that count the steps until the environment truncates."""
+        moves = to_state(self.later) - to_state(self.seen) if to_state else self.later - self.seen
+        return (moves == moves[0]).all(axis=0) & (np.abs(moves[0]) == 1) & self.ran_out
 
 
 def survey(env: gym.Env, actions: np.ndarray, to_state: ToState | None, probes: int) -> Survey:
@@ -68,7 +66,7 @@ def survey(env: gym.Env, actions: np.ndarray, to_state: ToState | None, probes: 
             masked |= game.shows_mask()
             game.step(actions[number])
             later.append(flatten(space, game.observation))
-            ran_out |= game.truncated or game.terminated
+            ran_out |= game.truncated
         starts = []
         for _ in range(_STARTS):
             game.reset()

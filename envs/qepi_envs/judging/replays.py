@@ -33,9 +33,9 @@ def check_observation(prober: Prober, account: str) -> Iterator[Finding]:
             yield Refusal.NOT_THE_STATE(seen=seen, real=real, account=account)
 
 
-def check_replay(prober: Prober, played: Play, found: Found | None) -> Iterator[Finding]:
+def check_replay(prober: Prober, played: Play, found: Found) -> Iterator[Finding]:
     """It fails if setting the state has no effect, or if the state leaves something out."""
-    grid, account = prober.interface.the_grid, found.account if found else ""
+    grid, account = prober.interface.the_grid, found.account
 
     def replay() -> list[Row]:
         steps = zip(played.states, played.actions, played.scenarios, strict=True)
@@ -45,7 +45,7 @@ def check_replay(prober: Prober, played: Play, found: Found | None) -> Iterator[
     fault = first_fault(grid, played, _outcomes(prober, first), _outcomes(prober, replay()))
     if fault and not _has_effect(prober):
         yield Refusal.NO_EFFECT(account=account)
-    if found and found.unexplained:  # harmless only if they follow from the state that was found
+    if found.unexplained:  # harmless only if they follow from the state that was found
         real, shown = played.shown[:, found.unexplained], np.array([row[0] for row in first])
         wrong = np.abs(shown[:, found.unexplained] - real) > 10 * TOLERANCE * np.ptp(real, axis=0)
         if fault or wrong.any(axis=1).sum() > 1:

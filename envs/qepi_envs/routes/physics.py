@@ -7,6 +7,7 @@ import gymnasium as gym
 from qepi_envs.builtin import BuiltIn, find_builtin
 from qepi_envs.gridding import building
 from qepi_envs.gridding.comparing import same_dynamics
+from qepi_envs.gridding.finding import Found
 from qepi_envs.handling.game import sandbox
 from qepi_envs.handling.layers import is_stock
 from qepi_envs.handling.setting import Prober
@@ -43,7 +44,7 @@ def _build(subject: Subject, interface: Interface, options: Options) -> Built:
             proven = stock and _is_default(own, builtin, interface, options)
             assumed = Assumed(subject.clock, stock=stock, proven=proven)
             return building.build(env, interface, options, physics, assumed, builtin=True)
-    return probing.build(subject, None, interface, options)
+    return probing.build(subject, Found.nothing(env), interface, options)
 
 
 def _is_as_shipped(env: gym.Env, builtin: BuiltIn) -> bool:

@@ -205,8 +205,6 @@ def test_a_quick_way_to_probe_is_held_against_resets():
         count = [0]  # no rewind reaches it, and only a reset clears it
 
         class Ageing(Slider):
-            draw_noise = float
-
             def reset(self, **options):
                 count[0] = 0
                 return super().reset(**options)
