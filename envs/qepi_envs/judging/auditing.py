@@ -5,10 +5,13 @@ import random
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError
 from qepi_envs.exploring.searching import Search
+from qepi_envs.handling.attributes import outside
+from qepi_envs.handling.digests import Digest, digest
 from qepi_envs.handling.game import Game, wander
 from qepi_envs.handling.noise import repeater
 from qepi_envs.handling.snapshots import Camera, Snapshot
@@ -38,7 +41,11 @@ def snapshots_serve(camera: Camera, game: Game, steps: int = 100) -> bool:
     They are restored out of order, or state that they all share would seem to be restored too.
     """
     moments: list[tuple[Snapshot, Any, list[Any], int, Any]] = []
+    shared, may_misstep = _shared_state(game.env), False
     for step, number in enumerate(wander(game, steps)):
+        # A mask in `info` or the observation cannot be asked for again after a restore.
+        if not game.masks.has_method and len(game.legal()) < len(game.actions):
+            may_misstep = may_misstep or _shared_state(game.env) != shared
         snapshot, action = camera.take(game.env), game.actions[number]
         repeater(generators := camera.generators)(step)
         reward = game.step(action)
@@ -46,6 +53,8 @@ def snapshots_serve(camera: Camera, game: Game, steps: int = 100) -> bool:
         moments.append((snapshot, number, generators, step, real))
         camera.constants.look(step)
     camera.constants.review()
+    if may_misstep:
+        return False
     random.Random(0).shuffle(moments)
     try:
         for snapshot, number, generators, step, real in moments:
@@ -88,6 +97,10 @@ def is_deterministic(game: Game) -> bool:
         ]
 
     return record(1) == record(2)
+
+
+def _shared_state(env: gym.Env) -> list[Digest]:
+    return [digest(value) for _, value in outside(env) if isinstance(value, int | list | dict)]
 
 
 def _twins(search: Search, game: Game) -> Iterator[tuple[Result, Result]]:

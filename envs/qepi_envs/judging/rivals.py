@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from qepi_envs.builtin.base import DEFAULT_GAMMA
 from qepi_envs.handling.constants import Constants, Unfaithful
 from qepi_envs.handling.snapshots import Camera, Rewinder
 from qepi_envs.handling.stepping import raw_step
@@ -109,11 +110,8 @@ def between_levels(court: Court, ours: Policy, values: np.ndarray) -> Iterator[C
     nudges = np.concatenate([0 * level[:1], level, -level])
     # Looking ahead also mends a coarse grid. Whole levels gain as much by that, and no more.
     control, *finer = (Nudged(court, camera, ours, nudges / n, values[:, None]) for n in (1, 2, 4))
-    kind = (
-        Rival.BETWEEN
-        if isinstance(interface.observation_space, spaces.Box) or interface.grid
-        else Rival.BETWEEN_FINITE
-    )
+    may_grid = interface.grid or isinstance(interface.observation_space, spaces.Box)
+    kind = Rival.BETWEEN if may_grid else Rival.BETWEEN_FINITE
     for parts, policy in zip((2, 4), finer, strict=True):
         levels = (parts * (counts - 1) + 1).tolist()
         finding = kind(levels=levels if len(set(levels)) > 1 else levels[0])
@@ -134,7 +132,11 @@ class Replanner(NamedTuple):
 
     def longer_discount(self, gamma: float) -> Iterator[Challenger]:
         longer = 1 - 10.0 ** -math.ceil(math.log10(2 * self.court.length))
-        if longer > gamma:
+        # Where play never stops, a short discount that was asked for is the aim itself.
+        is_aim = gamma < DEFAULT_GAMMA and not (
+            self.court.is_timed or any(e.ended for e in self.episodes)
+        )
+        if longer > gamma and not is_aim:
             finding = Rival.DISCOUNT(gamma=gamma, reach=1 / (1 - gamma), longer=longer)
             yield from self._plan(longer, None, finding, clearly=0.05)
 
@@ -186,7 +188,9 @@ def race(
         bar = max(rival.clearly * max(abs(own.mean()), abs(theirs.mean())), trifle, 1e-9)
         luck = (3 + 6 / len(gains)) * gains.std() / math.sqrt(max(1, len(gains) - 1))
         last = len(gains) < count or count >= _MOST_EPISODES
-        enough = len(gains) >= (_LEAST_NOISY if noisy else 4) or (last and not noisy)
+        enough = len(gains) >= (_LEAST_NOISY if noisy else 4) or (
+            last and not noisy and len(gains) > 1
+        )
         sure = enough and gains.mean() - luck > bar / 2
         if gains.mean() > bar and (sure or (last and rival.foreseen)):
             return own, theirs

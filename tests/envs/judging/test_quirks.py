@@ -13,6 +13,7 @@ PLAIN = {name: plain for name, (_, plain, _) in quirks.QUIRKS.items()}
 HARD = {
     13: "an array and its view",
     31: "a constant that the module holds too",
+    81: "a mask in the observation, of state on the class",
     82: "a constant action that gains from the time limit",
     125: "an own time limit that random play seldom meets",
     286: "states beyond the time limit",

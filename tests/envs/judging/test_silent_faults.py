@@ -229,6 +229,15 @@ def test_a_short_discount_on_tiny_steps_is_told_and_the_advice_works():
     assert earned(VI(env, gamma=float(gamma)).learn(), env, 3) > earned(short, env, 3) / 2
 
 
+def test_a_discount_that_was_asked_for_is_the_aim_where_play_never_stops():
+    env = Rule(
+        lambda _, x, wait: (
+            (0, 10, False, False) if x == 4 else ((x + 1) * int(wait), 1 - wait, False, False)
+        )
+    )
+    assert VI(env, gamma=0.3).learn().predict(0)[0] == 0
+
+
 def test_keeping_clear_of_a_pit_is_no_fault_and_a_discount_that_jumps_in_is_told():
     def rule(env, x, action):
         return min(x + int(action), 3), -100 if x + action == 3 else -1, x + action == 3, False
