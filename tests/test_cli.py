@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 from functools import partial
 
@@ -81,13 +82,27 @@ def test_resources(qepi):
     assert "fits Advantage2 yes" in " ".join(qepi("resources").split())
 
 
-def test_the_demo_admits_that_4x4_fails(qepi, monkeypatch):
-    for name, make in demo._AGENTS.items():
-        smaller = {"n_updates": 1} if "paper" in name else {"grid": 16}
-        monkeypatch.setitem(demo._AGENTS, name, partial(make, **smaller))
+def test_the_demo_shows_that_4x4_fails_unless_actions_are_held(qepi, monkeypatch):
+    def smaller(name, make, repeat):
+        brief = {"n_updates": 5, "sampler_kwargs": {"num_reads": 5}}
+        options = brief if "paper" in name else {"grid": 16} if repeat == 1 else {}
+        options |= {"sigma": 0.2} if name == "SoftVI" else {}
+        return name, partial(make, **options), repeat
+
+    monkeypatch.setattr(demo, "_AGENTS", [smaller(*row) for row in demo._AGENTS])
     printed = qepi("demo --episodes 2")
-    assert "QEPI (paper) does not reach the flag: its 4x4 grid" in printed
-    assert "100%" in next(line for line in printed.splitlines() if line.startswith("VI"))
+    reached = re.findall(r"(\d+) +-[\d.]+ +(\d+)%", printed)
+    assert reached == [*[("1", "100")] * 3, ("8", "100"), ("1", "0"), ("16", "100")]
+    assert "QEPI (paper) with repeat=1 does not reach the flag: its 4x4 grid" in printed
+
+
+def test_repeat(qepi):
+    qepi(f"train {CAR} --algo qepi --grid 6 --repeat 8 --out car")
+    expected = VI(CAR, grid=6, repeat=8).learn()
+    assert QEPI.load("car").values == pytest.approx(expected.values, abs=2e-3)
+    assert json.loads(qepi("evaluate car --episodes 1 --json"))["terminated"] == 1
+    report = QEPI(CAR, grid=6, repeat=8).resources()
+    assert qepi("resources --grid 6 --repeat 8").strip() == str(report)
 
 
 def test_an_interrupted_training_is_kept(qepi, monkeypatch):
@@ -110,6 +125,9 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
         (f"train {CAR} --algo ppo", "softvi"),
         (f"train {CAR} --sigma 2", "--algo softvi"),
         (f"train {CAR} --grid 4 --out car.zip/inside", "car.zip"),
+        (f"train {CAR} --repeat 0", "repeat"),
+        (f"train {CAR} --repeat 2 --horizon 9", "repeat does not work with a horizon"),
+        ("resources FrozenLake-v1 --repeat 2", "Leave repeat out"),
         ("train Blackjack-v1 --algo softvi", "A grid covers a Box"),
         ("evaluate car --video car.mp4", "car.gif"),
         ("evaluate nothing", "no saved agent"),
