@@ -9,6 +9,8 @@ from dwave.samplers import SimulatedAnnealingSampler
 from qepi_agents.errors import import_extra
 
 FULL_SIZE = {"pegasus": [16], "zephyr": [12, 4]}
+# How a mock anneals when it refines. The rounds and calls of a run depend much on this.
+REFINING: dict[str, Any] = {"num_sweeps": 100, "beta_range": (0.1, 10)}
 
 
 def mock_chip(

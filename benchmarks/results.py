@@ -3,6 +3,7 @@
 import importlib.metadata
 import json
 import platform
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,24 @@ def versions() -> dict[str, str]:
         with suppress(importlib.metadata.PackageNotFoundError):
             found[package] = importlib.metadata.version(package)
     return found
+
+
+def carry_over(path: Path, jobs: Iterable[str], settings: dict[str, Any]) -> dict[str, Result]:
+    """Jobs of an earlier run that had these `settings`, each marked with that run's versions."""
+    try:
+        earlier = json.loads(path.read_text(encoding="utf-8-sig"))
+        wanted = json.loads(json.dumps(settings))
+        changed = [name for name in wanted if earlier["settings"][name] != wanted[name]]
+        changed += ["hardware"] * (earlier["hardware"] != hardware())
+        if not changed:
+            return {
+                job: {"carried_from": earlier["versions"]} | earlier["jobs"][job] for job in jobs
+            }
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise click.ClickException(f"{path} holds no finished run: {error!r}") from error
+    raise click.ClickException(
+        f"{path} is from a run with other {' and '.join(changed)}, so its figures do not compare."
+    )
 
 
 class Results:

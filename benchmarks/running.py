@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -57,9 +57,15 @@ class Run:
         return (tiny, quick, full)[SIZES.index(self.size)]
 
     def execute(
-        self, name: str, settings: dict[str, Any], jobs: Jobs, *, timing: str | None = None
+        self,
+        name: str,
+        settings: dict[str, Any],
+        jobs: Jobs,
+        *,
+        timing: str | None = None,
+        known: Mapping[str, Result] | None = None,
     ) -> Results:
-        """Run the jobs that the file `name` does not have yet.
+        """Run the jobs that the file `name` does not have yet, and that are not `known`.
 
         `timing` gives each local job a new process, so that its peak memory is its own: with
         "one core" they run side by side on a core each, and with "all cores" one after another.
@@ -67,6 +73,8 @@ class Run:
         if timing:  # times from different places must not end up in one file
             settings = {**settings, "scheduler": bool(self.scheduler), "workers": self.workers}
         results = Results(self.folder, name, settings)
+        for key, result in (known or {}).items():
+            results.add(key, result)
         todo = {key: job for key, job in jobs.items() if key not in results}
         with tqdm(desc=name, total=len(jobs), initial=len(jobs) - len(todo), disable=None) as bar:
             for key, result in self._complete(todo, timing):
@@ -109,6 +117,20 @@ class Run:
                 worker.terminate()
             raise
         pool.shutdown()
+
+
+def command_of(parts: Sequence[Callable[[Run], None]], summary: str) -> click.Command:
+    """A command that runs the parts named, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+
+    @click.command(help=summary)
+    @click.argument("names", nargs=-1, type=click.Choice(list(by_name)))
+    @options
+    def main(names: tuple[str, ...], **common: Any) -> None:
+        for name in names or by_name:
+            by_name[name](Run(**common))
+
+    return main
 
 
 def quietly(job: Callable[[], T]) -> T:

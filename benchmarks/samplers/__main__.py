@@ -1,62 +1,87 @@
 """`python -m benchmarks.samplers`"""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
-
-import click
 
 from benchmarks import running
 from benchmarks.reporting import print_table
 from benchmarks.results import Result
-from benchmarks.running import Run
+from benchmarks.running import Jobs, Run
 from benchmarks.samplers.controls import BLIND
 from benchmarks.samplers.limits import limits
 from benchmarks.samplers.quality import quality
 from benchmarks.samplers.trials import trial
 
+_HELD = "MountainCar 32x32 repeat=8"
 _PROBLEMS = (
-    *("MountainCar 64x64", "Pendulum 33x33", "CartPole 5x5x9x9", "FrozenLake8x8-v1"),
+    *(_HELD, "MountainCar 64x64", "Pendulum 33x33", "CartPole 5x5x9x9", "FrozenLake8x8-v1"),
     *("Taxi-v4", "CliffWalking-v1", "random 200", "ring 10"),
 )
 
 
 def problems(run: Run) -> None:
-    names = run.pick(["CliffWalking-v1"], ["Pendulum 17x17", "Taxi-v4"], _PROBLEMS)
+    names = run.pick(["MountainCar 4x4 repeat=16"], ["Pendulum 17x17", "Taxi-v4"], _PROBLEMS)
     samplers = ("none", "exact", "sa", "sqa", "tabu", "descent", "level 4")
-    most = run.pick(3, 300, 1500)
-    jobs = {f"{n}, {s}": partial(trial, n, s, most) for n, s in itertools.product(names, samplers)}
-    results = run.execute("samplers-problems", {"most_rounds": most, "seed": 0}, jobs)
-    rows = [{"problem": n} | {s: _cell(results[f"{n}, {s}"]) for s in samplers} for n in names]
-    print_table("Rounds to converge, and the share of answers accepted", rows)
+    _cross(run, "problems", names, samplers, most=run.pick(3, 300, 1500))
 
 
 def blind(run: Run) -> None:
-    names = run.pick(["MountainCar 4x4"], ["MountainCar 8x8"], _PROBLEMS[:2])
-    most = run.pick(2, 500, 1200)
-    jobs = {f"{n}, {s}": partial(trial, n, s, most) for n, s in itertools.product(names, BLIND)}
-    small = "MountainCar 16x16"
-    jobs["a chip's blocks"] = partial(trial, small, "random bits", most, block=8, n_bits=3)
-    results = run.execute("samplers-blind", {"most_rounds": most, "seed": 0}, jobs)
-    print_table("Samplers that never read the QUBO", [{"run": key, **results[key]} for key in jobs])
+    names = run.pick(["MountainCar 4x4"], ["MountainCar 8x8"], _PROBLEMS[:3])
+    most = run.pick(2, 300, 600)
+    chip = partial(trial, "MountainCar 16x16", "random bits", most, block=8, n_bits=3)
+    _cross(run, "blind", names, list(BLIND), most, {"a chip's blocks": chip})
+
+
+def seeds(run: Run) -> None:
+    """The annealer's lead is small with held actions, so one seed will not do."""
+    name, most = run.pick("MountainCar 4x4 repeat=16", _HELD, _HELD), run.pick(3, 300, 300)
+    samplers, numbers = ("none", "exact", "sa", "eight levels as eight reads"), run.pick(1, 1, 3)
+    jobs = {
+        f"{sampler}, seed {seed}": partial(
+            trial, name, sampler, most, seed, episodes=_episodes(run)
+        )
+        for sampler, seed in itertools.product(samplers, range(numbers))
+    }
+    settings = {"problem": name, "most_rounds": most, "episodes": _episodes(run)}
+    results = run.execute("samplers-seeds", settings, jobs)
+    print_table(name, [{"run": key, **results[key]} for key in jobs])
+
+
+def _cross(
+    run: Run,
+    part: str,
+    names: Sequence[str],
+    samplers: Sequence[str],
+    most: int,
+    more: Jobs | None = None,
+) -> None:
+    """Every sampler on every problem."""
+    jobs = {
+        f"{name}, {sampler}": partial(trial, name, sampler, most, episodes=_episodes(run))
+        for name, sampler in itertools.product(names, samplers)
+    }
+    settings = {"most_rounds": most, "seed": 0, "episodes": _episodes(run)}
+    results = run.execute(f"samplers-{part}", settings, {**jobs, **(more or {})})
+    rows = [{"sampler": s} | {n: _cell(results[f"{n}, {s}"]) for n in names} for s in samplers]
+    rows += [{"sampler": key, "other": _cell(results[key])} for key in more or {}]
+    print_table("Rounds to converge (answers accepted): return", rows)
+
+
+def _episodes(run: Run) -> int:
+    return run.pick(1, 10, 100)
 
 
 def _cell(result: Result) -> str:
+    rounds = f"{'' if result['converged'] else 'over '}{result['rounds']:,}"
     accepted = f" ({result['accepted']:.0%})" if "accepted" in result else ""
-    return f"{result['rounds']:,}{accepted}" if result["converged"] else f"never{accepted}"
+    return rounds + accepted + (f": {result['return']:.2f}" if "return" in result else "")
 
 
-PARTS = {part.__name__: part for part in (problems, blind, quality, limits)}
-
-
-@click.command()
-@click.argument("names", nargs=-1, type=click.Choice(list(PARTS)))
-@running.options
-def main(names: tuple[str, ...], **common: Any) -> None:
-    """Set QEPI's samplers against controls: the parts named, or all of them."""
-    for name in names or PARTS:
-        PARTS[name](Run(**common))
-
+main = running.command_of(
+    [problems, blind, seeds, quality, limits],
+    "Set QEPI's samplers against controls: the parts named, or all of them.",
+)
 
 if __name__ == "__main__":
     main()

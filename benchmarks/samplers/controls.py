@@ -9,17 +9,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from qepi_agents import QEPI
 from qepi_agents.annealing.blocks import form_blocks
-from qepi_agents.bellman import backup
-from qepi_envs import FiniteMDP
-from qepi_envs.mdp.finite import store_of
+from qepi_agents.shell.solver import Steps
 
 BITS = 4
 Guess = Callable[[int, np.random.Generator], Any]
 
 
 class Blind(dimod.Sampler):
-    """Answers `guess(number of variables, generator)`, and lies about the energy."""
+    """Answers with the reads of `guess(number of variables, generator)`, and a false energy."""
 
     parameters = properties = None
 
@@ -27,7 +26,9 @@ class Blind(dimod.Sampler):
         self._guess = guess
 
     def sample(self, bqm: dimod.BQM, seed: int | None = None) -> dimod.SampleSet:
-        bits = np.array([self._guess(bqm.num_variables, np.random.default_rng(seed))], np.int8)
+        bits = np.array(
+            self._guess(bqm.num_variables, np.random.default_rng(seed)), np.int8, ndmin=2
+        )
         return dimod.SampleSet.from_samples(bits, "BINARY", -1e9, sort_labels=False)
 
 
@@ -41,6 +42,14 @@ def _coins(chance: float, count: int, rng: np.random.Generator) -> np.ndarray:
     return rng.random(count) < chance
 
 
+def _every_level(count: int, _: Any) -> list[np.ndarray]:
+    return [_levels([level], count, None) for level in range(8)]
+
+
+def _many_coins(reads: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2, size=(reads, count), dtype=np.int8)
+
+
 BLIND: dict[str, Guess] = {
     **{f"level {level}": partial(_levels, [level]) for level in range(8)},
     "random bits": partial(_coins, 0.5),
@@ -48,26 +57,30 @@ BLIND: dict[str, Guess] = {
     "levels 2, 3, 2, 3": partial(_levels, [2, 3]),
     "levels 0, 4, 0, 4": partial(_levels, [0, 4]),
     "levels 0 to 7 in turn": partial(_levels, list(range(8))),
+    # With several reads, QEPI itself picks each block's best.
+    "eight levels as eight reads": _every_level,
+    "20 random reads": partial(_many_coins, 20),
 }
 
 
-def classical_rounds(mdp: FiniteMDP, gamma: float, block_states: int, seed: int) -> int:
-    """The rounds that QEPI's loop takes if each block is solved exactly.
+class Classical(QEPI):
+    """QEPI's loop, with each block solved exactly.
 
     With blocks of one state, that is no sampler at all: each residual over its diagonal, added.
     """
-    model, rng = store_of(mdp).arrays, np.random.default_rng(seed)
-    values = np.full(mdp.n_states, backup.lower_bound(model, gamma))
-    policy = np.full(mdp.n_states, store_of(mdp).interface.idle_action, np.int32)
-    tolerance, rounds = backup.tolerance_for(model, gamma, None), 0
-    while True:
-        _, residuals = backup.improve(
-            model, gamma, values, policy, backup.margin_for(values, tolerance)
-        )
-        if (residuals <= (limits := tolerance.at(values))).all():
-            return rounds
-        limits *= block_states > 1  # with no QUBO to pay for, no state is left out
-        blocks = form_blocks(store_of(mdp), policy, gamma, residuals, limits, block_states, rng)
-        matrix = sparse.eye_array(len(blocks.states), format="csr") - blocks.coupling
-        values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
-        rounds += 1
+
+    def __init__(self, *args: Any, block_states: int, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._block_states = block_states
+
+    def _refine(self) -> Steps:
+        size, rng = self._block_states, np.random.default_rng(self.seed)
+        _, residuals = self._improve()
+        while (residuals > (limits := self._tolerance.at(self._values))).any():
+            limits *= size > 1  # with no QUBO to pay for, no state is left out
+            policy = self._current_policy()
+            blocks = form_blocks(self._store, policy, self._discount, residuals, limits, size, rng)
+            matrix = sparse.eye_array(len(blocks.states), format="csr") - blocks.coupling
+            self._values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
+            changes, residuals = self._improve()
+            yield {"residual": float(residuals.max()), "policy_changes": changes}

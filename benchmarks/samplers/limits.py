@@ -8,7 +8,7 @@ import dimod
 import numpy as np
 
 from benchmarks import CAR
-from benchmarks.mocks import NoisySampler, mock_chip
+from benchmarks.mocks import REFINING, NoisySampler, mock_chip
 from benchmarks.reporting import print_table
 from benchmarks.results import Result
 from benchmarks.running import Run
@@ -19,10 +19,9 @@ _LIMITS: dict[str, Callable[[], dict[str, Any]]] = {
     "defaults": dict,
     "max_variables=160": partial(dict, max_variables=160),
     "1% coefficient noise": lambda: {"sampler": NoisySampler(0.01)},
-    "mock Pegasus": lambda: {"sampler": dimod.TrackingComposite(mock_chip("pegasus", **_ANNEAL))},
-    "mock Zephyr": lambda: {"sampler": dimod.TrackingComposite(mock_chip("zephyr", **_ANNEAL))},
+    "mock Pegasus": lambda: {"sampler": dimod.TrackingComposite(mock_chip("pegasus", **REFINING))},
+    "mock Zephyr": lambda: {"sampler": dimod.TrackingComposite(mock_chip("zephyr", **REFINING))},
 }
-_ANNEAL: dict[str, Any] = {"num_sweeps": 100, "beta_range": (0.1, 10)}
 
 
 def limits(run: Run) -> None:

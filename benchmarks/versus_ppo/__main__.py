@@ -2,16 +2,17 @@
 
 import dataclasses
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from benchmarks import CAR, running
+from benchmarks import CAR, HELD, running
 from benchmarks.measuring import mean_interval
 from benchmarks.reporting import print_table, save, style
-from benchmarks.results import Result
-from benchmarks.versus_ppo.contest import PLANNERS, run_planner, run_ppo
+from benchmarks.results import Result, carry_over
+from benchmarks.versus_ppo.contest import planners, run_planner, run_ppo
 from benchmarks.versus_ppo.ppo import STOCK, TUNED
 from benchmarks.versus_ppo.search import best_returns
 from qepi_agents.pictures.figures import new_figure
@@ -20,8 +21,11 @@ from qepi_agents.pictures.figures import new_figure
 @click.command()
 @click.option("--env", "env_id", default=CAR, type=click.Choice(list(TUNED), case_sensitive=False))
 @click.option("--seeds", type=click.IntRange(1), help="[default: 3 on MountainCar, else 1]")
+@click.option(
+    "--ppo-from", type=Path, metavar="DIR", help="Train no PPO: take its runs from these results."
+)
 @running.options
-def main(env_id: str, seeds: int | None, **common: Any) -> None:
+def main(env_id: str, seeds: int | None, ppo_from: Path | None, **common: Any) -> None:
     """Train VI, SoftVI, QEPI and tuned PPO, and evaluate them on the same episodes."""
     run = running.Run(**common)
     seed_list = list(range(seeds or run.pick(1, 1, 3 if env_id == CAR else 1)))
@@ -37,22 +41,25 @@ def main(env_id: str, seeds: int | None, **common: Any) -> None:
         for name, tuning in rivals.items()
         for seed in seed_list
     }
-    for name in PLANNERS:
+    ppo_jobs = list(jobs)
+    for name in planners(env_id):
         for seed in seed_list:
             jobs[f"{name} {seed}"] = partial(run_planner, env_id, name, grid, seed, episodes)
     if env_id == CAR:
         jobs["search"] = partial(best_returns, episodes, switches)
-    settings = {
+    of_ppo = {
         "env": env_id,
         "seeds": seed_list,
         "evaluation_seeds": [0, episodes - 1],
-        "grid": grid,
         "ppo": {name: dataclasses.asdict(tuning) for name, tuning in rivals.items()},
-        "search_switches": switches,
     }
-    results = run.execute(f"versus-ppo-{env_id}", settings, jobs, timing="one core")
+    stem = f"versus-ppo-{env_id}"
+    known = carry_over(ppo_from / f"{stem}.json", ppo_jobs, of_ppo) if ppo_from else {}
+    settings = of_ppo | {"grid": grid, "held": HELD.get(env_id), "search_switches": switches}
+    results = run.execute(stem, settings, jobs, timing="one core", known=known)
 
-    runs = {name: [results[f"{name} {s}"] for s in seed_list] for name in (*PLANNERS, *rivals)}
+    names = *planners(env_id), *rivals
+    runs = {name: [results[f"{name} {seed}"] for seed in seed_list] for name in names}
     rows = [_summarise(name, each, runs["PPO"]) for name, each in runs.items()]
     best = float(np.mean(results["search"]["returns"])) if env_id == CAR else None
     if best is not None:
@@ -60,6 +67,8 @@ def main(env_id: str, seeds: int | None, **common: Any) -> None:
     results.conclude(rows)
     title = f"{env_id}: {episodes} episodes, one core each, training seeds {seed_list}"
     print_table(title, rows)
+    if "carried_from" in runs["PPO"][0]:
+        click.echo("\nPPO's figures are from an earlier run, so the ratios of times are rough.")
     click.echo("\nThe planners need a settable state or a model, and few axes. PPO needs neither.")
     save(_draw(title, runs, best), results.path.with_suffix(".png"))
 

@@ -3,16 +3,18 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
+from benchmarks import HELD
 from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result, hardware
 from benchmarks.versus_ppo.ppo import Frozen, Tuning, make_ppo
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI, evaluate
+from qepi_envs.mdp.finite import store_of
 
-PLANNERS = {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI}
 _CHECKPOINT_RATIO = 1.6
 
 
@@ -38,20 +40,27 @@ class Curve:
         return result
 
 
+def planners(env_id: str) -> dict[str, Callable[..., Any]]:
+    held = {"QEPI, held": partial(QEPI, **HELD[env_id])} if env_id in HELD else {}
+    return {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI, **held}
+
+
 def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: int) -> Result:
+    make, resized = planners(env_id)[name], {"grid": grid} if grid else {}
+
     def warm_up() -> None:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            PLANNERS[name](env_id, grid=3).learn(2)
+            make(env_id, grid=3).learn(2)
 
     def train(curve: Curve) -> Any:
-        agent = PLANNERS[name](env_id, grid=grid, seed=seed).learn(callback=curve)
+        agent = make(env_id, seed=seed, **resized).learn(callback=curve)
         agent.q_values  # noqa: B018  # what predict needs is part of the training
         return agent
 
     agent, result = _measure(env_id, episodes, warm_up, train, first=2, view=lambda agent: agent)
     return result | {
         "grid": str(agent.mdp.grid),
-        "simulator_steps": agent.mdp.rewards.size,
+        "simulator_steps": agent.mdp.rewards.size * store_of(agent.mdp).interface.repeat,
         "converged": agent.converged,
     }
 

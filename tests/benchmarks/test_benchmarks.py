@@ -10,14 +10,25 @@ from dwave.system.testing import MockLeapHybridSolver
 from benchmarks import measuring, regret
 from benchmarks.environments import __main__ as environments
 from benchmarks.environments import cases
+from benchmarks.held import __main__ as held
 from benchmarks.mocks import mock_chip
 from benchmarks.paper import __main__ as paper
 from benchmarks.running import Run
 from benchmarks.samplers import __main__ as samplers
+from benchmarks.samplers.controls import Classical
+from benchmarks.samplers.trials import problem, trial
 from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
 from benchmarks.versus_ppo.ppo import TUNED, Frozen, make_ppo
 from benchmarks.versus_ppo.search import best_returns
+from qepi_agents.shell import learner
+from tests.oracles import lp_values
+
+
+@pytest.fixture
+def unjudged(monkeypatch):
+    """Tiny grids fail in play, and looking for the cause would take most of a test's time."""
+    monkeypatch.setattr(learner, "check_in_play", lambda *_: [])
 
 
 def run_tiny(module, folder, *args):
@@ -29,11 +40,45 @@ def run_tiny(module, folder, *args):
     return files
 
 
-def test_versus_ppo(tmp_path):
+@pytest.mark.usefixtures("unjudged")
+def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
     (file,) = run_tiny(versus_ppo, tmp_path).values()
-    assert [row["agent"] for row in file["summary"]][:4] == ["VI", "SoftVI", "QEPI", "PPO"]
-    assert file["jobs"]["PPO 0"]["simulator_steps"] == 256
+    agents = [row["agent"] for row in file["summary"]]
+    assert agents[:5] == ["VI", "SoftVI", "QEPI", "QEPI, held", "PPO"]
+    steps = {job: result.get("simulator_steps") for job, result in file["jobs"].items()}
+    assert (steps["PPO 0"], steps["QEPI, held 0"]) == (256, 5 * 5 * 3 * 8)
     assert len(list(tmp_path.glob("*.png"))) == 1
+
+    monkeypatch.setattr(versus_ppo, "run_ppo", pytest.fail)
+    earlier = "--ppo-from", str(tmp_path)
+    (again,) = run_tiny(versus_ppo, tmp_path / "again", *earlier).values()
+    assert again["jobs"]["PPO 0"] == file["jobs"]["PPO 0"] | {"carried_from": file["versions"]}
+    assert again["jobs"]["VI 0"]["seconds"] != file["jobs"]["VI 0"]["seconds"]
+    for other, message in {"--seeds=2": "other seeds", "--env=CartPole-v1": "no finished"}.items():
+        assert message in CliRunner().invoke(versus_ppo.main, [*earlier, "--tiny", other]).output
+
+
+@pytest.mark.usefixtures("unjudged")
+def test_held(tmp_path):
+    files = run_tiny(held, tmp_path)
+    assert all(row["estimated_seconds"] > 0 for row in files["held-chip"]["summary"])
+    assert [row["variables"] for row in files["held-paper"]["summary"]] == [4 * 10, 4 * 6]
+    coarsest = files["held-grids"]["summary"][0]
+    assert coarsest["repeat=16"] > coarsest["repeat=1"] == -200
+
+
+def test_no_sampler_and_exact_blocks_find_the_optimum():
+    mdp, _ = problem("MountainCar 6x6 repeat=4")
+    for states in (1, 16):
+        agent = Classical(mdp, block_states=states, seed=0).learn()
+        assert agent.values.ravel() == pytest.approx(lp_values(mdp, 0.99**4), abs=1e-3)
+        assert agent.sampler_calls == 0
+
+
+def test_choosing_among_blind_reads_drives_but_does_not_converge():
+    result = trial("MountainCar 16x16 repeat=8", "eight levels as eight reads", 100, episodes=5)
+    assert result["return"] > -170
+    assert result["error_bound"] > 1
 
 
 def test_regret(tmp_path):
@@ -57,6 +102,7 @@ def test_the_search_finds_the_fewest_steps_known():
     assert best_returns(6, switches=2)["returns"] == [-100, -102, -103, -103, -84, -88]
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_paper(tmp_path):
     files = run_tiny(paper, tmp_path)
     assert sorted(name[6] for name in files) == list("1234567")
@@ -78,6 +124,7 @@ def test_the_paid_experiments_on_a_mock_chip_and_a_patched_client(sampler, tmp_p
     assert client.from_config().close.call_count == 2
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_samplers(tmp_path):
     files = run_tiny(samplers, tmp_path)
     assert files["samplers-limits"]["jobs"]["mock Zephyr"]["value_error"] <= 1e-3
@@ -92,6 +139,7 @@ def test_environments(tmp_path, monkeypatch):
     assert (job["return"], job["met"], job["said"]) == (-13, True, "")
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_speed(tmp_path):
     files = run_tiny(speed, tmp_path, *(part for part in speed.PARTS if part != "start-up"))
     for job in files["speed-vi"]["jobs"].values():

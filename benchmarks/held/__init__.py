@@ -1,0 +1,1 @@
+"""What holding actions does to rounds, calls, time and return."""
