@@ -76,7 +76,11 @@ def survey(env: gym.Env, actions: np.ndarray, to_state: ToState | None, probes: 
     if not np.isfinite(seen).all():
         raise ModelError("In random play, an observation held a NaN or an infinity. Mend that.")
     before, after = (_as_states(np.array(each), space, to_state) for each in (seen, later))
-    return Survey(before, after, tabulate(readings), tabulate(starts), examples, ran_out, masked)
+    # An example may be from an episode's last step, which alone can lengthen a list.
+    held = {
+        p: t for p, t in tabulate(readings).items() if t[0].size == as_numbers(examples[p]).size
+    }
+    return Survey(before, after, held, tabulate(starts), examples, ran_out, masked)
 
 
 def read(roots: list[Any], paths: Any) -> dict[Path, np.ndarray]:
