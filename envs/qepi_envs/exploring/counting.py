@@ -33,7 +33,7 @@ def count(
     """
     player = _Player(game, tally, seed, search)
     while True:
-        known, stop = len(player.arrivals), max(200, len(tally.pairs) * 5 // 4)
+        known, stop = len(player.arrivals), max(200, len(tally.pairs) * 3 // 2)
         stop = min(stop, budget) if len(tally.pairs) < budget else stop
         while len(tally.pairs) < stop:
             player.play_episode(left=budget - len(tally.pairs))

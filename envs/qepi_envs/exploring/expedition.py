@@ -40,9 +40,10 @@ class _Expedition:
         constants, cameras = Constants(env), [Rewinder, Copier]
         while cameras:
             try:
-                camera = cameras[0](env, constants)
-                if snapshots_serve(camera, self._game):
-                    return self._search(camera)
+                with constants.locked():
+                    camera = cameras[0](env, constants)
+                    if snapshots_serve(camera, self._game):
+                        return self._search(camera)
                 del cameras[0]
             except (Opaque, CopyError):
                 del cameras[0]

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.handling.layers import active_layers
+from qepi_envs.mdp.listing import is_table
 
 Path = tuple[Any, ...]  # the number of one of `parts`, and then attributes, keys or indices
 
@@ -38,7 +39,10 @@ def walk(env: gym.Env) -> Iterator[tuple[Path, Any]]:
         path, value = waiting.popleft()
         if id(value) in seen:
             continue
-        inside = members(value) if len(path) <= _DEPTH and not is_numeric(value) else {}
+        is_leaf = (
+            len(path) > _DEPTH or (path[1:] == ("P",) and is_table(value)) or is_numeric(value)
+        )
+        inside = {} if is_leaf else members(value)
         if 0 < len(inside) <= min(_MOST_MEMBERS, room):
             seen.add(id(value))
             room -= len(inside)

@@ -1,15 +1,19 @@
 """The large things that an environment's steps leave alone, which snapshots can then share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
+from qepi_envs.errors import ModelError
 from qepi_envs.handling.attributes import members, parts
 from qepi_envs.handling.digests import Digest, digest, digest_in_full
 
-_LARGE = 200  # bytes
-_BYTES_PER_STEP = 2000  # that may be read again, to see that they are the same
+_LARGE, _HUGE = 600, 2**16  # bytes
+_EVERY_STEP_FOR = 100  # steps, since a change may soon be undone
+_BYTES_PER_STEP = 8000  # that may be read again, to see that they are the same
 
 
 class Unfaithful(Exception):
@@ -23,13 +27,16 @@ class Constants:
         self._watched: list[tuple[Any, Digest, dict[int, Any]]] = []
         self.within: dict[int, Any] = {}
         self._seen, self._next_look = set(map(id, parts(env))), 0
+        self._may_lock = True
         self._watch(value for part in parts(env) for value in vars(part).values())
 
     def look(self, steps: int) -> None:
         """`review` now and then, as the steps mount up."""
         if steps >= self._next_look:
             size = sum(before.size for _, before, _ in self._watched)
-            self._next_look = steps + max(1, steps // 4, size // _BYTES_PER_STEP)
+            self._next_look = steps + max(
+                1, steps // 4 * (steps > _EVERY_STEP_FOR), size // _BYTES_PER_STEP
+            )
             self.review()
 
     def review(self) -> None:
@@ -41,6 +48,29 @@ class Constants:
             self._watch(member for value in changed for member in members(value).values())
             self._next_look = 0
             raise Unfaithful
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """No write to an array goes unseen, however soon it is undone: it fails.
+
+        After a failure only huge arrays are still shared, with no lock, and it is `Unfaithful`.
+        """
+        arrays = [x for x, _, _ in self._watched if type(x) is np.ndarray and x.flags.writeable]
+        arrays = arrays if self._may_lock else []
+        for array in arrays:
+            array.flags.writeable = False
+        try:
+            yield
+        except ModelError as error:
+            if not arrays or error.__cause__ is None:
+                raise
+            self._may_lock, small = False, {id(x) for x in arrays if x.nbytes < _HUGE}
+            self._watched = [each for each in self._watched if id(each[0]) not in small]
+            self._watch(())
+            raise Unfaithful from error
+        finally:
+            for array in sorted(arrays, key=lambda x: x.base is not None):  # bases before views
+                array.flags.writeable = True
 
     def give_up(self) -> None:
         self._watched, self.within = [], {}

@@ -6,6 +6,7 @@ import zlib
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from qepi_envs.handling.copying import EnvPickler
 from qepi_envs.handling.noise import GENERATORS
@@ -21,14 +22,25 @@ class _Digester(EnvPickler):
     stands_alone = True
 
     def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, np.generic):  # tables hold many, and their own way is slow
+            return str, (repr(obj.item()),)
         if isinstance(obj, (gym.Env, *GENERATORS)):
             self.stands_alone = False
             return str, ()
         if isinstance(obj, gym.Space):
-            return str, (repr(obj),)
+            return str, (_describe(obj),)
         if isinstance(obj, type) and obj is not str:
             return str, (obj.__qualname__,)
         return super().reducer_override(obj)
+
+
+def _describe(space: gym.Space) -> Any:
+    """Printing a Box takes longer than all the rest."""
+    return (
+        (space.low.tobytes(), space.high.tobytes())
+        if type(space) is gym.spaces.Box
+        else repr(space)
+    )
 
 
 def digest(value: Any) -> Digest:

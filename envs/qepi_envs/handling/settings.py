@@ -29,10 +29,11 @@ class Settings(NamedTuple):
 
     @classmethod
     def of(cls, env: gym.Env) -> "Settings":
-        after_reset = None
+        after_reset, known = None, dict[int, Any]()
+        as_given = _read(env, known)
         with suppress(ModelError), sandbox(env, 0) as own:  # building the model names any fault
-            after_reset = _read(own)
-        return cls(time_limit(env), _read(env), after_reset)
+            after_reset = _read(own, known)
+        return cls(time_limit(env), as_given, after_reset)
 
     def differ_from(self, env: gym.Env, actions: np.ndarray) -> bool:
         """Whether anything differs that outlasts a reset, and that play does not change too."""
@@ -50,7 +51,8 @@ class Settings(NamedTuple):
         return True
 
 
-def _read(env: gym.Env) -> Checksums:
+def _read(env: gym.Env, known: dict[int, Any] | None = None) -> Checksums:
+    """`known` spares a second reading of a table `P`, which a copy shares."""
     shared = {
         path: value.__code__ if isinstance(value, FunctionType) else value
         for path, value in outside(env)
@@ -63,6 +65,8 @@ def _read(env: gym.Env) -> Checksums:
             found.update(((*path, n), repr(item)) for n, item in enumerate(value.ravel().tolist()))
         elif isinstance(value, CodeType):
             found[path] = hash(value)
+        elif known is not None and path[1:] == ("P",):
+            found[path] = known[id(value)] = known.get(id(value)) or digest(value).checksum
         elif not isinstance(value, _CODE):
             found[path] = digest(value).checksum
     return found

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Iterator
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ import numpy as np
 
 from qepi_envs.errors import ModelError
 from qepi_envs.exploring.searching import Search
-from qepi_envs.handling.attributes import outside
+from qepi_envs.handling.attributes import outside, walk
 from qepi_envs.handling.digests import Digest, digest
 from qepi_envs.handling.game import Game, wander
 from qepi_envs.handling.noise import repeater
@@ -100,7 +101,9 @@ def is_deterministic(game: Game) -> bool:
 
 
 def _shared_state(env: gym.Env) -> list[Digest]:
-    return [digest(value) for _, value in outside(env) if isinstance(value, int | list | dict)]
+    closures = [value for _, value in walk(env) if isinstance(value, FunctionType)]
+    data = [value for _, value in outside(env) if isinstance(value, int | list | dict)]
+    return list(map(digest, closures + data))
 
 
 def _twins(search: Search, game: Game) -> Iterator[tuple[Result, Result]]:

@@ -66,7 +66,7 @@ class Judge:
 
     def _shortfall(self) -> Shortfall:
         """More episodes are played only while those so far look poor."""
-        self._allow(least=10_000, share=1 / 6)
+        self._allow(least=10_000, share=1 / 15)
         most = _MOST_EPISODES if self._assumed.noisy else _SURE_OF_A_FAULT
         while (short := self._measure()).excess > 0 and self._court.left > 0:
             if len(self.episodes) >= (_SURE_OF_A_FAULT if short.is_clear else most):
@@ -101,7 +101,7 @@ class Judge:
         if self._assumed.stock:
             yield from self._race(again.longer_discount(learned.gamma)) if at_floor else ()
             return
-        self._allow(least=1000, share=1 / 15)
+        self._allow(least=1000, share=1 / 25)
         constant = best_constant(court, ours, self.episodes)
         lead = self.episodes[0].total - court.play(constant, 1)[0].total  # a scale for trifles
         if not learned.horizon:
@@ -117,7 +117,7 @@ class Judge:
 
     def _race(self, rivals: Iterable[Challenger], trifle: float = 0) -> Iterator[Finding]:
         def beats(rival: Challenger, other: Policy) -> tuple[np.ndarray, np.ndarray] | None:
-            self._allow(least=10_000, share=1 / 6)
+            self._allow(least=8000, share=1 / 20)
             return race(self._court, other, rival, self._assumed.noisy, trifle)
 
         for rival in rivals:

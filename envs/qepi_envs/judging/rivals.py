@@ -192,7 +192,7 @@ def race(
             last and not noisy and len(gains) > 1
         )
         sure = enough and gains.mean() - luck > bar / 2
-        if gains.mean() > bar and (sure or (last and rival.foreseen)):
+        if gains.mean() > bar and (sure or (rival.foreseen and (enough or last))):
             return own, theirs
         if last or (gains.mean() <= bar and (not rival.foreseen or (enough and luck < bar / 2))):
             return None

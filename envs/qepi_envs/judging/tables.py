@@ -26,7 +26,8 @@ def steps_are_listed(game: Game, listing: Listing, may_jump: bool) -> bool:
             state, action = pairs[index]
             bare.s = game.observation = state
         elif (state := int(game.observation)) in legal:
-            action = legal[state][rng.integers(len(legal[state]))]
+            allowed = [action for action in legal[state] if game.allows(action)] or legal[state]
+            action = allowed[rng.integers(len(allowed))]
         else:
             continue
         reward, timed_out = game.step(np.int64(action)), game.over and not game.ended

@@ -45,10 +45,12 @@ def _read_and_check(subject: Subject, interface: Interface, fickle: bool) -> Lis
         if listing is None or fickle:
             return listing
         game = Game(own, interface.actions, subject.clock)
-        checked = listing
-        if _has_masks(game):
-            listing, checked = _masked(subject, listing)
-        return listing if steps_are_listed(game, checked, _owner(own) is own.unwrapped) else None
+        masked = _has_masks(game)
+        if not steps_are_listed(
+            game, listing, may_jump=_owner(own) is own.unwrapped and not masked
+        ):
+            return None
+    return _without_masked(subject, listing) if masked else listing
 
 
 def _read(env: gym.Env, interface: Interface) -> Listing | None:
@@ -75,12 +77,11 @@ def _has_masks(game: Game) -> bool:
     return False
 
 
-def _masked(subject: Subject, listing: Listing) -> tuple[Listing, Listing]:
-    """The table to plan on, and the part that may be stepped. Play shows each state's mask."""
+def _without_masked(subject: Subject, listing: Listing) -> Listing:
+    """Only play shows each state's mask."""
     explored = exploring.build(subject, samples=32).store
-    if explored.n_states * explored.n_actions != len(listing):
-        return listing, {}
-    reached = np.repeat(explored.interface.catalogue.keys > 0, explored.n_actions)  # type: ignore[union-attr]
+    if explored.rewards.size != len(listing):  # too many to number as the table does
+        return listing
     masked = set(itertools.compress(listing, explored.rewards.ravel() == -np.inf))
     legal = {pair: [] if pair in masked else entries for pair, entries in listing.items()}
     # A mask that only marks costly ways to stand still changes no value, so they may stay.
@@ -90,7 +91,7 @@ def _masked(subject: Subject, listing: Listing) -> tuple[Listing, Listing]:
         for pair in masked
         for _, successor, paid, ends in listing[pair]
     )
-    return listing if idle else legal, dict(itertools.compress(legal.items(), reached))
+    return listing if idle else legal
 
 
 def _owner(env: gym.Env) -> Any:

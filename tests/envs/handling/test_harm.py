@@ -228,6 +228,17 @@ def test_snapshots_share_a_data_frame(opaque):
     assert evaluate(VI(mdp).learn(), env, 1).mean == 24
 
 
+def test_a_write_to_a_large_array_is_seen_though_the_next_step_undoes_it():
+    def walk(env, x, action):
+        was_on_the_mat, x = env.marks[0], min(max(x + 2 * int(action) - 1, 0), 80)
+        env.marks[0] = x == 70
+        return x, was_on_the_mat, False, False
+
+    env = Rule(walk, spaces.Discrete(81))
+    env.marks = np.zeros(1000)
+    assert np.flatnonzero(FiniteMDP.from_env(env).rewards.ravel()).tolist() == [140, 141]
+
+
 def test_what_seemed_constant_is_copied_once_it_changes():
     def collect(env, x, action):
         at = min(max(x[0] + 2 * int(action) - 1, 0), 60)

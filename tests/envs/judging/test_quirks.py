@@ -18,6 +18,8 @@ HARD = {
     125: "an own time limit that random play seldom meets",
     286: "states beyond the time limit",
     354: "a mask on state that no snapshot holds",
+    652: "a small array that is soon as it was",
+    695: "a table with masks, and states at the time limit",
     448: "states that lie behind two which look alike",
 }
 
