@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.mocks import NoisySampler
-from benchmarks.samplers.controls import BLIND, Blind, classical_rounds
+from benchmarks.samplers.controls import BLIND, Blind, Classical
 from qepi_agents import QEPI, VI, ConvergenceWarning, evaluate
 from qepi_envs import FiniteMDP
 from tests.oracles import CAR, KINDS, error, lp_values, random_mdp
@@ -26,7 +26,8 @@ def share(agent, key):
 
 def test_the_defaults_drive_the_car():
     agent = QEPI(CAR, seed=0).learn()
-    assert agent.num_timesteps <= min(130, classical_rounds(agent.mdp, 0.99, 1, seed=0) / 1.5)
+    without = Classical(agent.mdp, block_states=1, seed=0).learn()
+    assert agent.num_timesteps <= min(130, without.num_timesteps / 1.5)
     assert min(share(agent, "accepted"), share(agent, "survived")) >= 0.85
     assert np.abs(agent.values - VI(agent.mdp, tol=1e-7).learn().values).max() <= agent.tol
     assert evaluate(agent, CAR).mean >= -98

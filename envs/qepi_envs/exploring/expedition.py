@@ -50,9 +50,14 @@ class _Expedition:
             except Unfaithful:
                 if (restarts := restarts + 1) == _RESTARTS:
                     constants.give_up()
+        return self._play()
+
+    def _play(self) -> Built:
         tally = self._count(counting.STEPS)
         # With no noise to explain them, two results of one step show state that no copy holds.
         hidden = bool(tally.varied().any()) and is_deterministic(self._game)
+        if hidden and self._finds_a_clock(tally):
+            return self._play()
         return self._finish(tally, noisy=not hidden, hidden=hidden, told=hidden)
 
     def _search(self, camera: Camera) -> Built:

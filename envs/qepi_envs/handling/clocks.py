@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -19,6 +19,12 @@ _BY_CHANCE = 1e-4
 _AT_RANDOM = 0.02  # of the steps, where a policy is given
 
 
+class _Episode(NamedTuple):
+    seen: list[np.ndarray]
+    terminated: bool
+    truncated: bool
+
+
 def find_clock(
     env: gym.Env, actions: np.ndarray, policy: Callable[[Any, int], Any] | None = None
 ) -> Clock:
@@ -29,7 +35,7 @@ def find_clock(
     given = Clock(time_limit(env) or math.inf)
     if is_stock(env):
         return given
-    episodes, seen, played = list[tuple[list[np.ndarray], bool]](), list[np.ndarray](), 0
+    episodes, seen, played = list[_Episode](), list[np.ndarray](), 0
     draw = random.Random(0).random
     with sandbox(env, 0) as own:
         game = Game(own, actions, Clock(min(given.limit, _LONGEST) + 1))
@@ -47,9 +53,9 @@ def find_clock(
             if not flagged and game.steps >= min(given.limit, _LONGEST):
                 break
             if flagged:
-                episodes.append((seen, not game.truncated))
+                episodes.append(_Episode(seen, game.terminated, game.truncated))
                 seen, played = [], played + len(seen)
-                if played >= _LEAST_STEPS and _stop_together([len(each) for each, _ in episodes]):
+                if played >= _LEAST_STEPS and _stop_together([len(each.seen) for each in episodes]):
                     return _clock_of(episodes, given)
                 if played >= _MOST_STEPS and len(episodes) >= _FEW:
                     break
@@ -65,16 +71,15 @@ def _stop_together(lengths: list[int]) -> bool:
     return together >= 3 and rate ** (together - 1) < _BY_CHANCE
 
 
-def _clock_of(episodes: list[tuple[list[np.ndarray], bool]], given: Clock) -> Clock:
+def _clock_of(episodes: list[_Episode], given: Clock) -> Clock:
     """Where observations show that the last step has come, its end is a state's like any other."""
-    length = max(len(seen) for seen, _ in episodes)
-    longest = [(seen, terminated) for seen, terminated in episodes if len(seen) == length]
-    if not all(terminated for _, terminated in longest):
-        return given._replace(own=length)
-    earlier = [row for seen, _ in episodes for row in seen[: length - 1]]
-    if not earlier or _tells_apart(np.array([seen[-1] for seen, _ in longest]), np.array(earlier)):
-        return given
-    return given._replace(own=length, terminates=True)
+    length = max(len(each.seen) for each in episodes)
+    longest = [each for each in episodes if len(each.seen) == length]
+    last = np.array([each.seen[-1] for each in longest])
+    earlier = np.array([row for each in episodes for row in each.seen[: length - 1]])
+    if all(each.terminated for each in longest) and length > 1 and not _tells_apart(last, earlier):
+        return given._replace(own=length, terminates=True)
+    return given._replace(own=length) if any(each.truncated for each in longest) else given
 
 
 def _tells_apart(last: np.ndarray, earlier: np.ndarray) -> bool:

@@ -20,6 +20,7 @@ HARD = {
     354: "a mask on state that no snapshot holds",
     652: "a small array that is soon as it was",
     695: "a table with masks, and states at the time limit",
+    1238: "a time limit under both flags, and a mask of state in a closure",
     448: "states that lie behind two which look alike",
 }
 
