@@ -84,33 +84,29 @@ def outside(env: gym.Env) -> Iterator[tuple[Path, Any]]:
 
 
 def around(kind: type) -> Iterator[tuple[str, str, Any]]:
-    return ((label, name, scope[name]) for label, scope, name in _reachable(kind) if name in scope)
+    """Where each is looked up, its name and its value. What a constructor reads does not count."""
+    for base in kind.__mro__:
+        for name, value in vars(base).items() if base not in gym.Wrapper.__mro__ else ():
+            if not name.startswith("__"):
+                yield base.__name__, name, value
+                named = _globals_of(value) if isinstance(value, FunctionType) else ()
+                yield from ((at, key, scope[key]) for at, scope, key in named if key in scope)
 
 
-@lru_cache(maxsize=256)
-def _reachable(kind: type) -> list[tuple[str, Mapping[str, Any], str]]:
-    """Names by where they are looked up. What only a constructor reads is on the instance."""
-    bases = [base for base in kind.__mro__ if base not in gym.Wrapper.__mro__]
-    found: dict[tuple[str, str], Mapping[str, Any]] = {
-        (base.__name__, name): vars(base)
-        for base in bases
-        for name in vars(base)
-        if name[:2] != "__"
-    }
-    functions = [scope[name] for (_, name), scope in found.items()]
-    for function in (each for each in functions if isinstance(each, FunctionType)):
-        names, scope = _names(function.__code__), function.__globals__
+@lru_cache(maxsize=1024)
+def _globals_of(method: FunctionType) -> list[tuple[str, dict[str, Any], str]]:
+    """Those that it names, or that the functions of its module which it calls do."""
+    scope, found, functions = method.__globals__, [], [method]
+    for function in functions:
+        names = _names(function.__code__)
         for name in sorted(names & scope.keys()):
-            value, key = scope[name], (scope.get("__name__", ""), name)
-            if isinstance(value, ModuleType):  # such as `config.BONUS`
-                named = sorted(names & vars(value).keys())
-                found |= {(name, n): vars(value) for n in named if not callable(vars(value)[n])}
-            elif (
-                key not in found and isinstance(value, FunctionType) and value.__globals__ is scope
-            ):
-                functions.append(value)
-            found[key] = scope
-    return [(label, scope, name) for (label, name), scope in found.items()]
+            found.append((method.__module__, scope, name))
+            if isinstance(value := scope[name], ModuleType):  # such as `config.BONUS`
+                inside = sorted(names & vars(value).keys())
+                found += [(name, vars(value), n) for n in inside if not callable(vars(value)[n])]
+            elif isinstance(value, FunctionType) and value not in functions:
+                functions += [value] if value.__globals__ is scope else []
+    return found
 
 
 def _names(code: CodeType) -> set[str]:

@@ -1,5 +1,6 @@
 """The large things that an environment's steps leave alone, which snapshots can then share."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from qepi_envs.handling.attributes import members, parts
 from qepi_envs.handling.digests import Digest, digest, digest_in_full
 
 _LARGE, _HUGE = 600, 2**16  # bytes
+_MOST_OBJECTS = 300  # that are looked into
 _EVERY_STEP_FOR = 100  # steps, since a change may soon be undone
 _BYTES_PER_STEP = 8000  # that may be read again, to see that they are the same
 
@@ -34,9 +36,8 @@ class Constants:
         """`review` now and then, as the steps mount up."""
         if steps >= self._next_look:
             size = sum(before.size for _, before, _ in self._watched)
-            self._next_look = steps + max(
-                1, steps // 4 * (steps > _EVERY_STEP_FOR), size // _BYTES_PER_STEP
-            )
+            pause = steps // 4 if steps > _EVERY_STEP_FOR else 1
+            self._next_look = steps + max(pause, size // _BYTES_PER_STEP)
             self.review()
 
     def review(self) -> None:
@@ -76,14 +77,14 @@ class Constants:
         self._watched, self.within = [], {}
 
     def _watch(self, values: Iterable[Any]) -> None:
-        for value in values:
+        for value in itertools.islice(values, _MOST_OBJECTS):
             if id(value) in self._seen or isinstance(value, int | float | str | gym.Space | None):
                 continue
             self._seen.add(id(value))
             found, pickler = digest_in_full(value)
-            if not found.stands_alone:
+            if not found.stands_alone and len(self._seen) < _MOST_OBJECTS:
                 self._watch(members(value).values())
-            elif found.size >= _LARGE:
+            elif found.stands_alone and found.size >= _LARGE:
                 inside = {key: each for key, (_, each) in pickler.memo.copy().items()}
                 self._watched.append((value, found, inside))
         self.within = {key: each for *_, inside in self._watched for key, each in inside.items()}

@@ -61,10 +61,13 @@ class Masks:
 
     def legal(self, env: Any, observation: Any, info: Any) -> Sequence[int]:
         """The numbers of the actions that `env` allows now. A mask of none says nothing."""
-        if env.action_space is not self._space and env.action_space != self._space:
+        space, n_actions = env.action_space, len(self.everything)
+        if type(space) is spaces.Discrete and (offered := int(space.n)) != n_actions:
+            if offered < n_actions:
+                return range(offered)
             raise ModelError(
-                f"The action space changed in play, from {self._space} to {env.action_space}. "
-                "Declare the largest once, and say which actions each state has in action_masks()."
+                f"The action space changed in play, from {n_actions} actions to {offered}. Declare "
+                "the largest once, and say which actions each state has in action_masks()."
             )
         try:
             if (given := self.shown(env, observation, info)) is None:

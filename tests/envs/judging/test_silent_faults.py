@@ -120,6 +120,20 @@ def test_an_action_space_that_changes_is_told_and_the_advice_works():
     assert earned(VI(env(travel, done=Discrete(5))).learn(), env(travel, done=Discrete(5))) == -2
 
 
+def test_an_action_space_that_shrinks_is_a_mask():
+    def travel(env, node, action):
+        assert env.action_space.contains(action)
+        env.action_space = Discrete(2)
+        return 1, int(action), node == 1, False
+
+    def start(env):
+        env.action_space = Discrete(5)
+        return 0
+
+    env = Rule(travel, done=Discrete(5), start=start)
+    assert earned(VI(env).learn(), env) == 4 + 1
+
+
 class Lock(gym.Env):
     action_space, progress = Discrete(4), []
 
