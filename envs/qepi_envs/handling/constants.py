@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import gymnasium as gym
@@ -56,8 +56,7 @@ class Constants:
 
         After a failure only huge arrays are still shared, with no lock, and it is `Unfaithful`.
         """
-        arrays = [x for x, _, _ in self._watched if type(x) is np.ndarray and x.flags.writeable]
-        arrays = arrays if self._may_lock else []
+        arrays = [x for x, _, _ in self._watched if self._may_lock and _can_be_unlocked(x)]
         for array in arrays:
             array.flags.writeable = False
         try:
@@ -88,3 +87,12 @@ class Constants:
                 inside = {key: each for key, (_, each) in pickler.memo.copy().items()}
                 self._watched.append((value, found, inside))
         self.within = {key: each for *_, inside in self._watched for key, each in inside.items()}
+
+
+def _can_be_unlocked(value: Any) -> bool:
+    """NumPy refuses for an array that was unpickled into a `bytes`, writeable though it is."""
+    if type(value) is np.ndarray and value.flags.writeable:
+        with suppress(ValueError):
+            value.flags.writeable = True
+            return True
+    return False

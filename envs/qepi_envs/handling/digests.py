@@ -19,9 +19,13 @@ class Digest(NamedTuple):
 
 
 class _Digester(EnvPickler):
-    stands_alone = True
+    stands_alone, array_bytes = True, 0
 
     def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is np.ndarray and not obj.dtype.hasobject:  # the same, writeable or not
+            self.array_bytes += obj.nbytes
+            checksum = zlib.crc32(obj.ravel("K").view(np.uint8).data)
+            return str, (f"{obj.shape} {obj.dtype.str} {checksum}",)
         if isinstance(obj, np.generic):  # tables hold many, and their own way is slow
             return str, (repr(obj.item()),)
         if isinstance(obj, (gym.Env, *GENERATORS)):
@@ -51,13 +55,10 @@ def digest(value: Any) -> Digest:
 
 def digest_in_full(value: Any) -> tuple[Digest, pickle.Pickler]:
     """The pickler's memo lists every object within the value."""
-    file, arrays = io.BytesIO(), list[pickle.PickleBuffer]()
-    pickler = _Digester(file, buffer_callback=arrays.append)
+    pickler = _Digester(file := io.BytesIO())
     try:
         pickler.dump(value)
     except Exception:  # any attribute's own __reduce__ may raise anything
         return Digest(None, 0, False), pickler
-    checksum, size = 0, 0
-    for chunk in (file.getbuffer(), *(array.raw() for array in arrays)):
-        checksum, size = zlib.crc32(chunk, checksum), size + len(chunk)
-    return Digest(checksum, size, pickler.stands_alone), pickler
+    data = file.getbuffer()
+    return Digest(zlib.crc32(data), len(data) + pickler.array_bytes, pickler.stands_alone), pickler

@@ -228,6 +228,21 @@ def test_snapshots_share_a_data_frame(opaque):
     assert evaluate(VI(mdp).learn(), env, 1).mean == 24
 
 
+@pytest.mark.parametrize("kind", [float, "datetime64[ns]"])
+@pytest.mark.parametrize("order", "CF")
+def test_snapshots_share_a_large_array(kind, order):
+    def spread(env, x, action):
+        return min(2 * x + 1 + int(action), 255), 1.0 * action, x >= 127, False
+
+    env = Rule(spread, spaces.Discrete(256))
+    env.terrain = np.zeros((500, 500), kind, order)
+    tracemalloc.start()
+    mdp, (_, peak) = FiniteMDP.from_env(env), tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert mdp.n_states == 256
+    assert peak < 12 * env.terrain.nbytes
+
+
 def test_a_write_to_a_large_array_is_seen_though_the_next_step_undoes_it():
     def walk(env, x, action):
         was_on_the_mat, x = env.marks[0], min(max(x + 2 * int(action) - 1, 0), 80)
