@@ -41,6 +41,28 @@ class Warehouse(gym.Env):
         return self.at.copy(), float(arrived), arrived, False, {}
 
 
+class Shop(gym.Env):
+    """Order stock to meet a demand, which is known for each day of the year, or else random."""
+
+    def __init__(self, days: int, shelf: int) -> None:
+        self.days, self.shelf = days, shelf
+        self.observation_space = spaces.MultiDiscrete([days, shelf + 1])
+        self.action_space = spaces.Discrete(21)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict]:
+        super().reset(seed=seed)
+        self.day = self.stock = 0
+        return np.array([0, 0]), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict]:
+        is_known, held = self.days > 1, min(self.stock + int(action), self.shelf)
+        demand = round(8 + 6 * math.sin(self.day)) if is_known else self.np_random.integers(17)
+        sold = min(held, int(demand))
+        self.day, self.stock = (self.day + 1) % self.days, held - sold
+        profit = 3.0 * sold - float(action) - 5.0 * bool(action) - 0.1 * self.stock
+        return np.array([self.day, self.stock]), profit, False, False, {}
+
+
 class Cart(gym.Env):
     """Bring a cart on a slope to rest at the origin. It keeps its state in two floats."""
 
@@ -65,15 +87,20 @@ class Cart(gym.Env):
 
 
 PROBLEMS: dict[str, tuple[type, Callable[[int], dict[str, Any]]]] = {
-    "exploring, exact": (Warehouse, lambda shrink: {"side": 200 // shrink}),
-    "exploring, noisy": (Warehouse, lambda shrink: {"side": 40 // shrink, "slip": 0.1}),
+    "exploring, 4 actions": (Warehouse, lambda shrink: {"side": 200 // shrink}),
+    "exploring, 4 noisy actions": (Warehouse, lambda shrink: {"side": 40 // shrink, "slip": 0.1}),
+    "exploring, 21 actions": (Shop, lambda shrink: {"days": 365 // shrink, "shelf": 40}),
+    "exploring, 21 noisy actions": (Shop, lambda shrink: {"days": 1, "shelf": 100 // shrink}),
     "probing, 3 actions": (Cart, lambda _: {"pushes": 3}),
     "probing, 11 actions": (Cart, lambda _: {"pushes": 11}),
 }
 
 
 def against_bare_steps(name: str, shrink: int, repeats: int) -> Result:
-    """In CPU time, the best of `repeats`. Steps are counted in a run of their own."""
+    """In CPU time, the median of `repeats` pairs. Steps are counted in a run of their own.
+
+    The best of each would favour the shorter run, which more often has the core to itself.
+    """
     kind, arguments = PROBLEMS[name]
     grid = {"grid": 129 // shrink} if kind is Cart and shrink > 1 else {}
     counter = itertools.count()
@@ -96,7 +123,7 @@ def against_bare_steps(name: str, shrink: int, repeats: int) -> Result:
                 env.reset()
 
     times = [(_cpu_time(lambda: learn(kind)), _cpu_time(step_bare)) for _ in range(repeats)]
-    whole, bare = np.min(times, axis=0).tolist()
+    whole, bare = sorted(times, key=lambda pair: pair[0] / pair[1])[repeats // 2]
     return {
         "steps": steps,
         "microseconds": bare / steps * 1e6,

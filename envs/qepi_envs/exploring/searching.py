@@ -1,7 +1,7 @@
 """Exploring by snapshots: breadth first from many resets, then more samples where it matters."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -12,13 +12,15 @@ from qepi_envs.handling.game import Game
 from qepi_envs.handling.noise import moved, positions, repeater, unique
 from qepi_envs.handling.scenarios import first_scenario
 from qepi_envs.handling.snapshots import Camera, Snapshot
-from qepi_envs.handling.stepping import raw_step, reset
+from qepi_envs.handling.stepping import as_float, blame_step, reset
 
 FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
 LEAST_SAMPLES, USUAL_SAMPLES = 16, 256
 SAMPLING_STEPS = 200_000
 _QUIET_STEPS, _QUIET_SAMPLES = 20_000, 4096  # for steps that draw noise, and have shown no effect
 _BATCH = 1024  # steps, after which the generators are looked at
+
+Job = tuple[int, Sequence[int], int]  # a state, some of its actions, and the samples of each
 
 
 class Search:
@@ -30,7 +32,7 @@ class Search:
         self.snapshots: dict[int, Snapshot] = {}  # of the first arrival, while it may be needed
         self.noisy: set[int] = set()  # the pairs whose step drew from a generator
         self.drawn: list[Any] = []  # those generators
-        self._queue: deque[tuple[int, Sequence[int]]] = deque()
+        self._queue: deque[Job] = deque()
         self._shown: dict[int, Any] = {}  # observations, for messages
         self._actions = list(tally.layout.actions)
 
@@ -49,18 +51,16 @@ class Search:
         """Try every action in every state that is new."""
         tally = self.tally
         while self._queue:
-            generators, batch, since = self.camera.generators, [], len(tally.pairs)
+            generators, batch, since = self.camera.generators, list[Job](), len(tally.pairs)
             before = positions(generators)
-            while self._queue and len(tally.pairs) < since + _BATCH:
-                batch.append(self._queue.popleft())
-                self._sample(*batch[-1], count=1)
+            self._sample(self._batch(self._queue, batch))
             self._spent(since, left=len(self._queue) * tally.n_actions)
             # One that is new to the camera may have been drawn from already.
             fresh = [each for each in self.camera.generators if each not in generators]
             if drawn := moved(generators, before) + fresh:
                 tally.forget(since)
                 self._sort_out(batch, drawn, samples)
-            for state, legal in batch:
+            for state, legal, _ in batch:
                 if not drawn or self.noisy.isdisjoint(state * tally.n_actions + a for a in legal):
                     del self.snapshots[state], self._shown[state]
 
@@ -83,13 +83,13 @@ class Search:
             self.reach()
             self.sample_all(usual)
 
-    def _sort_out(self, batch: list[Any], drawn: list[Any], samples: int) -> None:
+    def _sort_out(self, batch: list[Job], drawn: list[Any], samples: int) -> None:
         """Something in these states drew noise. Find the steps that do, and sample those."""
         tally, noisy, since = self.tally, [], len(self.tally.pairs)
-        for state, legal in batch:
+        for state, legal, _ in batch:
             for action in legal:
                 before, start = positions(drawn), len(tally.pairs)
-                self._sample(state, [action], count=1)
+                self._sample([(state, [action], 1)])
                 if used := moved(drawn, before):
                     tally.forget(start)
                     noisy.append(state * tally.n_actions + action)
@@ -109,67 +109,86 @@ class Search:
         """Double the samples of the states with most at stake. False if there is no more to do."""
         if steps <= 0:
             return False
-        tally, began, stakes = self.tally, len(self.tally.pairs), self.tally.doubts()
+        tally, jobs, stakes = self.tally, deque[Job](), self.tally.doubts()
         worth = stakes.max(axis=1) / tally.per_pair(tally.counts).max(axis=1).clip(min=1)
         for state in np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)].tolist():
             contested = (state * tally.n_actions + np.flatnonzero(stakes[state])).tolist()
             pairs = [pair for pair in contested if pair in self.noisy]
-            self._top_up(pairs, 2 * max((tally.counts[pair] for pair in pairs), default=0))
-            if len(tally.pairs) >= began + steps:
+            more = self._jobs(pairs, 2 * max((tally.counts[pair] for pair in pairs), default=0))
+            jobs += more
+            if (steps := steps - sum(count for *_, count in more)) <= 0:
                 break
-        return len(tally.pairs) > began
+        return self._run(jobs) > 0
 
     def _top_up(self, pairs: Sequence[int], samples: int) -> None:
-        repeat, tally = repeater(self.drawn[-4:], self._seed, slow_too=False), self.tally
-        for done, pair in enumerate(pairs):
-            (state, action), since = divmod(pair, tally.n_actions), len(tally.pairs)
-            self._sample(state, [action], samples - tally.counts[pair], repeat)
-            self._spent(since, left=(len(pairs) - done) * (len(tally.pairs) - since))
+        self._run(self._jobs(pairs, samples))
 
-    def _sample(
-        self,
-        state: int,
-        legal: Iterable[int],
-        count: int,
-        repeat: Callable[[int], None] | None = None,
-    ) -> None:
-        """Nearly all of exploring's time goes here, so the tally's work is done in line."""
-        tally, restore, shown = self.tally, self.snapshots[state], self._shown[state]
-        known, counts, depths, clock = tally.known, tally.counts, self.depths, self._game.clock
+    def _jobs(self, pairs: Sequence[int], samples: int) -> deque[Job]:
+        n, counts = self.tally.n_actions, self.tally.counts
+        return deque((p // n, [p % n], samples - counts[p]) for p in pairs if counts[p] < samples)
+
+    def _run(self, jobs: deque[Job]) -> int:
+        """In scenarios. Returns the steps that it took."""
+        repeat, taken = repeater(self.drawn[-4:], self._seed, slow_too=False), self.tally.pairs
+        began, steps = len(taken), sum(count for *_, count in jobs)
+        while jobs:
+            since = len(taken)
+            self._sample(self._batch(jobs, []), repeat)
+            self._spent(since, left=began + steps - len(taken))
+        return steps
+
+    def _batch(self, jobs: deque[Job], batch: list[Job]) -> Iterator[Job]:
+        """Moves jobs to `batch`. The first batches are small, in case steps are slow."""
+        taken = self.tally.pairs
+        stop = len(taken) + min(_BATCH, 16 + len(taken))
+        while jobs and len(taken) < stop:
+            batch.append(job := jobs.popleft())
+            yield job
+
+    def _sample(self, jobs: Iterable[Job], repeat: Callable[[int], None] | None = None) -> None:
+        """Nearly all of exploring's time goes here, so `raw_step` and `Tally.add` are in line."""
+        tally, depths, clock, actions = self.tally, self.depths, self._game.clock, self._actions
+        known, counts, n_actions, limit = tally.known, tally.counts, len(actions), clock.limit
         pairs, successors, rewards = tally.pairs, tally.successors, tally.rewards
-        depth, first, turns = depths[state] + 1, first_scenario(state), range(count)
-        is_late, actions = depth >= clock.limit, self._actions
-        for action in legal:
-            pair = state * len(actions) + action
-            for _ in turns:
-                env = restore()
-                if repeat:
-                    repeat(first + counts[pair])
-                observation, reward, terminated, truncated, info = raw_step(
-                    env, actions[action], shown
-                )
-                try:
-                    is_array = type(observation) is np.ndarray
-                    successor = known[observation.tobytes() if is_array else observation]
-                except (KeyError, TypeError):
-                    successor = tally.number(observation)
-                if terminated or truncated or is_late:
-                    if clock.ended(depth, terminated, truncated):
-                        successor = ~successor
-                    else:
-                        tally.cut(state, successor, depth)
-                elif successor not in depths:
-                    self._arrive(env, successor, observation, info, depth)
-                pairs.append(pair)
-                successors.append(successor)
-                rewards.append(reward)
-                counts[pair] += 1
+        are_arrays = actions[0].ndim > 0
+        for state, legal, count in jobs:
+            restore, depth, turns = self.snapshots[state], depths[state] + 1, range(count)
+            first, is_late = first_scenario(state) if repeat else 0, depth >= limit
+            for number in legal:
+                pair, action = state * n_actions + number, actions[number]
+                for turn in turns:
+                    env = restore()
+                    if repeat:
+                        repeat(first + counts[pair] + turn)
+                    try:
+                        seen, reward, terminated, truncated, info = env.step(
+                            action.copy() if are_arrays else action
+                        )
+                    except Exception as error:
+                        raise blame_step(action, self._shown[state], error) from error
+                    try:
+                        successor = known.get(seen.tobytes() if type(seen) is np.ndarray else seen)
+                    except TypeError:
+                        successor = None
+                    if successor is None:
+                        successor = tally.number(seen)
+                    if terminated or truncated or is_late:
+                        if clock.ended(depth, terminated, truncated):
+                            successor = ~successor
+                        else:
+                            tally.cut(state, successor, depth)
+                    elif successor not in depths:
+                        self._arrive(env, successor, seen, info, depth)
+                    pairs.append(pair)
+                    successors.append(successor)
+                    rewards.append(reward if type(reward) is float else as_float(reward))
+                counts[pair] += count
 
     def _arrive(self, env: gym.Env, state: int, observation: Any, info: Any, depth: int) -> None:
         self.depths[state], self.snapshots[state] = depth, self.camera.take(env)
         self._shown[state], legal = observation, self._game.masks.legal(env, observation, info)
         self.tally.allow(state, legal)
-        self._queue.append((state, legal))
+        self._queue.append((state, legal, 1))
 
     def _spent(self, since: int, left: int = 0) -> None:
         self.tally.effort.spend(len(self.tally.pairs) - since, len(self.tally), left)

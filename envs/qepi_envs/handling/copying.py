@@ -9,6 +9,7 @@ import io
 import logging
 import pickle
 import random
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -222,8 +223,8 @@ def _fill(env: Any, content: tuple[Any, dict[str, gym.Space]]) -> None:
     vars(env).update(declared)  # spaces on the class hold generators, which are the user's
     if _restores_itself(type(env)):
         env.__setstate__(state)
-    else:
-        vars(env).update(state)
+    else:  # Python's quick way to read an attribute needs the interned name
+        vars(env).update(zip(map(sys.intern, state), state.values(), strict=True))
     if not isinstance(env, gym.Wrapper):  # whatever the class or __setstate__ would have
         vars(env)["render_mode"] = None
 

@@ -110,29 +110,29 @@ class Prober:
         """The same as `_probe`, with all that can be moved out of the loop."""
         rewind, constants = self._rewinding
         rewind()
-        rows, write, read, holder = states, self.place, self._numbers_in, None
+        rows, write, holder, count = states, self.place, None, len(states)
+        read: Any = lambda seen: [self._numbers_in(seen)]  # noqa: E731
         if isinstance(self.setter, Setter):
             rows, write, read, holder = self.setter.in_bulk(self._roots, states)
         step: Any = self.env.step if self.hold == 1 else self._hold
-        actions = (
-            list(np.repeat(action[None], len(rows), 0)) if action.ndim else [action] * len(rows)
-        )
+        actions = list(np.repeat(action[None], count, 0)) if action.ndim else [action] * count
         before = positions(watched := [] if prepare else [*self.noise.own(), *self.noise.unusual])
-        found, rewards, ends = [], [], []
+        found, rewards, ends = list[Any](), [], []
         for row, values in enumerate(rows):
             rewind()
             write(values)
             if prepare:
                 prepare(row)
             seen, reward, terminated, truncated, _ = step(actions[row])
-            found.append(read(seen if holder is None else holder))
+            found += read(seen if holder is None else holder)
             rewards.append(reward)
             ends.append(terminated or truncated)
         constants.review()
         self._note_noise(watched, before)
-        convert = self.setter.states_from if isinstance(self.setter, Setter) else self._as_states
-        paid, ended = np.array(rewards, float), np.array(ends, bool)
-        return convert(found), paid.reshape(len(rows)), ended.reshape(len(rows))
+        paid, ended = np.array(rewards, float).reshape(count), np.array(ends, bool).reshape(count)
+        if isinstance(self.setter, Setter):
+            return self.setter.states_from(found, count), paid, ended
+        return self._as_states(found), paid, ended
 
     def _note_noise(self, watched: list[Any], before: list[Any]) -> None:
         self.drawn |= {watched.index(each) for each in moved(watched, before)}

@@ -155,11 +155,13 @@ def _rewind(env: gym.Env, objects: Any, refilled: Any, overwritten: Any) -> gym.
         if len(attributes) > len(content):
             attributes.clear()
             attributes.update(content)
-    for holder, content, fill in refilled:
-        holder.clear()
-        fill(holder, content)
-    for holder, content in overwritten:
-        holder[:] = content
+    if refilled:  # quicker than a loop over nothing
+        for holder, content, fill in refilled:
+            holder.clear()
+            fill(holder, content)
+    if overwritten:
+        for holder, content in overwritten:
+            holder[:] = content
     return env
 
 

@@ -98,14 +98,14 @@ class Setter:
                 holder[name] = value
 
         is_one = isinstance(dicts[0], dict) and all(each is dicts[0] for each in dicts)
-        rows = list(zip(*columns, strict=True))
+        rows = zip(*columns, strict=True)  # not a list, whose tuples would wake the collector
         return rows, dicts[0].update if is_one else write, *reader(roots, self._read_paths)
 
-    def states_from(self, rows: list[Any]) -> np.ndarray:
-        """From what the reader of `in_bulk` gave."""
+    def states_from(self, values: list[Any], count: int) -> np.ndarray:
+        """From all that the reader of `in_bulk` gave for `count` states, one after another."""
         tables = {
-            path: np.array(column, float).reshape(len(rows), -1)
-            for path, column in zip(self._read_paths, zip(*rows, strict=True), strict=False)
+            path: np.array(values[first :: len(values) // count], float).reshape(count, -1)
+            for first, path in enumerate(self._read_paths)
         }
         return np.column_stack([tables[path][:, index] for path, index in self.sources])
 

@@ -47,13 +47,17 @@ def blame(what: str, error: Exception) -> ModelError:
     )
 
 
+def blame_step(action: Any, state: Any, error: Exception) -> ModelError:
+    where = "" if state is None else f" from state {brief(state)}"
+    return blame(f"action {action}{where}", error)
+
+
 def raw_step(env: gym.Env, action: Any, state: Any = None) -> Step:
     """`state` is only for the message, should the step fail."""
     try:
         result = env.step(action.copy() if action.ndim else action)
     except Exception as error:
-        where = "" if state is None else f" from state {brief(state)}"
-        raise blame(f"action {action}{where}", error) from error
+        raise blame_step(action, state, error) from error
     if len(result) != 5:
         raise ModelError(
             f"step returned {len(result)} values. Gymnasium's returns (observation, reward, "
