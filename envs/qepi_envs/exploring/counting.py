@@ -37,6 +37,7 @@ def count(
         stop = min(stop, budget) if len(tally.pairs) < budget else stop
         while len(tally.pairs) < stop:
             player.play_episode(left=budget - len(tally.pairs))
+        tally.settle_ends(player.unsure)
         counts = tally.per_pair(tally.counts)
         is_open = np.zeros(counts.shape, bool)
         is_open[list(player.arrivals)] = True
@@ -67,6 +68,7 @@ class _Player:
         self.arrivals, self._aside, self._steps = Counter[int](), Counter[int](), 0
         self.ahead: list[list[float]] = []  # per state and action: the appeal of what follows
         self.doubtful: list[list[bool]] = []
+        self.unsure: list[int] = []  # samples whose flag the state and the clock could both explain
 
     def play_episode(self, left: int) -> None:
         game, tally, began = self._game, self._tally, len(self._tally.pairs)
@@ -84,6 +86,7 @@ class _Player:
             tally.add(before * tally.n_actions + action, state, reward, game.ended)
         if not game.ended:
             tally.cut(before, state, game.steps)
+            self.unsure += [len(tally.pairs) - 1] * (game.terminated or game.truncated)
         tally.effort.spend(len(tally.pairs) - began, len(tally), left)
 
     def _step_aside(self, search: Search, state: int) -> None:

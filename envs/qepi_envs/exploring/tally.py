@@ -84,6 +84,13 @@ class Tally:
         """Time ran out between these two, after `steps` steps."""
         self._cuts[successor] = min(self._cuts.get(successor, (steps, state)), (steps, state))
 
+    def settle_ends(self, samples: list[int]) -> None:
+        """These came as time ran out. They are ends if the same step was one at another time."""
+        pairs, successors = np.array(self.pairs), np.array(self.successors)
+        steps = pairs * len(self) + np.maximum(successors, ~successors)
+        for sample in np.array(samples, int)[np.isin(steps[samples], steps[successors < 0])]:
+            self.successors[sample] = min(successors[sample], ~successors[sample])
+
     @property
     def has_ends(self) -> bool:
         return bool(np.min(self.successors, initial=0) < 0)

@@ -22,6 +22,7 @@ HARD = {
     695: "a table with masks, and states at the time limit",
     1238: "a time limit under both flags, and a mask of state in a closure",
     448: "states that lie behind two which look alike",
+    1053: "an end that play meets just as time runs out",
 }
 
 
