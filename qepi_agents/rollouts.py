@@ -75,8 +75,8 @@ def evaluate(
         raise TypeError(f"evaluate takes an agent with predict, and then env; got {brief(agent)}.")
     with opened(env) as single:
         if isinstance(agent, Agent):
-            check_space("agent", agent, single, "observation_space")
-            check_space("agent", agent, single, "action_space")
+            _check_space(agent, single, "observation_space")
+            _check_space(agent, single, "action_space")
         elif find_normaliser(env) is None and getattr(own_normaliser(agent), "norm_obs", False):
             warnings.warn(
                 "This policy has a VecNormalize, and env has none, so it is shown raw "
@@ -95,14 +95,12 @@ def episode_seeds(n_episodes: int, seed: int) -> range:
     return range(seed, seed + n_episodes)
 
 
-def check_space(
-    role: str, agent: Any, env: gym.Env, name: str, aspects: tuple[str, ...] = ("shape", "start")
-) -> None:
+def _check_space(agent: Agent, env: gym.Env, name: str) -> None:
     """Bounds may differ, so that an agent can be tried on a variant of its environment."""
-    learned, given = getattr(agent, name), getattr(env, name)
+    learned, given, aspects = getattr(agent, name), getattr(env, name), ("shape", "start")
     if not all(np.array_equal(getattr(learned, a, 0), getattr(given, a, 0)) for a in aspects):
         raise ValueError(
-            f"The {role}'s {name} is {learned}, but this environment's is {given}. "
+            f"The agent's {name} is {learned}, but this environment's is {given}. "
             "Pass the MDP itself, or the environment, that it learned on."
         )
 
@@ -140,7 +138,11 @@ def play(
     while not done and count != cap:
         action = act(observation, info)
         before = copy.deepcopy(observation), copy.copy(action)  # arrays may be used again
-        observation, reward, terminated, truncated, info = env.step(action)
+        try:
+            observation, reward, terminated, truncated, info = env.step(action)
+        except Exception as error:
+            error.add_note(f"predict gave the action {action!r}, for {env.action_space}.")
+            raise
         yield Step(*before, observation, as_float(reward), bool(terminated), bool(truncated))
         count, done = count + 1, terminated or truncated
 

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 from qepi_agents import rollouts
-from qepi_agents.comparing.regret import check_planner, regret
+from qepi_agents.comparing.fairness import check_planner
+from qepi_agents.comparing.regret import regret
 from qepi_agents.comparing.result import Regret
 from qepi_agents.errors import import_extra
 from qepi_agents.shell.agent import Agent
@@ -22,8 +23,8 @@ class RegretCallback(BaseCallback):
 
     Args:
         planner: An agent of this package that has learned.
-        env: An id, or an environment other than the training one. It needs no VecNormalize: the
-            model's own statistics are used, and left as they are.
+        env: An id or an environment. The training one is played on a copy. It needs no
+            VecNormalize: the model's own statistics are used, and left as they are.
         eval_freq: Calls between evaluations. As in `EvalCallback`, a call is `n_envs` timesteps.
         n_eval_episodes, seed, max_steps: As for `regret`.
         verbose: 1 prints each result.
@@ -41,21 +42,13 @@ class RegretCallback(BaseCallback):
         verbose: int = 0,
     ) -> None:
         super().__init__(verbose)
-        check_planner(planner)
         self.eval_freq = whole_number("eval_freq", eval_freq)
         self.n_eval_episodes = whole_number("n_eval_episodes", n_eval_episodes)
         self.last_regret: Regret | None = None
         self._planner, self._env = planner, rollouts.single_env(env)
-        self._seed, self._max_steps = whole_number("seed", seed, least=0), max_steps
-
-    def _init_callback(self) -> None:
-        training = getattr(self.model.get_env(), "envs", ())
-        trains_on_it = any(each.unwrapped is self._env.unwrapped for each in training)
-        if trains_on_it and not isinstance(self.model, Agent):  # ours never step theirs
-            raise ValueError(
-                "RegretCallback would reset the training environment in the middle of its "
-                "episodes. Give it an id, or an environment of its own."
-            )
+        self._seed = whole_number("seed", seed, least=0)
+        self._max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
+        check_planner(planner, self._env)
 
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq == 0:

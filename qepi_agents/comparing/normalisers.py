@@ -10,6 +10,7 @@ from qepi_agents.shell.agent import Agent
 from qepi_agents.shell.normalising import is_fresh
 
 _ADVICE = "Pass VecNormalize.load(path, venv) as env, with the statistics saved in training."
+_OF_SB3 = ("replay_buffer", "obs_to_tensor")  # an off-policy model, and a model's bare `policy`
 
 
 def normaliser_for(policy: Any, offered: Any) -> tuple[Any, list[str]]:
@@ -30,10 +31,10 @@ def normaliser_for(policy: Any, offered: Any) -> tuple[Any, list[str]]:
         return candidates[0], [doubt]
     if normalised:
         raise ValueError(
-            "This policy was trained under VecNormalize, and would play badly on raw "
-            f"observations. {_ADVICE}"
+            "This policy was trained under VecNormalize, and its file does not say what that did "
+            f"to observations. {_ADVICE}"
         )
-    if normalised is None and hasattr(policy, "replay_buffer"):
+    if normalised is None and any(hasattr(policy, name) for name in _OF_SB3):
         return None, [f"It saw raw observations. Was it trained under VecNormalize? {_ADVICE}"]
     return None, []
 

@@ -11,13 +11,14 @@ import numpy as np
 from scipy import special
 
 from qepi_agents import rollouts
+from qepi_agents.comparing.fairness import check_actions, check_planner, check_setting, trains_on
 from qepi_agents.comparing.losses import Costs, costs_of, value_left
 from qepi_agents.comparing.normalisers import normaliser_for
 from qepi_agents.comparing.result import Mistake, Regret, figure, word_worst
 from qepi_agents.rollouts import Episode
 from qepi_agents.shell.agent import Agent, predictor_of, snapshot
 from qepi_agents.storage import Saved
-from qepi_envs.errors import brief
+from qepi_envs.handling.copying import private_env
 from qepi_envs.handling.vector import find_normaliser
 
 _AGREEMENT = 0.1  # the share by which the losses may miss the gap without a note
@@ -44,16 +45,8 @@ def regret(
     """
     seeds = rollouts.episode_seeds(n_episodes, seed)
     with rollouts.opened(env) as single:
-        return Match.play(policy, planner, single, seeds, max_steps, find_normaliser(env)).result()
-
-
-def check_planner(planner: Any) -> None:
-    if not isinstance(planner, Agent):
-        raise TypeError(
-            f"planner must be a VI, SoftVI, PI or QEPI agent; got {brief(planner)}. The order is "
-            "regret(policy, planner, env), and RegretCallback(planner, env)."
-        )
-    predictor_of(planner)  # fails if it has learned nothing
+        stage = private_env(single) if trains_on(policy, single) else single
+        return Match.play(policy, planner, stage, seeds, max_steps, find_normaliser(env)).result()
 
 
 @dataclass(frozen=True)
@@ -70,19 +63,11 @@ class Match:
         cls, policy: Any, planner: Agent, env: gym.Env, seeds: range, cap: int | None, offered: Any
     ) -> "Match":
         """`offered` is the VecNormalize that came with `env`, if any."""
-        check_planner(planner)
-        if not hasattr(policy, "predict"):
-            raise TypeError(
-                f"policy must have a predict that returns (action, state); got {brief(policy)}. "
-                "For a function, write SimpleNamespace(predict=lambda obs: (rule(obs), None))."
-            )
-        aspects = ("shape", "start", "n")
-        for name in ("observation_space", "action_space"):
-            rollouts.check_space("planner", planner, env, name, aspects)
-        if isinstance(getattr(policy, "action_space", None), gym.Space):
-            rollouts.check_space("policy", policy, env, "action_space", aspects)
+        check_planner(planner, env)
         normaliser, doubts = normaliser_for(policy, offered)
+        doubts += check_setting(policy, planner, env)
         played = list(rollouts.episodes(policy, env, seeds, cap, normaliser))
+        check_actions(played, env.action_space)
         return cls(planner, played, list(rollouts.episodes(planner, env, seeds, cap)), doubts)
 
     def result(self) -> Regret:
@@ -163,17 +148,19 @@ class Match:
         rest, chance = abs((misses + beyond).mean()), _margin(misses + beyond, 0.99)
         size = max(abs(self._gaps.mean()), abs(self._losses.mean()))
         allowed = max(_AGREEMENT * size, self._error)
-        if not self._saved.converged:
+        if self._saved.options.get("method") == "paper":
+            yield "The paper's method has rough values, so its losses may be far off. Use VI."
+        elif not self._saved.converged:
             yield "The planner has not converged, so its losses may be far off. Let it learn on."
-        elif abs(misses.mean()) <= allowed:
+        elif abs(misses.mean()) <= allowed or any(self._uncounted()):
             return
         elif rest <= max(allowed, chance) and abs(beyond.mean()) > max(rest, allowed):
             yield (
-                f"{opening}, because of the time limit: the planner looks past it, and "
-                f"{figure(beyond.mean())} of the losses would fall after the episodes were cut."
+                f"{opening}, because of the time limit: the planner looks past it, and what it "
+                f"expects there accounts for {figure(abs(beyond.mean()))} of the difference."
             )
         elif rest > chance:
-            yield f"{opening}, so they show where, but not how much. {self._likely_cause()}"
+            yield f"{opening}, so take them as rough. {self._likely_cause()}"
         elif self._saved.task.interface.grid is not None:  # its error looks like chance
             yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause()}"
         else:

@@ -112,13 +112,13 @@ def _draw_dots(panel: Any, losses: Losses, x: np.ndarray, y: np.ndarray, colours
 
 def _point_out(panel: Any, losses: Losses, mistake: Mistake, place: tuple[float, float]) -> None:
     did, better = (name_action(losses.task, each) for each in (mistake.action, mistake.better))
-    low = place[1] < np.mean(panel.get_ylim())
+    low, left = place[1] < np.mean(panel.get_ylim()), place[0] < np.mean(panel.get_xlim())
     panel.annotate(
         f"{losses.name}: {did}\nthe planner: {better}",
         place,
-        (0.97, 0.03 if low else 0.97),
+        (0.97 if left else 0.03, 0.03 if low else 0.97),  # across from it, so as not to hide it
         textcoords="axes fraction",
-        ha="right",
+        ha="right" if left else "left",
         va="bottom" if low else "top",
         bbox={"facecolor": "white", "edgecolor": "0.3", "boxstyle": "round"},
         arrowprops={"arrowstyle": "->", "shrinkB": 4},

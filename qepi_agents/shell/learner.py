@@ -143,14 +143,13 @@ class Learner(Solver):
         return f"{stopped}, which could still hide the policy where values are small: {reason}"
 
     def _check_in_play(self) -> None:
-        if self._task.single is None:
+        if self._task.single is None or self._task.plan is None:
             return
         horizon = getattr(self._predictor, "horizon", None)
         policy = Acting(self._predictor, is_lookup=not (self._task.interface.grid or horizon))
         floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
-        learned = Learned(
-            policy, self._values, floor, self.gamma, horizon, self._blur(), solve_roughly
-        )
+        means = solve_roughly, self._task.plan.rebuild
+        learned = Learned(policy, self._values, floor, self.gamma, horizon, self._blur(), *means)
         episodes = check_in_play(self._task, learned, self._denormaliser)
         now = time.perf_counter() - self._began
         self.ep_info_buffer.extend(

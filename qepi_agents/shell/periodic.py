@@ -103,6 +103,8 @@ def _divided_counts(
                 value = _operands(code[:at], 2 if instruction.opname == "STORE_ATTR" else 1)
                 carriers.setdefault(_names(instruction)[0], set()).update(_held(value, carriers))
             elif instruction.opname == "BINARY_OP" and instruction.argrepr == "%":
+                if code[at + 1].opname.endswith("SUBSCR"):  # a ring buffer's index is no test
+                    continue
                 both, right = _operands(code[:at], 2), _operands(code[:at], 1)
                 divided |= _held(both[: max(1, len(both) - len(right))], carriers)
             elif instruction.opname.startswith(("CALL", "LOAD_ATTR")):  # the latter for properties

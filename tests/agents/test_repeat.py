@@ -229,6 +229,20 @@ def test_the_judges_advice_mends_a_coarse_grid():
     assert evaluate(VI(CAR, grid=4, repeat=advice).learn(), CAR, 20).terminated == 1
 
 
+@pytest.mark.parametrize("probed", [False, True])
+def test_the_judges_advice_mends_too_long_a_hold(probed):
+    env, grid, repeat = gym.make("Pendulum-v1"), 41, 30
+    if probed:
+        env, grid = gym.wrappers.TransformReward(env, lambda reward: reward), 25
+    with pytest.warns(ModelWarning, match="too long") as caught:
+        held = VI(
+            GridMDPWrapper(env, grid=grid, repeat=repeat, actions=3 if probed else None)
+        ).learn()
+    advice = int(re.search(r"try repeat=(\d+)", str(caught[0].message))[1])
+    mended = VI(GridMDPWrapper(env, grid=grid, repeat=advice, actions=3)).learn()
+    assert evaluate(mended, env, 10).mean > evaluate(held, env, 10).mean / 2
+
+
 def test_the_judge_does_not_advise_what_a_horizon_refuses():
     with pytest.warns(ModelWarning, match="grid") as caught:
         VI(gym.make(CAR, max_episode_steps=130), grid=4, gamma=1).learn()

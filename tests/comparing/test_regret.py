@@ -74,7 +74,7 @@ def test_a_fine_grid_accounts_for_the_gap_and_a_coarse_one_says_that_it_does_not
     assert result.discounted_loss == pytest.approx(result.discounted_gap, rel=0.1)
     assert result.notes == []
     assert "at position = " in str(result)
-    for episodes, words in [(5, "perhaps by chance"), (60, "where, but not how much")]:
+    for episodes, words in [(5, "perhaps by chance"), (60, "take them as rough")]:
         (note,) = regret(along_the_velocity, coarse, CAR, episodes).notes
         assert words in note
         assert "48x48 grid may be too coarse" in note
@@ -95,7 +95,9 @@ def test_a_disagreement_names_its_true_cause(cliff):
     assert "blurred" in note(SoftVI(CAR, grid=32).learn(), along_the_velocity, CAR)
     assert "horizon of 15" in note(VI(CLIFF, horizon=15).learn(), rule(lambda _: 0), max_steps=40)
     doubled = gym.wrappers.TransformReward(gym.make(CLIFF), lambda reward: 2 * reward)
-    assert "another environment" in note(cliff, env=doubled)
+    first, second = regret(along_the_top, cliff, doubled, 5).notes
+    assert "has TransformReward" in first
+    assert "another environment" in second
 
 
 def test_with_a_horizon_a_loss_goes_by_the_steps_that_are_left():
@@ -192,6 +194,29 @@ def test_bad_calls_are_named(cliff):
     ]:
         with pytest.raises(error, match=words):
             regret(*call)
+
+
+def test_numbers_that_a_wrapper_has_rescaled_are_not_taken_for_raw():
+    planner, one = VI("Pendulum-v1", grid=33).learn(), np.float32(1)
+    halved = gym.wrappers.RescaleAction(gym.make("Pendulum-v1"), -one, one)
+    policy = rule(lambda seen: planner.predict(seen)[0] / 2)
+    policy.action_space = halved.action_space
+    for env, words in [
+        ("Pendulum-v1", "policy's action_space"),
+        (halved, "planner's action_space"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            regret(policy, planner, env, 2)
+
+    normalised = gym.wrappers.NormalizeObservation(gym.make("Pendulum-v1"))
+    policy = rule(lambda seen: planner.predict(seen)[0])
+    policy.observation_space = normalised.observation_space
+    assert "policy's observation_space" in regret(policy, planner, "Pendulum-v1", 2).notes[0]
+    with pytest.raises(ValueError, match="planner's observation_space"):
+        regret(policy, planner, normalised, 2)
+    for action in (0.5, np.array([0.5, 0.1])):
+        with pytest.raises((ValueError, IndexError), match="predict gave the action"):
+            regret(rule(lambda _, action=action: action), planner, "Pendulum-v1", 1)
 
 
 def test_importing_everything_loads_no_torch():

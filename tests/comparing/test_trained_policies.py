@@ -127,8 +127,11 @@ def test_the_callback_logs_the_gap_and_leaves_training_as_it_was(planner, tmp_pa
     assert events[-1].value == callback.last_regret.gap
     weights = [each.policy.parameters_to_vector() for each in (watched, train(None))]
     np.testing.assert_array_equal(*weights)
-    with pytest.raises(ValueError, match="environment of its own"):
-        watched.learn(64, RegretCallback(planner, watched.get_env()))
+    env = VecNormalize(make_vec_env(POLE, seed=0))
+    on_its_own = PPO("MlpPolicy", env, **BRIEF).learn(
+        128, RegretCallback(planner, env, eval_freq=50)
+    )
+    np.testing.assert_array_equal(weights[0], on_its_own.policy.parameters_to_vector())
 
 
 def test_the_callback_sees_a_planner_when_it_has_finished(planner):

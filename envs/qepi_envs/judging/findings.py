@@ -169,6 +169,7 @@ class Rival(_Kind):
         "one that knows how many steps are left|The time limit matters here. To plan for it, use "
         "VI with gamma=1, horizon={steps}."
     )
+    HOLD = "one that holds its actions less long|repeat={repeat} is too long: try repeat={shorter}."
     BLUR = "the same without the blur|A blur can hide the way, so try sigma={sigma}."
     BETWEEN = "one with actions between its levels|Give GridMDPWrapper actions={levels}."
     BETWEEN_FINITE = (

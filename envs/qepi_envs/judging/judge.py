@@ -13,6 +13,7 @@ from qepi_envs.judging.episodes import Court, Policy, Shortfall, promises, total
 from qepi_envs.judging.findings import Cause, Finding, OfPlay, Rival
 from qepi_envs.judging.rivals import (
     Challenger,
+    Rebuild,
     Replanner,
     Solve,
     best_constant,
@@ -33,6 +34,7 @@ class Learned:
     horizon: int | None
     sigma: float  # the widest blur, in cells
     solve: Solve
+    rebuild: Rebuild | None
 
 
 class Judge:
@@ -98,6 +100,8 @@ class Judge:
         again = Replanner(self._store, learned.solve, court, self.episodes, promised)
         if learned.sigma:
             yield from self._race(again.unblurred(learned.gamma, learned.sigma))
+        if learned.rebuild:
+            yield from self._race(again.shorter_hold(learned.gamma, learned.rebuild))
         if self._assumed.stock:
             yield from self._race(again.longer_discount(learned.gamma)) if at_floor else ()
             return

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,18 +12,22 @@ from qepi_envs.builtin.base import DEFAULT_GAMMA
 from qepi_envs.handling.constants import Constants, Unfaithful
 from qepi_envs.handling.snapshots import Camera, Rewinder
 from qepi_envs.handling.stepping import raw_step
+from qepi_envs.judging.assumed import Built
 from qepi_envs.judging.auditing import snapshots_serve
 from qepi_envs.judging.episodes import Court, Episode, Greedy, Policy, promises, totals
 from qepi_envs.judging.findings import Finding, Rival
 from qepi_envs.mdp.grid_store import GridStore
+from qepi_envs.mdp.interface import Interface
 from qepi_envs.mdp.store import Store
 
 # Action scores by step, for a model, a discount and a horizon. No agent's values come from it.
 Solve = Callable[[Store, float, int | None], Sequence[np.ndarray]]
+Rebuild = Callable[[Interface], Built]
 
 _MOST_STATES = 2**15  # of a grid that is solved again; a finer one is thinned
 _MOST_STAGES, _MOST_SCORES = 500, 2**21  # of a plan for the time limit
 _LEAST_NOISY, _MOST_EPISODES = 20, 1000
+_LEAP = 8  # cells
 
 
 class Challenger(NamedTuple):
@@ -146,6 +150,16 @@ class Replanner(NamedTuple):
             finding = Rival.SHORTER(gamma=gamma, steps=self.court.length, shorter=shorter)
             yield from self._plan(shorter, None, finding, clearly=0.1)
 
+    def shorter_hold(self, gamma: float, rebuild: Rebuild) -> Iterator[Challenger]:
+        """It needs a model of its own, so it is tried only where a hold leaps over many cells."""
+        interface, repeat = self.store.interface, self.store.interface.repeat
+        if repeat > 1 and (cells := _cells_crossed(self.store)) > _LEAP:
+            shorter, grid = max(1, round(2 * repeat / cells)), interface.the_grid
+            grid = replace(grid, shape=_affordable(grid.shape))
+            store = rebuild(interface.but(grid=grid, repeat=shorter)).store
+            finding = Rival.HOLD(repeat=repeat, shorter=shorter)
+            yield from self._plan(gamma, None, finding, clearly=0.1, store=store)
+
     def foresees(self, constant: Constant) -> bool:
         """Whether it does better in the model too."""
         interface, scores = self.store.interface, constant.table(0)
@@ -162,18 +176,33 @@ class Replanner(NamedTuple):
             yield from self._plan(1, steps, Rival.HORIZON(steps=steps), clearly=0.3)
 
     def _plan(
-        self, gamma: float, steps: Any, finding: Finding, clearly: float
+        self, gamma: float, steps: Any, finding: Finding, clearly: float, store: Store | None = None
     ) -> Iterator[Challenger]:
-        store = self.store
+        store = store or self.store
         if isinstance(store, GridStore) and store.n_states > _MOST_STATES:
-            shape = store.grid.shape
-            shrink = (_MOST_STATES / 2 / store.n_states) ** (1 / len(shape))
-            store = store.thinned(tuple(max(min(n, 9), int(n * shrink) | 1) for n in shape))
+            store = store.thinned(_affordable(store.grid.shape))
         policy = Greedy(store.interface, self.solve(store, gamma, steps))
         hoped = np.nanmean(promises(store, policy, self.episodes, self.court.length))
         gain, bar = hoped - self.promised, clearly * max(abs(hoped), abs(self.promised))
         if gain > bar / 2 or store is not self.store:
             yield Challenger(policy, finding, clearly, foreseen=gain > bar)
+
+
+def _affordable(shape: tuple[int, ...]) -> tuple[int, ...]:
+    if math.prod(shape) <= _MOST_STATES:
+        return shape
+    shrink = (_MOST_STATES / 2 / math.prod(shape)) ** (1 / len(shape))
+    return tuple(max(min(n, 9), int(n * shrink) | 1) for n in shape)
+
+
+def _cells_crossed(store: Store) -> float:
+    """By a typical step of the model, along the axis where it is most."""
+    rng, shape = np.random.default_rng(0), store.interface.the_grid.shape
+    states, actions = (rng.integers(n, size=200) for n in store.rewards.shape)
+    successors = store.draw(states, actions, rng)
+    before, after = (np.unravel_index(x[successors >= 0], shape) for x in (states, successors))
+    moves = np.abs(np.subtract(after, before)).max(axis=0)
+    return float(np.median(moves)) if len(moves) else math.inf
 
 
 def race(

@@ -26,7 +26,8 @@ class MDP:
 
     def __repr__(self) -> str:
         grid = f", grid {self.grid}" if self.grid else ""
-        return f"<FiniteMDP: {self.n_states:,} states, {self.n_actions} actions{grid}>"
+        held = f", repeat {k}" if (k := self._store.interface.repeat) > 1 else ""
+        return f"<FiniteMDP: {self.n_states:,} states, {self.n_actions} actions{grid}{held}>"
 
     @property
     def grid(self) -> Grid | None:

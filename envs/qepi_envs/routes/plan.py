@@ -28,6 +28,7 @@ class Plan:
     options: Options | None = None  # where any were used
     face: MDP | None = None  # the one public object for this model
     settings: Settings | None = None  # of the environment, as it was planned for
+    rebuild: Callable[[Interface], Built] | None = None  # on another grid, or with another hold
 
     @classmethod
     def of(cls, mdp: MDP, interface: Interface) -> "Plan":
@@ -45,7 +46,8 @@ class Plan:
         refuse_layers(env)
         interface = lay_out(env, options, batched, whole)
         size = require_room(interface, options.samples)
-        return cls(interface, partial(build, interface, options), size, options)
+        rebuild = partial(build, options=options)  # type: ignore[call-arg]
+        return cls(interface, partial(rebuild, interface), size, options, rebuild=rebuild)
 
     @property
     def built(self) -> Built:
