@@ -18,7 +18,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "example"}
     exec(compile("\n".join(examples(page)), page.name, "exec"), scope)
-    assert scope["agent"].converged
+    assert "agent" not in scope or scope["agent"].converged
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

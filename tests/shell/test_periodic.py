@@ -80,6 +80,7 @@ def test_a_periodic_callback_sees_the_end_once_and_keeps_plain_numbers(body):
         "self.confidence % 2 + self.num_timesteps; return self.look()",
         "self.divides(self.confidence); self.n_calls; return self.look()",
         "return self.n_calls % 1 or self.look()",
+        "ring = [0] * 999; ring[self.n_calls % 999] = 1; return self.look()",
     ],
 )
 def test_any_other_sees_each_step_once(body):
