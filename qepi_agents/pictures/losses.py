@@ -116,10 +116,10 @@ def _point_out(panel: Any, losses: Losses, mistake: Mistake, place: tuple[float,
     panel.annotate(
         f"{losses.name}: {did}\nthe planner: {better}",
         place,
-        (0.97 if left else 0.03, 0.03 if low else 0.97),  # across from it, so as not to hide it
+        (0.03 if left else 0.97, 0.97 if low else 0.03),  # in the other half, so as not to hide it
         textcoords="axes fraction",
-        ha="right" if left else "left",
-        va="bottom" if low else "top",
+        ha="left" if left else "right",
+        va="top" if low else "bottom",
         bbox={"facecolor": "white", "edgecolor": "0.3", "boxstyle": "round"},
         arrowprops={"arrowstyle": "->", "shrinkB": 4},
     )
