@@ -88,6 +88,13 @@ class Drifter(gym.Env):
         return moved, waves.sum(axis=1) - 0.5, np.cos(2 * np.pi * moved[:, 0] - 2) > 0.9
 
 
+TOLL = 10
+
+
+def toll():
+    return TOLL
+
+
 class Rule(gym.Env):
     """`rule(env, state, action)` gives the successor, the reward, terminated and truncated."""
 

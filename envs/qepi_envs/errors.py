@@ -1,5 +1,6 @@
 """Named errors, and the input checks that both packages share."""
 
+import inspect
 import reprlib
 import textwrap
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 
 import psutil
 
+_PACKAGES = ("qepi_envs.", "qepi_agents.")
 _SHORT = reprlib.Repr()
 _SHORT.maxother = _SHORT.maxstring = 100
 
@@ -26,7 +28,12 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def warn_of_model(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=2)
+    """From the user's own line, and every time: the same words may be about another model."""
+    frame: Any = inspect.currentframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGES):
+        frame = frame.f_back
+    place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
+    warnings.warn_explicit(message, ModelWarning, *place)
 
 
 def brief(value: Any) -> str:

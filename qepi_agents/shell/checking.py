@@ -40,18 +40,24 @@ class Acting:
         return self._chosen[key]
 
 
-def check_in_play(task: Task, learned: Learned, denormaliser: Denormaliser | None) -> list[Episode]:
-    """Warn of the most telling fault, if there is one. Returns the policy's episodes."""
+def check_in_play(
+    task: Task, learned: Learned, denormaliser: Denormaliser | None, is_new: bool
+) -> list[Episode]:
+    """Warn of the most telling fault, if there is one. Returns the policy's episodes.
+
+    Unless the policy or the model `is_new`, only a vector's other environments can have changed.
+    """
     assert task.plan is not None
     assert task.single is not None
     (store, assumed, _), findings, episodes = task.plan.built, list[Finding](), list[Episode]()
     try:
-        if is_vector(task.env):
+        if is_vector(task.env) and not getattr(task.env, "closed", False):
             findings += check_vector(task.env, task.interface, learned.policy)
-        with sandbox(task.single, 0) as own:
-            judge = Judge(own, store, assumed, learned)
-            findings += itertools.islice(judge.verdict(), 1)
-        episodes = judge.episodes
+        if is_new:
+            with sandbox(task.single, 0) as own:
+                judge = Judge(own, store, assumed, learned)
+                findings += itertools.islice(judge.verdict(), 1)
+            episodes = judge.episodes
         if denormaliser is not None:
             findings += itertools.islice(_clipped(denormaliser, learned.policy, episodes), 1)
     except CopyError:  # only a model from dynamics= gets this far, and the docs say so

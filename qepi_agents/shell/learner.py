@@ -116,11 +116,9 @@ class Learner(Solver):
         except StoppedShort as reason:
             if not self.converged:
                 warnings.warn(self._shortfall(reason), ConvergenceWarning, stacklevel=2)
-        if (
-            changed or not finished
-        ) and self.converged:  # else play would show the solver's error too
-            self._check_in_play()
-            if log_interval and self.ep_info_buffer:
+        if self.converged:  # else play would show the solver's error too
+            self._check_in_play(is_new := changed or not finished)
+            if is_new and log_interval and self.ep_info_buffer:
                 self.dump_logs()
         callbacks.finish()
         if self.verbose:
@@ -142,7 +140,7 @@ class Learner(Solver):
             return f"{stopped}, above tol {self.tol:g}: {reason}"
         return f"{stopped}, which could still hide the policy where values are small: {reason}"
 
-    def _check_in_play(self) -> None:
+    def _check_in_play(self, is_new: bool) -> None:
         if self._task.single is None or self._task.plan is None:
             return
         horizon = getattr(self._predictor, "horizon", None)
@@ -150,7 +148,7 @@ class Learner(Solver):
         floor = min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0)
         means = solve_roughly, self._task.plan.rebuild
         learned = Learned(policy, self._values, floor, self.gamma, horizon, self._blur(), *means)
-        episodes = check_in_play(self._task, learned, self._denormaliser)
+        episodes = check_in_play(self._task, learned, self._denormaliser, is_new)
         now = time.perf_counter() - self._began
         self.ep_info_buffer.extend(
             {"r": e.total, "l": len(e.observations), "t": now} for e in episodes

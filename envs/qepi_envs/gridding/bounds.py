@@ -50,13 +50,26 @@ def choose_bounds(
         if seen.shape[1] <= _LOOKING_AXES:
             best = _look_further(attempt, best, most=tries - progress.done)
     logging.getLogger("qepi_agents").warning(
-        "The observations are unbounded, so the grid gets bounds=(%s, %s). Of %d tried, these gave "
-        "the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.",
+        "The observations have no useful bounds, so the grid gets bounds=(%s, %s). Of %d tried, "
+        "these gave the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.",
         *([float(f"{end:.3g}") for end in ends] for ends in best.bounds),
         progress.done,
         best.mean_return,
     )
     return best.bounds
+
+
+def serve_as_well(
+    env: gym.Env, clock: Clock, wide: Bounds, narrow: Bounds, draft: Callable[[Bounds], Built]
+) -> bool:
+    with suppress(ModelError), sandbox(env, 0) as own:  # so far out, the environment need not work
+        first, second = (_try(own, clock, draft(each), each) for each in (wide, narrow))
+        return not (first.poor or _gains(second, first))
+    return False
+
+
+def _gains(trial: _Trial, other: _Trial) -> bool:
+    return trial.mean_return - other.mean_return > 0.05 * abs(other.mean_return)
 
 
 def _follow_play(
@@ -94,7 +107,7 @@ def _look_further(attempt: Callable[..., _Trial], best: _Trial, most: int) -> _T
         for _ in range(most):
             wider = attempt(low - (high - low), high + (high - low))
             (low, high), looks = wider.bounds, looks - 1
-            if wider.mean_return - best.mean_return > 0.05 * abs(best.mean_return):
+            if _gains(wider, best):
                 best, looks = wider, _LOOKS
             if not looks:
                 break

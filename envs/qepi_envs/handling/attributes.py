@@ -2,10 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
 from io import IOBase
 from operator import attrgetter
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -32,7 +31,9 @@ def walk(env: gym.Env) -> Iterator[tuple[Path, Any]]:
     roots = parts(env)
     seen = set(map(id, roots))
     waiting: deque[tuple[Path, Any]] = deque(
-        ((number, name), value) for number, part in enumerate(roots) for name, value in _held(part)
+        ((number, name), value)
+        for number, part in enumerate(roots)
+        for name, value in held_by(part)
     )
     room = _MOST_LEAVES
     while waiting:
@@ -51,7 +52,7 @@ def walk(env: gym.Env) -> Iterator[tuple[Path, Any]]:
             yield path, value
 
 
-def _held(part: Any) -> Iterator[tuple[str, Any]]:
+def held_by(part: Any) -> Iterator[tuple[str, Any]]:
     inner = part.env if isinstance(part, gym.Wrapper) else part
     return ((name, value) for name, value in vars(part).items() if value is not inner)
 
@@ -72,46 +73,6 @@ def members(holder: Any) -> Mapping[Any, Any]:
 def slots(kind: type) -> list[str]:
     names = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
     return [name for name in names if not name.startswith("__")]
-
-
-def outside(env: gym.Env) -> Iterator[tuple[Path, Any]]:
-    """What the environment's classes hold, and the globals that their methods name.
-
-    Copies share these with the original.
-    """
-    for number, part in enumerate(parts(env)):
-        yield from (((number, label, name), value) for label, name, value in around(type(part)))
-
-
-def around(kind: type) -> Iterator[tuple[str, str, Any]]:
-    """Where each is looked up, its name and its value. What a constructor reads does not count."""
-    for base in kind.__mro__:
-        for name, value in vars(base).items() if base not in gym.Wrapper.__mro__ else ():
-            if not name.startswith("__"):
-                yield base.__name__, name, value
-                named = _globals_of(value) if isinstance(value, FunctionType) else ()
-                yield from ((at, key, scope[key]) for at, scope, key in named if key in scope)
-
-
-@lru_cache(maxsize=1024)
-def _globals_of(method: FunctionType) -> list[tuple[str, dict[str, Any], str]]:
-    """Those that it names, or that the functions of its module which it calls do."""
-    scope, found, functions = method.__globals__, [], [method]
-    for function in functions:
-        names = _names(function.__code__)
-        for name in sorted(names & scope.keys()):
-            found.append((method.__module__, scope, name))
-            if isinstance(value := scope[name], ModuleType):  # such as `config.BONUS`
-                inside = sorted(names & vars(value).keys())
-                found += [(name, vars(value), n) for n in inside if not callable(vars(value)[n])]
-            elif isinstance(value, FunctionType) and value not in functions:
-                functions += [value] if value.__globals__ is scope else []
-    return found
-
-
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def is_numeric(value: Any) -> bool:

@@ -20,9 +20,10 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.handling.attributes import around, members, walk
+from qepi_envs.handling.attributes import members, walk
 from qepi_envs.handling.layers import active_layers, is_active, is_bookkeeping, layers
 from qepi_envs.handling.stand_ins import as_link, blank, has_finaliser, is_written_file, stand_in
+from qepi_envs.handling.surroundings import around
 
 T = TypeVar("T")
 P = TypeVar("P", bound="EnvPickler")
@@ -206,7 +207,7 @@ def _never_changes(kind: type) -> bool:
 
 def _held_in_common(kind: type) -> Iterator[Any]:
     """Objects that steps reach by name, too. A copy of `LAVA` would not be equal to `LAVA`."""
-    for _, _, value in around(kind):
+    for _, _, value in around(*kind.__mro__):
         few = isinstance(value, dict | list | tuple) and len(value) <= _FEW
         for each in (value, *(members(value).values() if few else ())):
             by_identity = type(each).__eq__ is object.__eq__

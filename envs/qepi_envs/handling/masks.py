@@ -1,11 +1,14 @@
 """Masks of the actions that exist, wherever an environment shows them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.wrappers import FlattenObservation
 
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.handling.layers import has_own_step, layers
@@ -47,10 +50,11 @@ class Masks:
                 self._in_data = False
             elif callable(getattr(layer, "action_masks", None)):
                 self._depth = depth
-            elif not isinstance(layer, gym.ActionWrapper):
+            elif not (isinstance(layer, gym.ActionWrapper) and _changes_actions(layer)):
                 continue
             self._in_data &= not isinstance(layer, gym.ActionWrapper)
             break
+        self._flattened = _flattened_mask(env)
         table = vars(env.unwrapped).get("P") if self._in_data and has_own_step(env) else None
         self._table = table if is_table(table) else None
         self._by_state: dict[int, Sequence[int]] = {}
@@ -88,6 +92,8 @@ class Masks:
             for _ in range(self._depth):
                 env = env.env
             return _joined(env.action_masks())
+        if self._flattened is not None and observation is not None:
+            observation = spaces.unflatten(self._flattened, observation)
         for holder in (info, observation) if self._in_data else ():
             if isinstance(holder, dict) and (_KEY in holder or _KEYS in holder):
                 return _joined(holder[_KEY if _KEY in holder else _KEYS])
@@ -103,6 +109,24 @@ class Masks:
         rows = (entries_of(self._table, state, first + number) for number in self.everything)
         listed = [n for n, row in enumerate(rows) if row and all(e[2] > -np.inf for e in row)]
         return listed if 0 < len(listed) < len(self.everything) else self.everything
+
+
+def _changes_actions(layer: gym.ActionWrapper) -> bool:
+    """Some only change an action's type."""
+    with suppress(Exception):  # it may need a state, or another kind of action
+        space: Any = layer.action_space
+        return any(copy(layer).action(each) != each for each in space.start + np.arange(space.n))
+    return True
+
+
+def _flattened_mask(env: gym.Env) -> spaces.Dict | None:
+    """The space beneath a `FlattenObservation`, if it holds a mask."""
+    for layer in layers(env):
+        if isinstance(layer, gym.ObservationWrapper):
+            inner = layer.env.observation_space
+            has_mask = isinstance(inner, spaces.Dict) and {_KEY, _KEYS} & inner.keys()
+            return inner if has_mask and isinstance(layer, FlattenObservation) else None  # type: ignore[return-value]
+    return None
 
 
 def _joined(mask: Any) -> np.ndarray:

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.handling.attributes import get, outside, parts, walk
+from qepi_envs.handling.attributes import get, parts, walk
 from qepi_envs.handling.layers import is_stock
 from qepi_envs.handling.scenarios import STREAMS, scenarios
+from qepi_envs.handling.surroundings import outside
 
 T = TypeVar("T")
 

@@ -8,18 +8,19 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError
-from qepi_envs.handling.attributes import Path, outside, walk
+from qepi_envs.handling.attributes import Path, walk
 from qepi_envs.handling.copying import IN_A_COPY
 from qepi_envs.handling.digests import digest
 from qepi_envs.handling.game import Game, sandbox, wander
 from qepi_envs.handling.layers import time_limit
+from qepi_envs.handling.surroundings import outside
 
 Checksums = dict[Path, Any]
 
 _NO_SETTING = {*IN_A_COPY, "_np_random", "_np_random_seed", "spec", "metadata", "_abc_impl"}
 _CODE = (property, staticmethod, classmethod, type, ModuleType)
 _BY_ITEM = 512  # numbers of an array, which may hold a map beside the agent's place on it
-_STEPS = (1, 2, 5, 40)  # after which the attributes are read again
+_STEPS = (1, 2, 5, 40)  # after which it is reset, and read again
 
 
 class Settings(NamedTuple):
@@ -36,17 +37,18 @@ class Settings(NamedTuple):
         return cls(time_limit(env), as_given, after_reset)
 
     def differ_from(self, env: gym.Env, actions: np.ndarray) -> bool:
-        """Whether anything differs that outlasts a reset, and that play does not change too."""
+        """Whether anything differs that outlasts a reset, and that play does not leave changed."""
         if self.limit != time_limit(env) or self.as_given == _read(env):
             return self.limit != time_limit(env)
         with suppress(ModelError), sandbox(env, 0) as own:
             now = _read(own)
             suspects = _differences(self.after_reset or {}, now)
             game = Game(own, actions)
-            for step, number in enumerate(wander(game, max(_STEPS) + 1) if suspects else ()):
-                if step in _STEPS:
-                    suspects -= _differences(now, _read(own))
-                game.step(actions[number])
+            for steps in _STEPS if suspects else ():
+                for number in wander(game, steps):
+                    game.step(actions[number])
+                game.reset(0)
+                suspects -= _differences(now, _read(own))
             return bool(suspects)
         return True
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from qepi_envs.errors import ModelError
 from qepi_envs.exploring.searching import Search
-from qepi_envs.handling.attributes import outside, walk
+from qepi_envs.handling.attributes import walk
 from qepi_envs.handling.digests import Digest, digest
 from qepi_envs.handling.game import Game, wander
 from qepi_envs.handling.noise import repeater
 from qepi_envs.handling.snapshots import Camera, Snapshot
 from qepi_envs.handling.stepping import raw_step
+from qepi_envs.handling.surroundings import outside
 from qepi_envs.mdp.catalogue import quick_key
 
 _UNSEEN = -1

@@ -59,7 +59,8 @@ class Refusal(_Kind):
     NOT_REPRODUCED = (
         "Setting the state does not reproduce the environment: {fault} {account} Either set_state "
         "and to_state do not match, or steps depend on hidden state, such as earlier actions or a "
-        "goal drawn in reset{suspects}. Make that part of the state."
+        "goal drawn in reset{suspects}. Make that part of the state. If observations are only "
+        "noisy or rounded, learn on an environment that shows them exactly: predict takes either."
     )
 
 
@@ -143,7 +144,7 @@ class OfPlay(_Kind):
         "action. Raise its clip_obs, or give it norm_obs=False."
     )
     OTHERS_DIFFER = (
-        "The environments of this vector environment differ: with the same seeds and actions, "
+        "The environments of this vector environment differ: in the same play, "
         "number {number} does not do what the first does. The model is of the first alone. Train "
         "an agent on each, or on one environment that draws the difference in reset and shows it."
     )

@@ -1,6 +1,6 @@
 """Checks on a grid's model, and on the dynamics that it is made from."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -17,6 +17,7 @@ from qepi_envs.mdp.readout import flatten
 from qepi_envs.mdp.store import Store
 
 TOLERANCE = 1e-4  # as a share of an axis or of the rewards' scale; observations are float32
+_ROUNDING = 3e-7  # of float32, with some room
 PLAYED_STEPS = 240
 _EPISODE_STEPS = 60
 
@@ -46,9 +47,9 @@ def play(env: gym.Env, noise: Noise, interface: Interface, clock: Clock) -> Play
     return Play(interface.states_of(before), actions, scenarios, after, outcomes)
 
 
-def first_fault(grid: Grid, played: Play, first: Outcomes, second: Outcomes) -> str | None:
-    """Describe a step that two replays got wrong, beyond what their own scatter explains."""
-    real = played.outcomes
+def first_fault(grid: Grid, played: Play, replay: Callable[[np.ndarray], Outcomes]) -> str | None:
+    """Describe a step that `replay`, from its state, gets wrong beyond its own scatter."""
+    real, first, second = played.outcomes, replay(played.states), replay(played.states)
     wrong = differ(grid, real, first, TOLERANCE)
     if differ(grid, first, second, TOLERANCE).any():  # noise that no seed controls
 
@@ -58,7 +59,12 @@ def first_fault(grid: Grid, played: Play, first: Outcomes, second: Outcomes) -> 
         floor = TOLERANCE * np.array([1, np.abs(real[1]).max()])
         if (np.median(gaps(real, first), 1) <= 2 * gaps(first, second).mean(1) + floor).all():
             return None
-    if wrong.sum() <= 1:  # a rounded observation can fall on the other side of a threshold
+    # A rounded observation can fall on the other side of a threshold.
+    rounding = _ROUNDING * np.maximum(np.abs(played.states), grid.span)
+    for nudge in np.concatenate([np.eye(grid.ndim), -np.eye(grid.ndim)]):
+        if wrong.sum() > 1:
+            wrong &= differ(grid, real, replay(played.states + nudge * rounding), TOLERANCE)
+    if wrong.sum() <= 1:
         return None
     row = int(np.argmax(wrong))
     was, got = (
@@ -70,17 +76,16 @@ def first_fault(grid: Grid, played: Play, first: Outcomes, second: Outcomes) -> 
     )
 
 
-def check_dynamics(dynamics: Dynamics, grid: Grid, played: Play, noisy: bool) -> Iterator[Finding]:
+def check_dynamics(dynamics: Dynamics, grid: Grid, played: Play) -> Iterator[Finding]:
     """The user's own model may differ on purpose, so this is no refusal."""
 
-    def replay() -> Outcomes:
-        pairs = zip(played.states, played.actions, strict=True)
+    def replay(states: np.ndarray) -> Outcomes:
+        pairs = zip(states, played.actions, strict=True)
         rows = [call_dynamics(dynamics, state[None], action) for state, action in pairs]
         successors, rewards, ends = map(np.concatenate, zip(*rows, strict=True))
         return successors, rewards, ends
 
-    first = replay()
-    if fault := first_fault(grid, played, first, replay() if noisy else first):
+    if fault := first_fault(grid, played, replay):
         yield OfModel.DYNAMICS_DIFFER(fault=fault)
 
 

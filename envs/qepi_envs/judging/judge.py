@@ -34,7 +34,7 @@ class Learned:
     horizon: int | None
     sigma: float  # the widest blur, in cells
     solve: Solve
-    rebuild: Rebuild | None
+    rebuild: Rebuild
 
 
 class Judge:
@@ -100,8 +100,7 @@ class Judge:
         again = Replanner(self._store, learned.solve, court, self.episodes, promised)
         if learned.sigma:
             yield from self._race(again.unblurred(learned.gamma, learned.sigma))
-        if learned.rebuild:
-            yield from self._race(again.shorter_hold(learned.gamma, learned.rebuild))
+        yield from self._race(again.shorter_hold(learned.gamma, learned.rebuild))
         if self._assumed.stock:
             yield from self._race(again.longer_discount(learned.gamma)) if at_floor else ()
             return

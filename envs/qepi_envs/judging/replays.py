@@ -37,16 +37,16 @@ def check_replay(prober: Prober, played: Play, found: Found) -> Iterator[Finding
     """It fails if setting the state has no effect, or if the state leaves something out."""
     grid, account = prober.interface.the_grid, found.account
 
-    def replay() -> list[Row]:
-        steps = zip(played.states, played.actions, played.scenarios, strict=True)
+    def replay(states: np.ndarray) -> list[Row]:
+        steps = zip(states, played.actions, played.scenarios, strict=True)
         return [_step(prober, *step, anew=True) for step in steps]
 
-    first = replay()
-    fault = first_fault(grid, played, _outcomes(prober, first), _outcomes(prober, replay()))
+    fault = first_fault(grid, played, lambda states: _outcomes(prober, replay(states)))
     if fault and not _has_effect(prober):
         yield Refusal.NO_EFFECT(account=account)
     if found.unexplained:  # harmless only if they follow from the state that was found
-        real, shown = played.shown[:, found.unexplained], np.array([row[0] for row in first])
+        real = played.shown[:, found.unexplained]
+        shown = np.array([row[0] for row in replay(played.states)])
         wrong = np.abs(shown[:, found.unexplained] - real) > 10 * TOLERANCE * np.ptp(real, axis=0)
         if fault or wrong.any(axis=1).sum() > 1:
             yield Refusal.NO_STATE(name=type(prober.env.unwrapped).__name__, account=account)

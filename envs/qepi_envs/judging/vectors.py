@@ -11,11 +11,12 @@ from qepi_envs.handling.game import Clock, Game, sandbox, wander
 from qepi_envs.handling.layers import time_limit
 from qepi_envs.handling.settings import Settings
 from qepi_envs.handling.vector import all_envs, vector_layers
-from qepi_envs.judging.episodes import Court, Policy
+from qepi_envs.judging.episodes import Court, Policy, totals
 from qepi_envs.judging.findings import Finding, OfPlay
 from qepi_envs.mdp.catalogue import key_of
 from qepi_envs.mdp.interface import Interface
 
+_EPISODES = 20
 _STEPS = 6000  # of random play, shared among those that were set up otherwise
 
 
@@ -33,10 +34,26 @@ def check_vector(venv: Any, interface: Interface, policy: Policy) -> Iterator[Fi
         return
     setting = interface, policy, _STEPS // (2 + len(odd))
     usual = _record(first, *setting)
-    if usual == _record(first, *setting):  # else it has noise that no seed controls
+    if usual == _record(first, *setting):
         differing = (number for number, env in odd if _record(env, *setting) != usual)
-        if number := next(differing, None):
-            yield OfPlay.OTHERS_DIFFER(number=number)
+    else:  # it has noise that no seed controls
+        earned = _returns(first, *setting)
+        differing = (number for number, env in odd if _unlike(earned, _returns(env, *setting)))
+    if number := next(differing, None):
+        yield OfPlay.OTHERS_DIFFER(number=number)
+
+
+def _returns(env: gym.Env, interface: Interface, policy: Policy, steps: int) -> np.ndarray:
+    with sandbox(env, 0) as own:
+        court = Court(own, interface, Clock(time_limit(env) or np.inf))
+        court.play(policy, _EPISODES)
+        court.left = steps
+        return totals(court.play(policy, 10 * _EPISODES))
+
+
+def _unlike(first: np.ndarray, second: np.ndarray) -> bool:
+    luck = np.sqrt(first.var() / len(first) + second.var() / len(second))
+    return abs(first.mean() - second.mean()) > 5 * luck + 0.1 * abs(first.mean())
 
 
 def _record(env: gym.Env, interface: Interface, policy: Policy, steps: int) -> list[Any]:

@@ -3,7 +3,6 @@
 from functools import partial
 
 from qepi_envs.gridding import building
-from qepi_envs.gridding.comparing import is_noisy
 from qepi_envs.handling.copying import CopyError
 from qepi_envs.handling.game import sandbox
 from qepi_envs.handling.noise import Noise
@@ -29,5 +28,5 @@ def _build(subject: Subject, interface: Interface, options: Options) -> Built:
             played = play(own, Noise(own), interface, subject.clock)
     except CopyError:  # the very case that dynamics= is for; there is nothing to check by
         return building.build(env, interface, options, dynamics, Assumed())
-    found = [*check_dynamics(dynamics, grid, played, is_noisy(dynamics, grid, interface.actions))]
+    found = [*check_dynamics(dynamics, grid, played)]
     return building.build(env, interface, options, dynamics, Assumed(subject.clock), played, found)

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.builtin import find_builtin
-from qepi_envs.gridding.bounds import choose_bounds
+from qepi_envs.gridding.bounds import choose_bounds, serve_as_well
 from qepi_envs.gridding.finding import Bounds, Found
 from qepi_envs.handling.state import Setter
 from qepi_envs.judging.assumed import Built
@@ -15,6 +15,10 @@ from qepi_envs.options import Options
 from qepi_envs.routes.subject import Subject
 
 Draft = Callable[[Options, Bounds], Built]
+
+_VAST = (
+    50  # times the reach of random play: such limits may only be a way to say that there are none
+)
 
 
 def frame(subject: Subject, found: Found, draft: Draft) -> Options:
@@ -35,10 +39,18 @@ def frame(subject: Subject, found: Found, draft: Draft) -> Options:
         loose = (high - low > 2 * np.ptp(states, axis=0)) & ~whole
         loose[list(options.periodic or ())] = False
         low[loose], high[loose] = -np.inf, np.inf
-    if np.isfinite([low, high]).all():
-        return options.but(bounds=(low, high))
     drafts, final, tries = _sizes(subject, options, len(low), found.is_indirect)
-    search = subject.env, subject.clock, (low, high), states, partial(draft, drafts), tries
+    attempt = partial(draft, drafts)
+    if np.isfinite([low, high]).all():
+        reach = np.ptp(states, axis=0)
+        vast = (reach > 0) & (high - low > _VAST * reach) & ~whole
+        vast[list(options.periodic or ())] = False
+        near = np.where(vast, [states.min(axis=0), states.max(axis=0)], [low, high])
+        choice = (low, high), (near[0], near[1])
+        if not vast.any() or serve_as_well(subject.env, subject.clock, *choice, attempt):
+            return options.but(bounds=(low, high))
+        low[vast], high[vast] = -np.inf, np.inf
+    search = subject.env, subject.clock, (low, high), states, attempt, tries
     return final.but(bounds=tuple(np.clip(choose_bounds(*search), *found.limits)))
 
 

@@ -28,7 +28,7 @@ class Plan:
     options: Options | None = None  # where any were used
     face: MDP | None = None  # the one public object for this model
     settings: Settings | None = None  # of the environment, as it was planned for
-    rebuild: Callable[[Interface], Built] | None = None  # on another grid, or with another hold
+    builder: Callable[[Interface, Options], Built] | None = None  # for a grid
 
     @classmethod
     def of(cls, mdp: MDP, interface: Interface) -> "Plan":
@@ -46,8 +46,7 @@ class Plan:
         refuse_layers(env)
         interface = lay_out(env, options, batched, whole)
         size = require_room(interface, options.samples)
-        rebuild = partial(build, options=options)  # type: ignore[call-arg]
-        return cls(interface, partial(rebuild, interface), size, options, rebuild=rebuild)
+        return cls(interface, partial(build, interface, options), size, options, builder=build)
 
     @property
     def built(self) -> Built:
@@ -57,6 +56,12 @@ class Plan:
         report(self.source.findings)
         self.source = self.source._replace(findings=()) if self.source.findings else self.source
         return self.source
+
+    def rebuild(self, interface: Interface) -> Built:
+        """On another grid, or with another hold."""
+        assert self.builder is not None
+        assert self.options is not None
+        return self.builder(interface, self.options)
 
     def is_stale(self, env: gym.Env) -> bool:
         return self.settings is not None and self.settings.differ_from(env, self.interface.actions)

@@ -1,6 +1,7 @@
 """Inputs that could end in a poor policy and no word, or in a word that is false."""
 
 import re
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 from qepi_agents import PI, VI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
+from tests import toy_envs
 from tests.toy_envs import Rule, Slider, Swing
 
 pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
@@ -90,6 +92,12 @@ class Fork(gym.Env):
 def test_a_mask_is_kept_to_wherever_it_is_shown(where, table):
     env = Fork(where, table)
     assert earned(VI(env).learn(), env) == 5
+
+
+def test_a_mask_is_kept_to_beneath_wrappers_that_only_change_types():
+    as_int = wrappers.TransformAction(Fork("method", False), int, None)
+    for env in (as_int, wrappers.FlattenObservation(Fork("observation", False))):
+        assert earned(VI(env).learn(), env) == 5
 
 
 def test_a_mask_of_useless_actions_changes_no_value():
@@ -202,6 +210,52 @@ def test_a_change_is_seen_wherever_it_is_made(where, monkeypatch):
     given.close()
 
 
+class Tariff:
+    left = 10
+
+
+class Till:
+    def __init__(self):
+        self.sales = 0
+
+    def left(self):
+        return PAY["left"]
+
+
+@pytest.mark.parametrize("where", ["named class", "held class", "helper", "function", "large map"])
+def test_a_change_is_seen_beyond_the_instance_and_in_what_play_writes_to(where, monkeypatch):
+    class Exits(Rule):
+        def reset(self, **options):
+            self.map[1] = 0
+            return super().reset(**options)
+
+        def step(self, action):
+            self.map[1] = 1
+            return 0, 5 if action else self.left(), True, False, {}
+
+    Exits.left = {
+        "named class": lambda _: Tariff.left,
+        "held class": lambda env: env.tariff.left,
+        "helper": lambda env: env.till.left(),
+        "function": lambda _: toy_envs.toll(),
+        "large map": lambda env: env.map[0],
+    }[where]
+    env = Exits(None)
+    env.map, env.till = np.full(1000, 10), Till()
+    env.tariff = Tariff if where == "held class" else None
+    agent = VI(env).learn()
+    first = agent.mdp
+    assert earned(agent, env) == 10
+    assert agent.learn().mdp is first
+    if where == "large map":
+        env.map[0] = 1
+    elif where == "helper":
+        monkeypatch.setitem(PAY, "left", 1)
+    else:
+        monkeypatch.setattr(*((toy_envs, "TOLL") if where == "function" else (Tariff, "left")), 1)
+    assert earned(agent.learn(), env) == 5
+
+
 def corridor(left, rank=0):
     def walk(env, cell, action):
         cell += 2 * int(action) - 1
@@ -217,6 +271,29 @@ def test_environments_of_a_vector_that_differ_are_told(kind):
     with pytest.warns(ModelWarning, match="differ.*number 1"):
         VI(kind([lambda left=left: corridor(left) for left in (10, -50, -50, -50)])).learn()
     assert VI(kind([lambda rank=rank: corridor(10, rank) for rank in range(4)])).learn().converged
+
+
+def test_a_vector_that_comes_to_differ_is_told_every_time():
+    venv = DummyVecEnv([lambda: corridor(10)] * 2)
+    agent = VI(venv).learn()
+    venv.set_attr("left", -50, [1])
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        for _ in range(2):
+            agent.learn()
+    assert [(each.category, each.filename) for each in caught] == [(ModelWarning, __file__)] * 2
+
+
+@pytest.mark.parametrize("left", [10, -50])
+def test_a_vector_with_noise_that_no_seed_controls(left):
+    def slippery(left, rank):
+        def slip(action):
+            return action if np.random.default_rng().random() > 0.05 else 1 - action
+
+        return wrappers.TransformAction(corridor(left, rank), slip, None)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        VI(DummyVecEnv([lambda: slippery(10, 0), lambda: slippery(left, 1)])).learn()
+    assert any("differ" in str(each.message) for each in caught) == (left < 0)
 
 
 def test_options_for_a_vector_reset_are_told():
@@ -353,6 +430,35 @@ def test_a_time_limit_that_random_play_never_reaches():
     start = lambda env: env.np_random.uniform(-0.1, 0.1)  # noqa: E731
     env = Rule(balance, Box(-1, 1, (1,)), Discrete(3), start, in_a_box)
     assert earned(VI(env).learn(), env) == 200
+
+
+@pytest.mark.parametrize("goal", [0.7, 0.9])
+def test_rounding_at_a_threshold_is_no_hidden_state(goal):
+    def walk(env, x, action):
+        x = min(max(x + (0.1 if action else -0.1), 0.0), 1.0)
+        return x, -1, x >= goal, False
+
+    env = Rule(
+        walk, Box(0, 1, (1,)), start=lambda env: env.np_random.uniform(0, 0.1), show=in_a_box
+    )
+    env = wrappers.TimeLimit(env, 100)
+    assert earned(VI(GridMDPWrapper(env, 201)).learn(), env) == -round(10 * goal)
+
+
+def test_limits_that_are_far_too_wide_are_taken_for_none():
+    def park(env, x, action):
+        speed = min(max(x[1] + 0.1 * (int(action) - 1), -1.0), 1.0)
+        return (min(max(x[0] + 0.1 * speed, -1.0), 1.0), speed), -(x[0] ** 2), False, False
+
+    def start(env):
+        return env.np_random.uniform(-0.8, 0.8), 0.0
+
+    returns = []
+    for limit in (1, 1000):
+        env = Rule(park, Box(-limit, limit, (2,)), Discrete(3), start, np.float32)
+        env = wrappers.TimeLimit(env, 60)
+        returns.append(earned(VI(env, grid=41).learn(), env, 10))
+    assert returns[1] == pytest.approx(returns[0], rel=0.05)
 
 
 def test_a_state_that_the_first_action_wipes_out_is_still_set():
