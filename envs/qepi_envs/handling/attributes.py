@@ -4,11 +4,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from io import IOBase
 from operator import attrgetter
+from random import Random
 from types import FunctionType, ModuleType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from qepi_envs.handling.layers import active_layers
 from qepi_envs.mdp.listing import is_table
@@ -18,7 +20,7 @@ Path = tuple[Any, ...]  # the number of one of `parts`, and then attributes, key
 SIMULATED = ("qpos", "qvel")  # MuJoCo's state, from which it derives all else
 _MOST_NUMBERS = 64  # in an attribute that could be part of the state
 _DEPTH, _MOST_MEMBERS, _MOST_LEAVES = 5, 200, 2000
-_CLOSED = (gym.Space, gym.envs.registration.EnvSpec, type, ModuleType, FunctionType, str, IOBase)
+_CLOSED = (gym.Space, EnvSpec, type, ModuleType, FunctionType, str, IOBase, Random)
 
 
 def parts(env: gym.Env) -> list[Any]:

@@ -10,8 +10,10 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.handling.copying import private_copy, private_env
+from qepi_envs.handling.layers import is_stock
 from qepi_envs.handling.masks import Masks
 from qepi_envs.handling.noise import Noise, borrowed_noise
+from qepi_envs.handling.resets import steady_resets
 from qepi_envs.handling.stepping import check_reset, raw_step, reset
 
 STEPS_WITHOUT_LIMIT = 1000
@@ -41,7 +43,10 @@ def sandbox(env: gym.Env, seed: int, remake: bool = True) -> Iterator[gym.Env]:
     with borrowed_noise(env, seed):
         own = private_env(env) if remake else private_copy(env)
         check_reset(own, seed)
-        Noise(own).seed_private(seed)
+        noise = Noise(own)
+        if not is_stock(own):
+            steady_resets(own, noise, seed)
+        noise.seed_private(seed)
         yield own
 
 

@@ -55,14 +55,14 @@ class Noise:
     def __init__(self, env: gym.Env) -> None:
         self._parts = parts(env)
         env.np_random  # noqa: B018  # it is made on first use
-        self._paths = [path for path, value in walk(env) if _is_generator(value)]
+        self.paths = [path for path, value in walk(env) if _is_generator(value)]
         spaces = (s for part in self._parts for s in (part.action_space, part.observation_space))
         self._of_spaces = unique(space.np_random for space in spaces)
         self.unusual = [*self._of_spaces, *_shared(env)]  # seldom drawn from, and slow to seed
         self._in_use: list[Any] = []
 
     def own(self) -> list[Any]:
-        return unique(filter(_is_generator, (get(self._parts, path) for path in self._paths)))
+        return unique(filter(_is_generator, (get(self._parts, path) for path in self.paths)))
 
     def seed_private(self, seed: int) -> None:
         """All that no other copy shares, whatever the user has drawn from the originals."""
@@ -92,6 +92,15 @@ def reseed(generator: Any, seed: int, number: int) -> None:
         generator.bit_generator.state = type(generator.bit_generator)([seed, number]).state
     else:
         generator.seed((seed * 64 + number) % 2**32)
+
+
+def hand_over(new: Any, old: Any) -> bool:
+    """Have `old` go on where `new` would, if it is another generator of the same kind."""
+    kinds = {(type(each), type(getattr(each, "bit_generator", None))) for each in (new, old)}
+    if new is old or len(kinds) > 1 or not _is_generator(new):
+        return False
+    _set_state(old, _get_state(new))
+    return True
 
 
 def repeater(generators: list[Any], seed: int = 0, slow_too: bool = True) -> Callable[[int], None]:

@@ -10,6 +10,8 @@ from qepi_envs.errors import ModelError, brief
 
 Step = tuple[Any, float, bool, bool, Any]  # observation, reward, terminated, truncated, info
 
+STEADY_RESET = "_steady_reset"  # where a private copy keeps what `resets` gave it
+
 
 def make_env(env_id: str, **kwargs: Any) -> gym.Env:
     """`gym.make`, with the id in any letter case."""
@@ -35,7 +37,8 @@ def check_reset(env: gym.Env, seed: int = 0) -> None:
 
 def reset(env: gym.Env, seed: int | None = None) -> tuple[Any, Any]:
     try:
-        return env.reset(seed=seed)
+        steady = vars(env).get(STEADY_RESET)
+        return steady(env, seed) if steady else env.reset(seed=seed)
     except Exception as error:
         raise blame("reset", error) from error
 
