@@ -22,9 +22,12 @@ _PACKAGES = (
 
 def hardware() -> dict[str, Any]:
     cpu = platform.processor()
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        cpu = next(line for line in lines if line.startswith("model name")).split(":")[1].strip()
+    with suppress(OSError, KeyError):
+        lines = (line.partition(":") for line in Path("/proc/cpuinfo").read_text().splitlines())
+        facts = {name.strip(): value.strip() for name, _, value in lines}
+        cpu = facts["model name"]
+        # Virtual machines give one name to generations of which one is thrice as quick.
+        cpu += f", family {facts['cpu family']}, model {facts['model']}"
     return {
         "cpu": cpu,
         "cores": psutil.cpu_count(),
