@@ -90,7 +90,7 @@ CASES = {
         _DECISION, "decisionrl/QueueAdmissionControl-v0", "25.5, with hooks", 24.7
     ),
     "decisionrl Acrobot": Case(
-        _DECISION, "decisionrl/Acrobot-v0", "-82, Gymnasium's on a like grid", "coarse grid"
+        _DECISION, "decisionrl/Acrobot-v0", "-82, Gymnasium's on a like grid", -84.5
     ),
     "dm_control pendulum": Case(
         "dm_control", "shimmy:dm_control/pendulum-swingup-v0", "812, with hooks", 787

@@ -70,7 +70,7 @@ class Rewinder(Camera):
             elif kind is dict or kind in (defaultdict, OrderedDict, Counter):
                 refilled.append((holder, holder.copy(), kind.update))
                 inside = holder.values()
-            elif kind is np.ndarray and holder.dtype.kind in "biuf":
+            elif kind is np.ndarray and holder.dtype.kind in "biufcSU":
                 view = holder.data
                 if view.c_contiguous and view.nbytes and not view.readonly:  # the quickest way
                     overwritten.append((view.cast("B"), view.tobytes()))
