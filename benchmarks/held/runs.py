@@ -2,6 +2,8 @@
 
 import time
 from functools import partial
+from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ _UNSEEN = 2000  # the first seed of episodes that had no part in choosing any se
 
 def car(run: Run) -> None:
     settings = [{"grid": 64}, {"grid": 32}, HELD[CAR], {"grid": 32, "repeat": 6}]
-    _compare(run, "car", CAR, settings)
+    _compare(run, "car", CAR, settings, passes=run.pick(1, 1, 5))
 
 
 def paper(run: Run) -> None:
@@ -39,7 +41,12 @@ def pole(run: Run) -> None:
 
 
 def _compare(
-    run: Run, part: str, env_id: str, settings: list[Options], on_chip: bool = False
+    run: Run,
+    part: str,
+    env_id: str,
+    settings: list[Options],
+    on_chip: bool = False,
+    passes: int = 1,
 ) -> None:
     """A job has all settings of one seed, so that its times are from one process."""
     seeds, episodes = range(run.pick(1, 1, 3)), run.pick(1, 10, 100)
@@ -49,7 +56,10 @@ def _compare(
         )
         for options in settings
     }
-    jobs = {f"seed {s}": partial(_train_all, env_id, cases, s, episodes, on_chip) for s in seeds}
+    jobs = {
+        f"seed {seed}": partial(_train_all, env_id, cases, seed, episodes, on_chip, passes)
+        for seed in seeds
+    }
     header = {"env": env_id, "cases": cases, "seeds": list(seeds), "episodes": episodes}
     results = run.execute(f"held-{part}", header, jobs, timing="one core")
     rows = [{"case": case} | _spans([results[job][case] for job in jobs]) for case in cases]
@@ -64,13 +74,16 @@ def _tiny(options: Options) -> Options:
 
 
 def _train_all(
-    env_id: str, cases: dict[str, Options], seed: int, episodes: int, on_chip: bool
+    env_id: str, cases: dict[str, Options], seed: int, episodes: int, on_chip: bool, passes: int
 ) -> Result:
+    """Each case's median pass by time: one timing of a fifth of a second is mostly luck."""
     QEPI(env_id, grid=2, gamma=0.5, seed=0).learn()  # loads the kernels
-    results = {}
-    for case, options in cases.items():
+    runs: dict[str, list[Result]] = {case: [] for case in cases}
+    for _, (case, options) in product(range(passes), cases.items()):
         sampler = mock_chip("pegasus", **REFINING) if on_chip else "sa"
-        results[case] = _train(env_id, episodes, sampler=sampler, seed=seed, **options)
+        runs[case].append(_train(env_id, episodes, sampler=sampler, seed=seed, **options))
+    by_time = itemgetter("CPU_seconds")
+    results = {case: sorted(each, key=by_time)[passes // 2] for case, each in runs.items()}
     first = next(iter(results.values()))["CPU_seconds"]
     return {case: r | {"times_quicker": first / r["CPU_seconds"]} for case, r in results.items()}
 
