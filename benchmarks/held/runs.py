@@ -76,22 +76,26 @@ def _tiny(options: Options) -> Options:
 def _train_all(
     env_id: str, cases: dict[str, Options], seed: int, episodes: int, on_chip: bool, passes: int
 ) -> Result:
-    """Each case's median pass by time: one timing of a fifth of a second is mostly luck."""
+    """Each case's median pass by time: one timing of a tenth of a second is mostly luck."""
     QEPI(env_id, grid=2, gamma=0.5, seed=0).learn()  # loads the kernels
-    runs: dict[str, list[Result]] = {case: [] for case in cases}
+    runs: dict[str, list[tuple[QEPI, float]]] = {case: [] for case in cases}
     for _, (case, options) in product(range(passes), cases.items()):
         sampler = mock_chip("pegasus", **REFINING) if on_chip else "sa"
-        runs[case].append(_train(env_id, episodes, sampler=sampler, seed=seed, **options))
-    by_time = itemgetter("CPU_seconds")
-    results = {case: sorted(each, key=by_time)[passes // 2] for case, each in runs.items()}
+        runs[case].append(_train(env_id, sampler=sampler, seed=seed, **options))
+    results = {}
+    for case, each in runs.items():
+        agent, seconds = sorted(each, key=itemgetter(1))[passes // 2]
+        results[case] = _figures(agent, seconds, env_id, episodes, on_chip)
     first = next(iter(results.values()))["CPU_seconds"]
     return {case: r | {"times_quicker": first / r["CPU_seconds"]} for case, r in results.items()}
 
 
-def _train(env_id: str, episodes: int, **options: Any) -> Result:
+def _train(env_id: str, **options: Any) -> tuple[QEPI, float]:
     start = time.process_time()
-    agent = QEPI(env_id, **options).learn()
-    seconds = time.process_time() - start
+    return QEPI(env_id, **options).learn(), time.process_time() - start
+
+
+def _figures(agent: QEPI, seconds: float, env_id: str, episodes: int, on_chip: bool) -> Result:
     played = evaluate(agent, env_id, episodes)
     result = {
         "return": played.mean,
@@ -101,7 +105,7 @@ def _train(env_id: str, episodes: int, **options: Any) -> Result:
         "variables": max(record["variables"] for record in agent.history),
         "CPU_seconds": seconds,
     }
-    if options["sampler"] != "sa":
+    if on_chip:
         estimate = agent.resources()
         return result | {"estimated_calls": estimate.calls, "estimated_seconds": estimate.seconds}
     unseen = evaluate(agent, env_id, 5 * episodes, _UNSEEN)
