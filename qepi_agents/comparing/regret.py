@@ -18,7 +18,7 @@ from qepi_agents.comparing.result import Mistake, Regret, figure, word_worst
 from qepi_agents.rollouts import Episode
 from qepi_agents.shell.agent import Agent, predictor_of, snapshot
 from qepi_agents.storage import Saved
-from qepi_envs.handling.copying import private_env
+from qepi_envs.handling.copying import timed_copy
 from qepi_envs.handling.vector import find_normaliser
 
 _AGREEMENT = 0.1  # the share by which the losses may miss the gap without a note
@@ -45,7 +45,7 @@ def regret(
     """
     seeds = rollouts.episode_seeds(n_episodes, seed)
     with rollouts.opened(env) as single:
-        stage = private_env(single) if trains_on(policy, single) else single
+        stage = timed_copy(single) if trains_on(policy, single) else single
         return Match.play(policy, planner, stage, seeds, max_steps, find_normaliser(env)).result()
 
 

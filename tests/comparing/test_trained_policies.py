@@ -143,3 +143,15 @@ def test_the_example(tmp_path, capsys):
     where_ppo_loses.main(256, tmp_path / "picture.png", episodes=2)
     assert "the costliest:\n  at position" in capsys.readouterr().out
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("env_id", "longest"), [("MountainCar-v0", 200), (POLE, 500)])
+def test_the_training_environment_gives_what_its_id_gives(env_id, longest):
+    env = gym.make(env_id)
+    model, planner = PPO("MlpPolicy", env, **BRIEF), VI(env).learn()
+    callback = RegretCallback(planner, env, eval_freq=64, n_eval_episodes=2)
+    model.learn(64, callback)
+    by_id, on_copy = regret(model, planner, env_id, 2), regret(model, planner, env, 2)
+    assert on_copy.gap == by_id.gap
+    for result in (on_copy, callback.last_regret):
+        assert max(*result.policy.lengths, *result.planner.lengths) == longest

@@ -21,7 +21,7 @@ import numpy as np
 
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.handling.attributes import members, walk
-from qepi_envs.handling.layers import active_layers, is_active, is_bookkeeping, layers
+from qepi_envs.handling.layers import active_layers, is_active, is_bookkeeping, layers, time_limit
 from qepi_envs.handling.stand_ins import as_link, blank, has_finaliser, is_written_file, stand_in
 from qepi_envs.handling.surroundings import around
 
@@ -149,6 +149,12 @@ def private_env(env: gym.Env) -> gym.Env:
     with suppress(TypeError):  # it now names the user's folders, and must not clean them up
         fresh.unwrapped.__class__ = type(blank(type(fresh.unwrapped)))
     return fresh
+
+
+def timed_copy(env: gym.Env) -> gym.Env:
+    """A private copy for whole episodes. Copies drop their TimeLimit, so it gets a new one."""
+    own, limit = private_env(env), time_limit(env)
+    return gym.wrappers.TimeLimit(own, limit) if limit else own
 
 
 def pack(value: Any) -> bytes:
