@@ -10,10 +10,10 @@ from qepi_agents.agents.pi import PI
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.soft_vi import SoftVI
 from qepi_agents.agents.vi import VI
-from qepi_agents.annealing.qubo import linear_system_to_qubo
-from qepi_agents.comparing.regret import regret
 from qepi_agents.errors import ConvergenceWarning, LoadError, SamplerError
-from qepi_agents.pictures.plotting import plot
+from qepi_agents.evaluation.regret import regret
+from qepi_agents.plotting.plot import plot
+from qepi_agents.qubo.encoding import linear_system_to_qubo
 from qepi_agents.rollouts import evaluate
 
 __all__ = [
@@ -32,12 +32,12 @@ __all__ = [
 
 # RegretCallback is public too. It needs torch, so it is left out of `import *`, and loads on use.
 if TYPE_CHECKING:
-    from qepi_agents.comparing.callback import RegretCallback as RegretCallback
+    from qepi_agents.evaluation.callback import RegretCallback as RegretCallback
 else:
 
     def __getattr__(name: str) -> Any:
         if name != "RegretCallback":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from qepi_agents.comparing.callback import RegretCallback
+        from qepi_agents.evaluation.callback import RegretCallback
 
         return RegretCallback

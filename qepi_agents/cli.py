@@ -12,18 +12,18 @@ import click
 import gymnasium as gym
 
 from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, rollouts, storage
-from qepi_agents.annealing.resources import survey
-from qepi_agents.annealing.settings import Settings
 from qepi_agents.bellman.backup import tolerance_for
+from qepi_agents.common.agent import Agent, snapshot
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
-from qepi_agents.pictures import plotting
-from qepi_agents.pictures.film import MOST_EPISODES, film
-from qepi_agents.sampling.choice import CLOUD, LOCAL
-from qepi_agents.shell.agent import Agent, snapshot
-from qepi_envs.handling.stepping import make_env
+from qepi_agents.plotting import plot as plotting
+from qepi_agents.plotting.video import MOST_EPISODES, film
+from qepi_agents.qubo.options import QEPIOptions
+from qepi_agents.qubo.resources import estimate
+from qepi_agents.samplers.choice import CLOUD, LOCAL
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.spaces import same_space
+from qepi_envs.simulation.stepping import make_env
 
 AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
@@ -217,11 +217,11 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 def resources(env: str, tol: float | None, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
     of_model = _given({name: options.pop(name) for name in ("grid", "repeat", "gamma")})
-    settings = Settings(**_given(options))  # apart, since a QUBO only counted need not fit
+    settings = QEPIOptions(**_given(options))  # apart, since a QUBO only counted need not fit
     agent = QEPI(env, tol=tol, **of_model)
     store = store_of(agent.mdp)
     discount = agent.gamma**store.interface.repeat
-    click.echo(survey(store, discount, tolerance_for(store.arrays, discount, tol), settings))
+    click.echo(estimate(store, discount, tolerance_for(store.arrays, discount, tol), settings))
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from qepi_agents import QEPI, VI, SoftVI, evaluate
-from qepi_agents.shell.agent import Agent
+from qepi_agents.common.agent import Agent
 
 ENV_ID = "MountainCar-v0"
 _AGENTS: list[tuple[str, Callable[..., Agent], int]] = [  # with the steps that an action is held

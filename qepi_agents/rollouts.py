@@ -12,16 +12,16 @@ import gymnasium as gym
 import numpy as np
 from tqdm import tqdm
 
-from qepi_agents.shell.agent import Agent, normalised_for
+from qepi_agents.common.agent import Agent, normalised_for
 from qepi_envs import FiniteMDP, ModelError
-from qepi_envs.errors import brief, whole_number
-from qepi_envs.handling.layers import time_limit
-from qepi_envs.handling.masks import Masks
-from qepi_envs.handling.stepping import as_float, make_env
-from qepi_envs.handling.vector import find_normaliser, first_env, is_vector, vector_layers
+from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.env import as_env
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.listing import is_table
+from qepi_envs.simulation.layers import time_limit
+from qepi_envs.simulation.masks import Masks
+from qepi_envs.simulation.stepping import as_float, make_env
+from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
 
 _STEPS_WITHOUT_LIMIT = 10_000
 _RECORDERS = ("VecVideoRecorder", "RecordVideo")
@@ -91,7 +91,7 @@ def own_normaliser(policy: Any) -> Any:
 
 
 def episode_seeds(n_episodes: int, seed: int) -> range:
-    n_episodes, seed = whole_number("n_episodes", n_episodes), whole_number("seed", seed, least=0)
+    n_episodes, seed = check_integer("n_episodes", n_episodes), check_integer("seed", seed, least=0)
     return range(seed, seed + n_episodes)
 
 
@@ -116,7 +116,7 @@ def episodes(
 ) -> Iterator[Episode]:
     """One for each seed, and a warning at the end if some had to be cut unasked."""
     cap = None if time_limit(env) else _STEPS_WITHOUT_LIMIT
-    cap, cut = cap if max_steps is None else whole_number("max_steps", max_steps), 0
+    cap, cut = cap if max_steps is None else check_integer("max_steps", max_steps), 0
     for seed in tqdm(seeds, desc="Evaluating", leave=False, disable=None, delay=2):
         steps = list(play(agent, env, seed, cap, normaliser))
         cut += not (steps[-1].terminated or steps[-1].truncated)

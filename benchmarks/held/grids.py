@@ -9,7 +9,7 @@ from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from benchmarks.running import Run
 from qepi_agents import VI, evaluate
-from qepi_agents.pictures.figures import new_figure
+from qepi_agents.plotting.figures import new_figure
 from qepi_envs import GridMDPWrapper
 
 _SIDES = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256)

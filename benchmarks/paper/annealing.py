@@ -11,8 +11,8 @@ from benchmarks.measuring import share
 from benchmarks.paper.common import Setup, is_optimal, paper_agent
 from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
 from benchmarks.results import Result
-from qepi_agents.pictures.figures import new_figure
-from qepi_agents.sampling.choice import CLOUD
+from qepi_agents.plotting.figures import new_figure
+from qepi_agents.samplers.choice import CLOUD
 from qepi_envs.mdp.finite import store_of
 
 _RUNS_PER_JOB = 10

@@ -10,7 +10,7 @@ from benchmarks.paper.common import Setup, paper_agent
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import QEPI, VI, evaluate
-from qepi_agents.pictures.figures import new_figure
+from qepi_agents.plotting.figures import new_figure
 from qepi_envs import GridMDPWrapper
 
 _LABELS = {

@@ -16,9 +16,9 @@ from benchmarks.reporting import print_table, save
 from benchmarks.results import Result
 from benchmarks.running import quietly
 from qepi_agents import VI, ConvergenceWarning, SoftVI, evaluate
-from qepi_agents.pictures.figures import new_figure
-from qepi_agents.pictures.plane import Plane
-from qepi_envs.builtin.mountain_car import MOUNTAIN_CAR
+from qepi_agents.plotting.figures import new_figure
+from qepi_agents.plotting.plane import Plane
+from qepi_envs.classic_control.mountain_car import MOUNTAIN_CAR
 
 SWEEPS = 400
 _PIXELS = 750

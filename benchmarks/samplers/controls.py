@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents import QEPI
-from qepi_agents.annealing.blocks import form_blocks
-from qepi_agents.shell.solver import Steps
+from qepi_agents.common.solver import Steps
+from qepi_agents.qubo.blocks import form_blocks
 
 BITS = 4
 Guess = Callable[[int, np.random.Generator], Any]

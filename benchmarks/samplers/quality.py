@@ -10,7 +10,7 @@ from benchmarks.reporting import SAMPLER_NAMES, print_table, save, style
 from benchmarks.results import Result
 from benchmarks.running import Run
 from benchmarks.samplers.trials import trial
-from qepi_agents.pictures.figures import new_figure
+from qepi_agents.plotting.figures import new_figure
 
 _SOLVERS = ("sa", "sqa", "tabu")
 _LABELS = {

@@ -13,8 +13,8 @@ from benchmarks.mocks import NoisySampler
 from benchmarks.results import Result
 from benchmarks.samplers.controls import BLIND, Blind, Classical
 from qepi_agents import QEPI, ConvergenceWarning, evaluate
-from qepi_agents.annealing.correction import Levels
-from qepi_agents.sampling.choice import LOCAL
+from qepi_agents.qubo.correction import Levels
+from qepi_agents.samplers.choice import LOCAL
 from qepi_envs import FiniteMDP, GridMDPWrapper
 
 _IDS = {"MountainCar": "v0", "Pendulum": "v1", "CartPole": "v1"}

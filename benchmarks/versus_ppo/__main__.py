@@ -15,7 +15,7 @@ from benchmarks.results import Result, carry_over
 from benchmarks.versus_ppo.contest import planners, run_planner, run_ppo
 from benchmarks.versus_ppo.ppo import STOCK, TUNED
 from benchmarks.versus_ppo.search import best_returns
-from qepi_agents.pictures.figures import new_figure
+from qepi_agents.plotting.figures import new_figure
 
 
 @click.command()

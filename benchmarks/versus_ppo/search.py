@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from benchmarks.results import Result
-from qepi_envs.builtin.mountain_car import physics
+from qepi_envs.classic_control.mountain_car import physics
 
 
 def best_returns(episodes: int, switches: int) -> Result:

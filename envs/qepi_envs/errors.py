@@ -50,7 +50,7 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def check_integer(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int. A whole float passes, since scripts write 1e6."""
     whole = is_integer(value) or (isinstance(value, float) and value.is_integer())
     if not whole or value < least:

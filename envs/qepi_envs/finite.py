@@ -4,10 +4,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from qepi_envs.extraction.plan import Plan
 from qepi_envs.mdp.arrays import read_arrays
 from qepi_envs.mdp.finite import MDP
 from qepi_envs.options import Options
-from qepi_envs.routes.plan import Plan
 from qepi_envs.task import find_task
 
 

@@ -6,11 +6,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
-from qepi_envs.errors import whole_number
-from qepi_envs.handling.setting import SetState
+from qepi_envs.errors import check_integer
 from qepi_envs.mdp.grid import STEPS_PER_CELL
 from qepi_envs.mdp.interface import Dynamics, ToState
 from qepi_envs.parallel import check_executor
+from qepi_envs.simulation.setting import SetState
 
 HOOKS = ("set_state", "to_state", "dynamics")
 
@@ -39,10 +39,10 @@ class Options:
         if self.hopping not in STEPS_PER_CELL:
             raise ValueError(f'hopping must be "stochastic" or "nearest", got {self.hopping!r}.')
         check_executor(self.executor)
-        object.__setattr__(self, "repeat", whole_number("repeat", self.repeat))
+        object.__setattr__(self, "repeat", check_integer("repeat", self.repeat))
         for name, least in (("samples", 1), ("max_states", 1), ("seed", 0)):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, whole_number(name, value, least))
+                object.__setattr__(self, name, check_integer(name, value, least))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}  # it cannot travel, and changes no result

@@ -7,12 +7,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from qepi_envs.builtin import BUILT_INS, BuiltIn, find_builtin
+from qepi_envs.classic_control import BUILT_INS, BuiltIn, find_builtin
 from qepi_envs.errors import looks_secret
-from qepi_envs.handling.layers import active_layers, time_limit
 from qepi_envs.mdp.interface import Interface
 from qepi_envs.mdp.readout import Readout
 from qepi_envs.options import HOOKS, Options
+from qepi_envs.simulation.layers import active_layers, time_limit
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from qepi_envs.diagnostics.assumed import Built
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.handling.layers import active_layers, layers
-from qepi_envs.handling.settings import Settings
-from qepi_envs.handling.stepping import make_env
-from qepi_envs.handling.vector import first_env, is_vector
-from qepi_envs.judging.assumed import Built
+from qepi_envs.extraction import dynamics, exploring, lattice, physics, played, probing, table
+from qepi_envs.extraction.plan import Plan
+from qepi_envs.extraction.subject import Subject
 from qepi_envs.mdp.finite import MDP, store_of
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface, ToState
@@ -21,9 +20,10 @@ from qepi_envs.mdp.listing import is_table, read_bare_table
 from qepi_envs.mdp.spaces import same_space
 from qepi_envs.options import Options
 from qepi_envs.origin import Origin, origin_of_env, origin_of_model
-from qepi_envs.routes import dynamics, exploring, lattice, physics, played, probing, table
-from qepi_envs.routes.plan import Plan
-from qepi_envs.routes.subject import Subject
+from qepi_envs.simulation.layers import active_layers, layers
+from qepi_envs.simulation.settings import Settings
+from qepi_envs.simulation.stepping import make_env
+from qepi_envs.simulation.vector import first_env, is_vector
 
 # The first route that gives a plan is taken. The last gives one, or says why there is none.
 ROUTES = (played, table, dynamics, physics, lattice, exploring, probing)

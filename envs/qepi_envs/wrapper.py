@@ -8,9 +8,9 @@ import gymnasium as gym
 
 from qepi_envs.errors import brief
 from qepi_envs.finite import FiniteMDP, mdp_of
-from qepi_envs.handling.setting import SetState
 from qepi_envs.mdp.interface import Dynamics, ToState
 from qepi_envs.options import Options
+from qepi_envs.simulation.setting import SetState
 from qepi_envs.task import Carrier
 
 

@@ -9,10 +9,10 @@ from qepi_agents import storage
 from qepi_agents.bellman.backup import magnitude
 from qepi_agents.bellman.induction import Induction, values_after
 from qepi_agents.bellman.tolerance import ROUNDING
-from qepi_agents.shell.agent import Agent
-from qepi_agents.shell.predictor import Predictor, TimedPredictor
-from qepi_agents.shell.solver import Steps, derived
-from qepi_envs.errors import require_memory, whole_number
+from qepi_agents.common.agent import Agent
+from qepi_agents.common.predictor import Predictor, TimedPredictor
+from qepi_agents.common.solver import Steps, derived
+from qepi_envs.errors import check_integer, require_memory
 from qepi_envs.task import Task
 
 
@@ -20,7 +20,7 @@ class WithHorizon(Agent):
     """With no horizon, every method here passes straight through."""
 
     def __init__(self, *args: Any, horizon: int | None = None, **options: Any) -> None:
-        self._horizon = None if horizon is None else whole_number("horizon", horizon)
+        self._horizon = None if horizon is None else check_integer("horizon", horizon)
         self._induction: Induction | None = None
         self._checked_against: Any = None  # the model that the induction is known to be of
         if horizon is not None or options.get("gamma") == 1:

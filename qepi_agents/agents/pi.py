@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents.bellman import backup
-from qepi_agents.bellman.evaluation import Evaluator
-from qepi_agents.bellman.sweeps import settle
+from qepi_agents.bellman.evaluation import PolicyEvaluation
+from qepi_agents.bellman.sweeps import sweep_until_converged
 from qepi_agents.bellman.tolerance import ROUNDING, Tolerance
-from qepi_agents.shell.agent import Agent
-from qepi_agents.shell.solver import Record, Steps
+from qepi_agents.common.agent import Agent
+from qepi_agents.common.solver import Record, Steps
 
 SolveSystem = Callable[[sparse.csr_array, np.ndarray], tuple[np.ndarray, Record]]
 
@@ -67,7 +67,9 @@ class PI(PolicyIteration):
         yield from self._factorise() if self.mdp.n_states <= most else self._iterate()
         if not self._residual[1] and self.error_bound <= self.tol:
             self._go_below()  # values under the rounding error of the largest are beyond a solver
-            for _ in settle(self._model, self._discount, self._values, self._tolerance):
+            for _ in sweep_until_converged(
+                self._model, self._discount, self._values, self._tolerance
+            ):
                 self._derived.clear()
 
     def _factorise(self) -> Steps:
@@ -79,7 +81,10 @@ class PI(PolicyIteration):
     def _iterate(self) -> Steps:
         """Large factors fill in. So iterate instead, and only as far as the next update needs."""
         values, closed = self._values, not self._store.can_end
-        evaluator, (_, residuals) = Evaluator(self._model, self._discount, closed), self._improve()
+        evaluator, (_, residuals) = (
+            PolicyEvaluation(self._model, self._discount, closed),
+            self._improve(),
+        )
         best, waited = np.inf, 0
         while waited < _PATIENCE:
             final = max(self._tolerance.most / 1000, ROUNDING * backup.magnitude(values))

@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 from qepi_agents.agents.pi import PolicyIteration
-from qepi_agents.annealing import paper, refine, resources
-from qepi_agents.annealing.forecast import forecast
-from qepi_agents.annealing.settings import Settings
 from qepi_agents.bellman.backup import margin_for
 from qepi_agents.bellman.tolerance import Tolerance
+from qepi_agents.common.solver import Steps
 from qepi_agents.errors import StoppedShort
-from qepi_agents.shell.solver import Steps
+from qepi_agents.qubo import paper, refine, resources
+from qepi_agents.qubo.forecast import forecast
+from qepi_agents.qubo.options import QEPIOptions
 
 _RECORDED = (
     *("residual", "policy_changes", "gain", "blocks", "accepted", "survived"),
@@ -58,7 +58,7 @@ class QEPI(PolicyIteration):
         executor: Executor | None = None,
         **options: Any,
     ) -> None:
-        self._settings = Settings(
+        self._settings = QEPIOptions(
             method,
             sampler,
             sampler_kwargs,
@@ -86,7 +86,7 @@ class QEPI(PolicyIteration):
 
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
-        return resources.survey(self._store, self._discount, self._tolerance, self._settings)
+        return resources.estimate(self._store, self._discount, self._tolerance, self._settings)
 
     def _steps(self) -> Steps:
         earlier = len(self.history)

@@ -12,8 +12,8 @@ from qepi_agents.bellman.backup import magnitude
 from qepi_agents.bellman.blur import gaussian_taps
 from qepi_agents.bellman.mixing import Mixer
 from qepi_agents.bellman.soft import SoftBackup, maximise
-from qepi_agents.shell.agent import Agent
-from qepi_agents.shell.solver import Steps, derived
+from qepi_agents.common.agent import Agent
+from qepi_agents.common.solver import Steps, derived
 from qepi_envs import FiniteMDP
 from qepi_envs.errors import is_number
 from qepi_envs.mdp.grid_store import GridStore

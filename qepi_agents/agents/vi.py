@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from qepi_agents.agents.horizon import WithHorizon
 from qepi_agents.bellman import modified
-from qepi_agents.bellman.sweeps import settle, sweep_in_place
-from qepi_agents.shell.solver import Steps
+from qepi_agents.bellman.sweeps import sweep_in_place, sweep_until_converged
+from qepi_agents.common.solver import Steps
 
 _SWEEPS_IN_PLACE = 24  # full ones, before modified policy iteration takes over
 
@@ -48,7 +48,7 @@ class VI(WithHorizon):
         if closed or visited > _SWEEPS_IN_PLACE * len(values):
             yield from self._modified_policy_iteration(closed)
         if not self._residual[1]:
-            yield from settle(model, self._discount, values, tolerance)
+            yield from sweep_until_converged(model, self._discount, values, tolerance)
 
     def _modified_policy_iteration(self, closed: bool) -> Iterator[tuple[int, float]]:
         values, tolerance = self._values, self._tolerance

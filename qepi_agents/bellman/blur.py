@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.bellman.compiling import copy_run, in_parts, kernel
+from qepi_envs.compiling import copy_run, in_parts, kernel
 
 _PAIRS = 4  # pairs of mirrored taps added per pass
 _PANEL = 32  # columns blurred together, so that the rows under the taps stay in the L1 cache

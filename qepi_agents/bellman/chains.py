@@ -7,7 +7,7 @@ import numpy as np
 from numba import uint64
 
 from qepi_agents.bellman.backup import Gaps, expected, reads
-from qepi_agents.bellman.compiling import copy_run, in_parts, inline, lean_kernel, threads_pay
+from qepi_envs.compiling import copy_run, in_parts, inline, lean_kernel, threads_pay
 from qepi_envs.mdp.store import GridModel, Model, TableModel
 
 

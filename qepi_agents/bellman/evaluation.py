@@ -7,7 +7,7 @@ from qepi_agents.bellman.mixing import Mixer
 from qepi_envs.mdp.store import Model
 
 
-class Evaluator:
+class PolicyEvaluation:
     """It keeps its arrays from one policy to the next, since new ones cost as much as a sweep.
 
     In a `closed` model no episode ends. There the values are found only up to a constant.

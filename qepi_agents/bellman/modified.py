@@ -5,7 +5,7 @@ from collections.abc import Generator
 import numpy as np
 
 from qepi_agents.bellman.backup import greedy_sweep
-from qepi_agents.bellman.evaluation import Evaluator
+from qepi_agents.bellman.evaluation import PolicyEvaluation
 from qepi_agents.bellman.tolerance import ROUNDING
 from qepi_envs.mdp.store import Model, TableModel
 
@@ -23,7 +23,7 @@ def iterate(
     a `closed` model no episode ends, so adding c to all values takes c (1 - gamma) from every
     residual, and only their spread has to shrink.
     """
-    evaluator, policy = Evaluator(model, gamma, closed), np.zeros(len(values), np.int32)
+    evaluator, policy = PolicyEvaluation(model, gamma, closed), np.zeros(len(values), np.int32)
     backed_up, leads = np.zeros((2, len(values)))
     best, waited, drift, swept = np.inf, 0, np.inf, model
     if closed and isinstance(model, TableModel) and np.ptp(values) == 0:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qepi_agents.bellman.backup import action_values
 from qepi_agents.bellman.blur import blur
-from qepi_agents.bellman.compiling import in_parts, kernel
+from qepi_envs.compiling import in_parts, kernel
 from qepi_envs.mdp.store import Model
 
 _RUN = 1024  # states whose running maximum stays in the L1 cache

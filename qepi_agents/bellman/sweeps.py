@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from qepi_agents.bellman.backup import STRIP, STRIP_BITS, residual, sweep_strips
-from qepi_agents.bellman.compiling import kernel
 from qepi_agents.bellman.tolerance import Tolerance
+from qepi_envs.compiling import kernel
 from qepi_envs.mdp.store import ENDED, GridModel, Model
 
 
@@ -37,7 +37,7 @@ def sweep_in_place(
             return
 
 
-def settle(
+def sweep_until_converged(
     model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance
 ) -> Iterator[tuple[int, float]]:
     """Go on until every residual is within its limit, which may be far below its neighbours'."""

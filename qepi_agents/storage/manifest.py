@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
 from qepi_agents.storage.tables import Layouts, layouts_of
-from qepi_envs.errors import whole_number
+from qepi_envs.errors import check_integer
 from qepi_envs.mdp.catalogue import Catalogue
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.interface import Interface
@@ -99,11 +99,11 @@ def _parse_fields(manifest: dict[str, Any]) -> tuple[Saved, Layouts]:
     rng.bit_generator.state = manifest["rng"]
     bound = math.inf if manifest["error_bound"] is None else float(manifest["error_bound"])
     _require(bound >= 0, f"error_bound is {bound}")
-    counters = {name: whole_number(name, n, least=0) for name, n in manifest["counters"].items()}
+    counters = {name: check_integer(name, n, least=0) for name, n in manifest["counters"].items()}
     task = Task(_parse_interface(manifest, origin), origin)
     options = dict(manifest["options"])
     progress = counters, bound, bool(manifest["converged"]), list(history)
-    stages = whole_number("stages", manifest["stages"], least=0)
+    stages = check_integer("stages", manifest["stages"], least=0)
     layouts = layouts_of(names, task.interface, options.get("horizon"), stages)
     scales = {key: _parse_scale(task, key, *pair) for key, pair in manifest["scales"].items()}
     return Saved(algorithm, options, task, *progress, rng, scales, {}), layouts
@@ -124,14 +124,14 @@ def _parse_interface(manifest: dict[str, Any], origin: Origin) -> Interface:
     actions = np.array(
         manifest["actions"], int if isinstance(acted, spaces.Discrete) else acted.dtype
     )
-    idle = whole_number("idle_action", manifest["idle_action"], least=0)
+    idle = check_integer("idle_action", manifest["idle_action"], least=0)
     _require(idle < len(actions), "idle_action is not among the actions")
     inside = all(acted.contains(np.asarray(action, acted.dtype)) for action in actions)
     _require(inside, f"an action is outside {acted}")
 
     builtin, hooked = origin.find_builtin(), "to_state" in origin.hooks
     to_state = builtin.to_state if builtin and not hooked else None
-    repeat = whole_number("repeat", manifest["repeat"])
+    repeat = check_integer("repeat", manifest["repeat"])
     _require(grid or repeat == 1, "actions are held, but there is no grid")
     interface = Interface(observed, acted, actions, idle, grid, to_state, repeat=repeat)
     if manifest["readout"] is not None:

@@ -5,9 +5,10 @@ import pytest
 from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
-from qepi_agents.bellman import backup, blur, compiling, lookup, soft, sweeps
+from qepi_agents.bellman import backup, blur, soft, sweeps
 from qepi_agents.bellman.tolerance import Tolerance
-from qepi_envs import GridMDPWrapper
+from qepi_envs import GridMDPWrapper, compiling
+from qepi_envs.mdp import lookup
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.grid import Grid
 from tests.oracles import lp_values, matrices, random_mdp

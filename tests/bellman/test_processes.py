@@ -62,7 +62,7 @@ def test_kernels_survive_a_fork():
 )
 def test_results_do_not_depend_on_the_threads(algorithm, options, monkeypatch):
     def solve(threads):
-        for module in ("qepi_envs.parallel", "qepi_agents.bellman.compiling"):
+        for module in ("qepi_envs.parallel", "qepi_envs.compiling"):
             monkeypatch.setattr(f"{module}.thread_count", lambda: threads)
         return algorithm(CAR, seed=0, **options).learn(12).q_values
 

@@ -21,7 +21,7 @@ from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
 from benchmarks.versus_ppo.ppo import TUNED, Frozen, make_ppo
 from benchmarks.versus_ppo.search import best_returns
-from qepi_agents.shell import learner
+from qepi_agents.common import learner
 from tests.oracles import lp_values
 
 

@@ -11,8 +11,8 @@ import pytest
 
 from qepi_agents import QEPI, VI, LoadError, SamplerError, SoftVI, evaluate
 from qepi_agents.agents import soft_vi
-from qepi_agents.annealing import correction
 from qepi_agents.bellman import backup, sweeps
+from qepi_agents.qubo import correction
 from qepi_agents.storage import archive
 from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, VALUES_4X4, error

@@ -1,0 +1,134 @@
+"""Masks of the actions that exist, wherever an environment shows them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from gymnasium.wrappers import FlattenObservation
+
+from qepi_envs.errors import ModelError, brief
+from qepi_envs.mdp.interface import combinations, part_sizes
+from qepi_envs.mdp.listing import entries_of, is_table
+from qepi_envs.simulation.layers import has_own_step, layers
+
+_KEY, _KEYS = "action_mask", "action_masks"
+
+
+def read_masks(space: spaces.Space, n_actions: int, given: Any) -> np.ndarray:
+    """A boolean per action number, along the last axis.
+
+    An action of several parts has a mask for each part, one after another, or else one per action.
+    """
+    masks, sizes = np.asarray(given), part_sizes(space) or [n_actions]
+    length = masks.shape[-1] if masks.ndim else 0
+    if length not in (sum(sizes), n_actions) or not ((masks == 0) | (masks == 1)).all():
+        raise ValueError(
+            f"action_masks must be booleans of shape ({sum(sizes)},), or a row of those for each "
+            f"observation of a batch; got {masks.dtype} of shape {masks.shape}."
+        )
+    if length != sum(sizes) or len(sizes) == 1:
+        return masks > 0
+    return masks[..., combinations(sizes) + np.cumsum(sizes) - sizes].min(axis=-1) > 0
+
+
+class Masks:
+    """Reads the method `action_masks`, or else `action_mask` in `info` or in the observation.
+
+    Failing those, a state has the actions that a table `P` lists for it.
+    A mask from beneath a wrapper that changes the actions is of other actions, and is ignored.
+    """
+
+    def __init__(self, env: gym.Env, n_actions: int) -> None:
+        self._space, self.everything = env.action_space, range(n_actions)
+        self._depth, self._in_data = None, not isinstance(self._space, spaces.Box)
+        for depth, layer in enumerate((*layers(env), env.unwrapped) if self._in_data else ()):
+            if layer.action_space != self._space:
+                self._in_data = False
+            elif callable(getattr(layer, "action_masks", None)):
+                self._depth = depth
+            elif not (isinstance(layer, gym.ActionWrapper) and _changes_actions(layer)):
+                continue
+            self._in_data &= not isinstance(layer, gym.ActionWrapper)
+            break
+        self._flattened = _flattened_mask(env)
+        table = vars(env.unwrapped).get("P") if self._in_data and has_own_step(env) else None
+        self._table = table if is_table(table) else None
+        self._by_state: dict[int, Sequence[int]] = {}
+
+    @property
+    def has_method(self) -> bool:
+        return self._depth is not None
+
+    def legal(self, env: Any, observation: Any, info: Any) -> Sequence[int]:
+        """The numbers of the actions that `env` allows now. A mask of none says nothing."""
+        space, n_actions = env.action_space, len(self.everything)
+        if type(space) is spaces.Discrete and (offered := int(space.n)) != n_actions:
+            if offered < n_actions:
+                return range(offered)
+            raise ModelError(
+                f"The action space changed in play, from {n_actions} actions to {offered}. Declare "
+                "the largest once, and say which actions each state has in action_masks()."
+            )
+        try:
+            if (given := self.shown(env, observation, info)) is None:
+                return self.everything if self._table is None else self._listed(int(observation))
+            mask = read_masks(self._space, len(self.everything), given)
+        except Exception as error:
+            if not self.has_method:  # the key may mean anything, unlike the method
+                return self.everything
+            raise ModelError(
+                f"The environment's action_masks() gave no mask of its actions. "
+                f"{type(error).__name__}: {brief(error)}"
+            ) from error
+        return mask.nonzero()[0].tolist() or self.everything
+
+    def shown(self, env: Any, observation: Any, info: Any) -> np.ndarray | None:
+        """The mask as a vector, in whatever form the environment has it."""
+        if self._depth is not None:
+            for _ in range(self._depth):
+                env = env.env
+            return _joined(env.action_masks())
+        if self._flattened is not None and observation is not None:
+            observation = spaces.unflatten(self._flattened, observation)
+        for holder in (info, observation) if self._in_data else ():
+            if isinstance(holder, dict) and (_KEY in holder or _KEYS in holder):
+                return _joined(holder[_KEY if _KEY in holder else _KEYS])
+        return None
+
+    def _listed(self, state: int) -> Sequence[int]:
+        if state not in self._by_state:
+            self._by_state[state] = self._read_table(state)
+        return self._by_state[state]
+
+    def _read_table(self, state: int) -> Sequence[int]:
+        first = int(self._space.start)  # type: ignore[attr-defined]
+        rows = (entries_of(self._table, state, first + number) for number in self.everything)
+        listed = [n for n, row in enumerate(rows) if row and all(e[2] > -np.inf for e in row)]
+        return listed if 0 < len(listed) < len(self.everything) else self.everything
+
+
+def _changes_actions(layer: gym.ActionWrapper) -> bool:
+    """Some only change an action's type."""
+    with suppress(Exception):  # it may need a state, or another kind of action
+        space: Any = layer.action_space
+        return any(copy(layer).action(each) != each for each in space.start + np.arange(space.n))
+    return True
+
+
+def _flattened_mask(env: gym.Env) -> spaces.Dict | None:
+    """The space beneath a `FlattenObservation`, if it holds a mask."""
+    for layer in layers(env):
+        if isinstance(layer, gym.ObservationWrapper):
+            inner = layer.env.observation_space
+            has_mask = isinstance(inner, spaces.Dict) and {_KEY, _KEYS} & inner.keys()
+            return inner if has_mask and isinstance(layer, FlattenObservation) else None  # type: ignore[return-value]
+    return None
+
+
+def _joined(mask: Any) -> np.ndarray:
+    """Gymnasium's own masks for an action of several parts come in a tuple."""
+    return np.concatenate(mask, axis=None) if isinstance(mask, tuple) else np.ravel(mask)

@@ -1,0 +1,51 @@
+"""Estimates the rounds and calls of a refinement, before anything is sampled.
+
+A dry run with no sampler shows how long residuals linger, and where. Only its counts are kept.
+"""
+
+import math
+
+import numpy as np
+
+from qepi_agents.bellman import backup
+from qepi_agents.bellman.tolerance import Tolerance
+from qepi_agents.qubo.refine import Layout
+from qepi_envs.mdp.store import Store
+
+_DRY_ROUNDS = 2000  # the rest is extrapolated
+
+
+def forecast(
+    mdp: Store, gamma: float, values: np.ndarray, tolerance: Tolerance, layout: Layout
+) -> tuple[int, int]:
+    """The rounds and calls that should bring the residuals of `values` within `tolerance`."""
+    model, values = mdp.arrays, values.copy()
+    policy, known = np.zeros(len(values), np.int32), np.full(len(values), -1, np.int32)
+    diagonal = np.ones(len(values))
+    peaks: list[float] = []
+    calls: list[int] = []
+    while len(peaks) < _DRY_ROUNDS:
+        margin = backup.margin_for(values, tolerance)
+        _, residuals = backup.improve(model, gamma, values, policy, margin)
+        active = np.count_nonzero(residuals > tolerance.at(values))
+        if not active:
+            break
+        changed = np.flatnonzero(policy != known)
+        hops = mdp.rows(changed, policy[changed]).tocoo()
+        stays = hops.data * (changed[hops.row] == hops.col)
+        diagonal[changed] = 1 - gamma * np.bincount(hops.row, stays, len(changed))
+        known[:] = policy
+        values += residuals.clip(min=0) / diagonal
+        in_blocks = min(len(values), 1.25 * active)
+        peaks.append(float(residuals.max()))
+        calls.append(math.ceil(in_blocks / layout.slots.sum()))
+    if not peaks:
+        return 0, 0
+    dry, threshold = float(len(peaks)), min(tolerance.most, peaks[-1])
+    if dry == _DRY_ROUNDS:
+        decay = math.log(peaks[_DRY_ROUNDS // 2] / peaks[-1]) / (_DRY_ROUNDS / 2)
+        dry += math.log(peaks[-1] / threshold) / max(decay, 1 - gamma)
+    # Fitted to simulated annealing: blocks of 16 halve the rounds, and coarse levels add some.
+    speed_up = 1 + math.log2(layout.block_states) / 4
+    rounds = dry / speed_up + 0.45 * math.log(max(peaks) / threshold)
+    return math.ceil(rounds), math.ceil(rounds * float(np.mean(calls)))

@@ -1,0 +1,57 @@
+"""QEPI's own options, checked, and the annealer that they describe."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+from qepi_agents.qubo import paper, refine
+from qepi_agents.qubo.encoding import check_bits, check_value_range
+from qepi_agents.samplers.annealer import Annealer
+from qepi_agents.samplers.choice import SamplerChoice
+from qepi_envs.errors import check_integer
+from qepi_envs.parallel import check_executor
+
+
+class QEPIOptions:
+    def __init__(
+        self,
+        method: str = "refine",
+        sampler: Any = "sa",
+        sampler_kwargs: dict[str, Any] | None = None,
+        n_bits: int | None = None,
+        value_range: tuple[float, float] | None = None,
+        n_updates: int | None = None,
+        max_variables: int | None = None,
+        max_sampler_calls: int | None = None,
+        executor: Executor | None = None,
+    ) -> None:
+        if str(method).lower() not in ("refine", "paper"):
+            raise ValueError(f'method must be "refine" or "paper", got {method!r}.')
+        self.refining = str(method).lower() == "refine"
+        if self.refining and (value_range is not None or n_updates is not None):
+            raise ValueError(
+                'value_range and n_updates belong to method="paper". Refinement needs neither.'
+            )
+        self.given_bits = None if n_bits is None else check_bits(n_bits)
+        self.n_bits = self.given_bits or (2 if self.refining else 10)  # refining tries for more
+        self.value_range = None if value_range is None else check_value_range(value_range)
+        n_updates = _count("n_updates", n_updates)
+        self.n_updates = n_updates or paper.UPDATES
+        max_variables = _count("max_variables", max_variables, least=self.n_bits)
+        max_calls = _count("max_sampler_calls", max_sampler_calls)
+        check_executor(executor)
+        choice = SamplerChoice(sampler, sampler_kwargs)
+        defaults = refine.sampler_defaults(self.n_bits) if self.refining else paper.SAMPLER_DEFAULTS
+        self.annealer = Annealer(choice, defaults, max_variables, max_calls, executor)
+        self.to_save = {
+            **choice.to_save(),
+            "method": str(method).lower(),
+            "n_bits": self.given_bits,
+            "value_range": self.value_range,
+            "n_updates": n_updates,
+            "max_variables": max_variables,
+            "max_sampler_calls": max_calls,
+        }
+
+
+def _count(name: str, value: int | None, least: int = 1) -> int | None:
+    return None if value is None else check_integer(name, value, least)

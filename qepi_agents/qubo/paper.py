@@ -1,0 +1,94 @@
+"""The paper's policy evaluation: all bits of all values in one QUBO."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qepi_agents.errors import SamplerError
+from qepi_agents.qubo.encoding import (
+    BinaryEncoding,
+    least_squares_qubo,
+    require_qubo_memory,
+    sparsity,
+)
+from qepi_agents.samplers.annealer import Annealer
+from qepi_agents.samplers.caller import Caller
+from qepi_agents.samplers.direct import Qubo
+from qepi_agents.samplers.meter import Costs
+from qepi_envs.mdp.grid import Grid
+from qepi_envs.mdp.store import Store
+
+UPDATES = 10
+SAMPLER_DEFAULTS = {"num_reads": 100, "num_sweeps": 1280}
+_WAY_OUT = 'Use method="refine", which has no such limit, or a smaller grid or fewer bits.'
+
+
+def anneal_system(
+    encoding: BinaryEncoding,
+    annealer: Annealer,
+    rng: np.random.Generator,
+    matrix: sparse.csr_array,
+    rewards: np.ndarray,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Lines 3 to 5 of Algorithm 1."""
+    qubo = least_squares_qubo(matrix, rewards, encoding.weights, encoding.origin)
+    answers: list[tuple[np.ndarray, Costs]] = []
+    while not answers:  # after a failover, it is embedded and sent again
+        reserve(annealer, len(qubo.linear))
+        answers = list(annealer.map(_sample_whole, [qubo], annealer.afford(1), rng))
+    bits, costs = answers[0]
+    candidates = encoding.decode(bits)
+    best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
+    size = {"variables": len(qubo.linear), "sparsity": sparsity(*qubo.size)}
+    return candidates[best], {**size, "sampler_calls": 1, **costs}
+
+
+def _sample_whole(qubo: Qubo, caller: Caller, seed: int) -> tuple[np.ndarray, Costs]:
+    return caller(qubo, np.zeros(len(qubo.linear), int), seed)
+
+
+def encoding_for(
+    mdp: Store, gamma: float, n_bits: int, value_range: tuple[float, float] | None
+) -> BinaryEncoding:
+    low, high = value_range or _possible_values(mdp, gamma)
+    return BinaryEncoding.over((low if low < high else -1.0, high), n_bits)
+
+
+def require_room(n_states: int, grid: Grid | None, n_bits: int) -> None:
+    """Refuse before the model is built. On a grid, a state meets about 3^n + 2^(n+1) others."""
+    neighbours = 3**grid.ndim + 2 ** (grid.ndim + 1) if grid else 16
+    couplers = n_states * min(neighbours, n_states) * n_bits**2 // 2
+    require_qubo_memory(n_states * n_bits, couplers, _WAY_OUT)
+
+
+def reserve(annealer: Annealer, variables: int) -> None:
+    if not annealer.slots(variables, variables, grain=variables):
+        raise SamplerError(
+            f"The paper's QUBO has {variables:,} variables, and does not fit "
+            f"{annealer.describe_limit()}. {_WAY_OUT}"
+        )
+
+
+def warn_if_clipped(values: np.ndarray, encoding: BinaryEncoding, mdp: Store, gamma: float) -> bool:
+    """Warn of values at an edge of the range, unless no value could lie beyond that edge."""
+    least, most = _possible_values(mdp, gamma)
+    high, low = encoding.origin, encoding.origin + encoding.weights.sum()
+    near = -encoding.step / 2
+    at_low = (values < low + near) & (low > least + near)
+    at_high = (values > high - near) & (high < most - near)
+    count = int((at_low | at_high).sum())
+    if count:
+        warnings.warn(
+            f"{count} of {len(values)} decoded values sit at the edge of value_range "
+            f"({low:g}, {high:g}), and may be clipped. Widen it: ({least:g}, {most:g}) holds all.",
+            stacklevel=6,
+        )
+    return count > 0
+
+
+def _possible_values(mdp: Store, gamma: float) -> tuple[float, float]:
+    least = float(mdp.rewards.min(initial=0, where=mdp.rewards > -np.inf))
+    most = float(mdp.rewards.max(initial=0))
+    return least / (1 - gamma), most / (1 - gamma)

@@ -1,0 +1,63 @@
+"""The user's choice of sampler: an object, or a name that is opened when it is needed."""
+
+import json
+from typing import Any
+
+from dwave import samplers as local
+
+from qepi_agents.errors import SamplerError, import_extra
+from qepi_agents.samplers.faults import explain
+from qepi_envs.errors import looks_secret
+
+LOCAL = {
+    "sa": local.SimulatedAnnealingSampler,
+    "neal": local.SimulatedAnnealingSampler,
+    "sqa": local.PathIntegralAnnealingSampler,
+    "tabu": local.TabuSampler,
+}
+CLOUD = {"qpu": "DWaveSampler", "hybrid": "LeapHybridSampler"}
+UNSAVED = "unsaved"  # in a file, stands for a sampler or options that JSON cannot hold
+
+
+class SamplerChoice:
+    """`sampler` and `sampler_kwargs`. For a cloud sampler's name, `instance` is None."""
+
+    def __init__(self, sampler: Any, options: dict[str, Any] | None) -> None:
+        self.options = dict(options or {})
+        self.name = sampler.lower() if isinstance(sampler, str) else None
+        if any(map(looks_secret, self.options)):
+            raise ValueError(
+                "Keep credentials out of sampler_kwargs. Run `dwave config create`, or set "
+                "DWAVE_API_TOKEN."
+            )
+        if self.name in LOCAL:
+            sampler = LOCAL[self.name]()
+        elif self.name in (*CLOUD, UNSAVED):
+            sampler = None
+        elif isinstance(sampler, type) or not hasattr(sampler, "sample"):
+            raise ValueError(
+                f"sampler must be one of {', '.join([*LOCAL, *CLOUD])}, or an instance of "
+                f"dimod.Sampler; got {sampler!r}."
+            )
+        self.instance = sampler
+
+    def to_save(self) -> dict[str, Any]:
+        try:
+            options = json.loads(json.dumps(self.options, default=lambda array: array.tolist()))
+        except (AttributeError, TypeError, ValueError):
+            return {"sampler": UNSAVED, "sampler_kwargs": {}}
+        return {"sampler": self.name or UNSAVED, "sampler_kwargs": options}
+
+
+def connect(name: str | None) -> Any:
+    """Open a cloud sampler, which the caller must close. That costs nothing."""
+    if name not in CLOUD:
+        raise SamplerError(
+            "This agent used a sampler object, or options, that a file cannot hold. To go on "
+            "learning, load it with load(path, env, sampler=..., sampler_kwargs=...)."
+        )
+    system = import_extra("dwave.system", "dwave")
+    try:
+        return getattr(system, CLOUD[name])()
+    except Exception as error:
+        raise explain(error) from error

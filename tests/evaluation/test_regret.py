@@ -1,0 +1,224 @@
+import io
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from qepi_agents import VI, SoftVI, evaluate, regret
+from qepi_agents.evaluation.losses import action_weights
+from qepi_envs import FiniteMDP, MDPEnv
+from tests.mazes import KINDS, Maze
+from tests.oracles import CAR
+from tests.toy_envs import Slider
+
+CLIFF, LAST = "CliffWalking-v1", [False, True]
+
+
+def rule(function):
+    return SimpleNamespace(predict=lambda observation: (function(observation), None))
+
+
+along_the_top = rule(lambda cell: 2 if cell % 12 == 11 else 1 if cell < 12 else 0)
+along_the_velocity = rule(lambda observation: 2 * int(observation[1] > 0))
+
+
+@pytest.fixture(scope="module")
+def cliff():
+    return VI(CLIFF, tol=1e-9).learn()
+
+
+def test_a_detour_worked_out_on_paper(cliff):
+    """17 steps for 13. Each of the two needless steps up costs two steps at the end."""
+    result = regret(along_the_top, cliff, CLIFF, 3)
+    assert (result.gap, result.interval, result.notes) == (4, (4, 4), [])
+    expected = np.zeros(17)
+    expected[1:3] = 0.99**12 + 0.99**13, 0.99**13 + 0.99**14
+    np.testing.assert_allclose(result.losses, [expected] * 3, atol=1e-7)
+    assert result.discounted_loss == pytest.approx(sum(0.99**t for t in range(13, 17)))
+    assert result.discounted_gap == pytest.approx(result.discounted_loss)
+    assert [each[:3] for each in result.mistakes] == [(24, 0, 1)] * 3 + [(12, 0, 1)] * 3
+    assert str(result).splitlines()[2:] == [
+        "mistakes in 6 of 51 steps, the costliest:",
+        "  at observation 24: action 0, not action 1, loses 1.76",
+        "  at observation 12: action 0, not action 1, loses 1.75",
+    ]
+
+
+def test_on_a_table_the_losses_agree_with_an_exact_evaluation():
+    env = gym.make("FrozenLake-v1", max_episode_steps=1000)
+    planner, choices = VI(env, gamma=0.95, tol=1e-9).learn(), np.arange(16) % 3
+    chain, rewards = np.zeros((16, 16)), np.zeros(16)
+    for state, action in enumerate(choices):
+        for chance, successor, reward, over in env.unwrapped.P[state][action]:
+            chain[state, successor] += chance * (not over)
+            rewards[state] += chance * reward
+    exact = planner.values[0] - np.linalg.solve(np.eye(16) - 0.95 * chain, rewards)[0]
+    result = regret(rule(choices.__getitem__), planner, env, 1000)
+    sums = [0.95 ** np.arange(len(each)) @ each for each in result.losses]
+    assert result.discounted_loss == pytest.approx(np.mean(sums))
+    assert abs(result.discounted_loss - exact) < 3 * stats.sem(sums) < 0.1 * exact
+    for seed in range(0, 200, 20):
+        assert "disagree" not in str(regret(rule(choices.__getitem__), planner, env, 20, seed))
+
+
+def test_a_fine_grid_accounts_for_the_gap_and_a_coarse_one_says_that_it_does_not():
+    fine, coarse = (VI(CAR, grid=n).learn() for n in (512, 48))
+    result = regret(along_the_velocity, fine, CAR, 20, seed=7)
+    ours, theirs = (evaluate(each, CAR, 20, 7).returns for each in (fine, along_the_velocity))
+    assert result.gap == pytest.approx(np.mean(ours - theirs))
+    assert result.interval == pytest.approx(stats.ttest_rel(ours, theirs).confidence_interval())
+    assert result.discounted_loss == pytest.approx(result.discounted_gap, rel=0.1)
+    assert result.notes == []
+    assert "at position = " in str(result)
+    for episodes, words in [(5, "perhaps by chance"), (60, "take them as rough")]:
+        (note,) = regret(along_the_velocity, coarse, CAR, episodes).notes
+        assert words in note
+        assert "48x48 grid may be too coarse" in note
+
+    beaten = regret(fine, coarse, CAR, 20)
+    assert beaten.gap < 0 < beaten.discounted_loss
+    assert "disagree" in str(beaten)
+    assert regret(fine, fine, CAR, 3).mistakes == []
+
+
+def test_a_disagreement_names_its_true_cause(cliff):
+    def note(planner, policy=along_the_top, env=CLIFF, **options):
+        return regret(policy, planner, env, 5, **options).notes[0]
+
+    assert "because of the time limit" in note(cliff, rule(lambda _: 0), max_steps=20)
+    early = VI(CAR, grid=32).learn(callback=lambda *_: False)
+    assert "has not converged" in note(early, along_the_velocity, CAR)
+    assert "blurred" in note(SoftVI(CAR, grid=32).learn(), along_the_velocity, CAR)
+    assert "horizon of 15" in note(VI(CLIFF, horizon=15).learn(), rule(lambda _: 0), max_steps=40)
+    doubled = gym.wrappers.TransformReward(gym.make(CLIFF), lambda reward: 2 * reward)
+    first, second = regret(along_the_top, cliff, doubled, 5).notes
+    assert "has TransformReward" in first
+    assert "another environment" in second
+
+
+def test_with_a_horizon_a_loss_goes_by_the_steps_that_are_left():
+    """Staying pays 1 a step, and leaving pays 3 once: leave on the last step."""
+    mdp = FiniteMDP.from_arrays([np.eye(2), [[0, 1], [0, 1]]], [[1, 3], [0, 0]], terminal=LAST)
+    planner = VI(mdp, horizon=4, gamma=1).learn()
+    result = regret(rule(lambda _: 0), planner, mdp, 2, max_steps=4)
+    assert (result.gap, result.notes) == (2, [])
+    np.testing.assert_allclose(result.losses[0], [0, 0, 0, 2], atol=1e-9)
+    assert regret(planner, planner, mdp, 2, max_steps=4).mistakes == []
+
+
+def test_box_actions_between_the_levels():
+    planner = VI("Pendulum-v1", grid=33).learn()
+    result = regret(rule(lambda _: np.float32([0.7])), planner, "Pendulum-v1", 1)
+    assert result.interval == (-np.inf, np.inf)
+    for mistake in result.mistakes[::20]:
+        values = planner.action_values(mistake.observation)
+        between = np.interp(0.7, np.linspace(-2, 2, 11), values)
+        assert mistake.loss == pytest.approx(values.max() - between, abs=1e-4)
+        assert mistake.better == planner.predict(mistake.observation)[0]
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        [[x, y] for y in (1, -1) for x in (-1, 0.5, 1)],
+        [[0, 0], [2, 0], [0, 2], [-2, 0], [0, -2]],
+        [[-1], [1], [1]],
+    ],
+)
+def test_a_mixture_of_levels_is_the_action_itself(levels):
+    levels = np.array(levels, float)
+    taken = np.random.default_rng(0).uniform(-1, 1, (20, levels.shape[1]))
+    weights = action_weights(levels, taken)
+    np.testing.assert_allclose(weights @ levels, taken)
+    np.testing.assert_allclose(weights.sum(axis=1), 1)
+
+
+def test_levels_that_enclose_nothing_give_the_nearest():
+    weights = action_weights(np.array([[0.0, 0], [1, 1], [2, 2]]), np.array([[0.8, 1.1]]))
+    assert weights.tolist() == [[0, 1, 0]]
+
+
+@pytest.mark.parametrize("kind", ["Discrete", "Tuple", "Dict", "scaled Box", "image"])
+def test_any_kind_of_observation(kind):
+    class Dawdler:
+        """Walks into the edge once, which it can only know by its state."""
+
+        def predict(self, observation, state, episode_start, deterministic):
+            assert episode_start[0] == (state is None)
+            return (0 if state is None else planner.predict(observation)[0]), "begun"
+
+    planner = VI(env := gym.wrappers.TimeLimit(Maze(*KINDS[kind]), 50)).learn()
+    planner.save(buffer := io.BytesIO())
+    result = regret(Dawdler(), VI.load(buffer), env, 2)
+    assert (result.gap, result.notes) == (1, [])
+    assert [(each.episode, each.step) for each in result.mistakes] == [(0, 0), (1, 0)]
+    assert result.mistakes[0].loss == pytest.approx(0.99**15, abs=2e-3)
+
+
+def test_actions_that_do_not_start_at_zero():
+    planner = VI(env := Slider(first_action=-1), grid=21).learn()
+    assert regret(rule(lambda _: 1), planner, env, 1).mistakes == []
+    assert regret(rule(lambda _: 0), planner, env, 1, max_steps=1).mistakes[0][1:3] == (0, 1)
+
+
+def test_steps_that_the_model_cannot_price_are_counted_apart():
+    def table(**options):
+        leave = [[0, 1], [0, 1]]
+        return FiniteMDP.from_arrays([leave, leave], [[1, 0], [0, 0]], terminal=LAST, **options)
+
+    planner = VI(table(allowed=[[True, False], [True, True]])).learn()
+    result = regret(rule(lambda _: 1), planner, MDPEnv(table()), 2)
+    assert (result.mistakes[0].loss, result.discounted_loss) == (np.inf, 0)
+    assert "2 steps took an action that their state does not allow" in result.notes[0]
+
+    planner, env = VI(Maze()).learn(), Maze()
+    env.walls[:] = False
+    result = regret(rule(lambda _: 1), planner, env, 1, max_steps=20)
+    assert np.isnan(result.losses[0]).tolist() == [False, False, True, False, False]
+    assert "never seen" in result.notes[0]
+
+
+def test_bad_calls_are_named(cliff):
+    for call, error, words in [
+        ((cliff, along_the_top, CLIFF), TypeError, "The order is"),
+        ((lambda _: 0, cliff, CLIFF), TypeError, "SimpleNamespace"),
+        ((SimpleNamespace(predict=lambda _: 0), cliff, CLIFF), TypeError, "return action, None"),
+        ((along_the_top, VI(CLIFF), CLIFF), RuntimeError, "learn"),
+        ((along_the_top, cliff, "FrozenLake-v1"), ValueError, "planner's observation_space"),
+        ((VI(CAR, grid=4), cliff, CLIFF), ValueError, "policy's action_space"),
+        ((along_the_top, cliff, CLIFF, 0), ValueError, "n_episodes"),
+    ]:
+        with pytest.raises(error, match=words):
+            regret(*call)
+
+
+def test_numbers_that_a_wrapper_has_rescaled_are_not_taken_for_raw():
+    planner, one = VI("Pendulum-v1", grid=33).learn(), np.float32(1)
+    halved = gym.wrappers.RescaleAction(gym.make("Pendulum-v1"), -one, one)
+    policy = rule(lambda seen: planner.predict(seen)[0] / 2)
+    policy.action_space = halved.action_space
+    for env, words in [
+        ("Pendulum-v1", "policy's action_space"),
+        (halved, "planner's action_space"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            regret(policy, planner, env, 2)
+
+    normalised = gym.wrappers.NormalizeObservation(gym.make("Pendulum-v1"))
+    policy = rule(lambda seen: planner.predict(seen)[0])
+    policy.observation_space = normalised.observation_space
+    assert "policy's observation_space" in regret(policy, planner, "Pendulum-v1", 2).notes[0]
+    with pytest.raises(ValueError, match="planner's observation_space"):
+        regret(policy, planner, normalised, 2)
+    for action in (0.5, np.array([0.5, 0.1])):
+        with pytest.raises((ValueError, IndexError), match="predict gave the action"):
+            regret(rule(lambda _, action=action: action), planner, "Pendulum-v1", 1)
+
+
+def test_importing_everything_loads_no_torch():
+    code = "from qepi_agents import *; import sys; regret; sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

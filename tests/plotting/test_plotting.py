@@ -1,0 +1,62 @@
+import io
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from qepi_agents import VI, plot
+from qepi_agents.plotting.plane import Plane
+from tests.oracles import CAR
+from tests.toy_envs import Slider
+
+
+def test_a_plane_is_the_chosen_slice():
+    agent = VI("CartPole-v1", grid=(3, 5, 7, 4), gamma=0.8).learn()
+    plane = Plane.of(agent, (2, 1), {0: 2.0, 3: -3.5})
+    np.testing.assert_array_equal(plane.values, agent.values[2, :, :, 0].T)
+    np.testing.assert_array_equal(plane.choices, agent.greedy_actions[2, :, :, 0].T)
+
+
+def test_a_notebook_can_show_it_and_the_environment_is_left_alone():
+    env = gym.make(CAR)
+    figure = plot(VI(env, grid=32).learn())
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert "return -1" in figure.get_suptitle()
+    assert not hasattr(env.unwrapped, "state")
+
+
+def test_a_scalar_observation():
+    env = gym.wrappers.ReshapeObservation(Slider(), ())
+    assert plot(VI(env, grid=21).learn()).axes[1].get_legend() is not None
+
+
+def test_one_axis():
+    agent = VI(Slider(), grid=21).learn()
+    policy, value = plot(agent).axes
+    np.testing.assert_array_equal(policy.lines[0].get_ydata(), agent.greedy_actions)
+    np.testing.assert_array_equal(value.lines[0].get_ydata(), agent.values)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "options", "steps"),
+    [("CliffWalking-v1", {}, 13), ("FrozenLake8x8-v1", {"is_slippery": False}, 14)],
+)
+def test_following_the_arrows_leads_to_the_goal(env_id, options, steps):
+    env = gym.make(env_id, **options)
+    VI(env).learn().save(buffer := io.BytesIO())
+    (arrows,) = plot(VI.load(buffer)).axes[0].collections
+    moves = dict(zip(map(tuple, arrows.XY), zip(arrows.U, arrows.V, strict=True), strict=True))
+    cell = (0, 3) if steps == 13 else (0, 0)
+    for _ in range(steps):
+        cell = tuple(np.add(cell, moves[cell]))
+    assert cell == ((11, 3) if steps == 13 else (7, 7))
+
+
+def test_states_with_no_layout_are_refused():
+    with pytest.raises(ValueError, match="no layout"):
+        plot(VI("Taxi-v4").learn())
+
+
+def test_the_episode_is_drawn_to_its_last_cell():
+    (line,) = plot(VI("CliffWalking-v1").learn()).axes[0].lines
+    assert line.get_xydata()[[0, -1]].tolist() == [[0, 3], [11, 3]]

@@ -1,0 +1,22 @@
+import pytest
+
+from qepi_agents.samplers import cloud, meter
+from tests.samplers.leap import Leap
+
+
+@pytest.fixture(autouse=True)
+def unhurried(monkeypatch):
+    """No pauses between retries, and clearing up is waited for, however busy the machine."""
+    monkeypatch.setattr(meter, "RETRY_SECONDS", (0, 0, 0))
+    monkeypatch.setattr(cloud, "PATIENCE", 30)
+
+
+@pytest.fixture(scope="session")
+def clique_cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cliques")
+
+
+@pytest.fixture
+def leap(clique_cache):
+    with Leap().serving(clique_cache) as service:
+        yield service
