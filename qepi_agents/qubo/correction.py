@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from qepi_agents.qubo.blocks import Blocks
 from qepi_agents.qubo.encoding import least_squares_qubo
-from qepi_agents.samplers.direct import Qubo
+from qepi_agents.samplers.caller import Qubo
 from qepi_envs.compiling import kernel
 
 MOST_ENERGY = 0.4  # of an accepted answer, as a share of the energy of no correction

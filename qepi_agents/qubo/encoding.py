@@ -8,7 +8,7 @@ import dimod
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.samplers.direct import Qubo
+from qepi_agents.samplers.caller import Qubo
 from qepi_envs.errors import check_integer, require_memory
 
 MAX_BITS = 26  # couplings span 4^bits, and beyond this float64 loses the smallest

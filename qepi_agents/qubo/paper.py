@@ -14,9 +14,7 @@ from qepi_agents.qubo.encoding import (
     sparsity,
 )
 from qepi_agents.samplers.annealer import Annealer
-from qepi_agents.samplers.caller import Caller
-from qepi_agents.samplers.direct import Qubo
-from qepi_agents.samplers.meter import Costs
+from qepi_agents.samplers.caller import Caller, CallStats, Qubo
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.store import Store
 
@@ -34,18 +32,18 @@ def anneal_system(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Lines 3 to 5 of Algorithm 1."""
     qubo = least_squares_qubo(matrix, rewards, encoding.weights, encoding.origin)
-    answers: list[tuple[np.ndarray, Costs]] = []
+    answers: list[tuple[np.ndarray, CallStats]] = []
     while not answers:  # after a failover, it is embedded and sent again
         reserve(annealer, len(qubo.linear))
         answers = list(annealer.map(_sample_whole, [qubo], annealer.afford(1), rng))
-    bits, costs = answers[0]
+    bits, stats = answers[0]
     candidates = encoding.decode(bits)
     best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
     size = {"variables": len(qubo.linear), "sparsity": sparsity(*qubo.size)}
-    return candidates[best], {**size, "sampler_calls": 1, **costs}
+    return candidates[best], {**size, "sampler_calls": 1, **stats}
 
 
-def _sample_whole(qubo: Qubo, caller: Caller, seed: int) -> tuple[np.ndarray, Costs]:
+def _sample_whole(qubo: Qubo, caller: Caller, seed: int) -> tuple[np.ndarray, CallStats]:
     return caller(qubo, np.zeros(len(qubo.linear), int), seed)
 
 

@@ -15,9 +15,8 @@ from qepi_agents.qubo.blocks import Blocks, form_blocks, share_out
 from qepi_agents.qubo.correction import Correction, Levels, Verdict
 from qepi_agents.qubo.encoding import sparsity
 from qepi_agents.samplers.annealer import Annealer
-from qepi_agents.samplers.caller import Caller, total_costs
+from qepi_agents.samplers.caller import Caller, CallStats, combine_stats
 from qepi_agents.samplers.chip import chain_strength
-from qepi_agents.samplers.meter import Costs
 from qepi_envs.mdp.store import Store
 
 PATIENCE = 50  # rounds
@@ -132,7 +131,7 @@ class _Tally(NamedTuple):
     answered: float
     gain: float
     size: tuple[int, int]  # variables and couplers
-    costs: Costs
+    stats: CallStats
 
 
 def _anneal(
@@ -141,7 +140,7 @@ def _anneal(
     blocks, levels, slots = job
     correction = Correction(blocks, levels, np.random.default_rng(seed))
     qubo = correction.qubo()
-    reads, costs = caller(qubo, np.tile(blocks.spread(slots), levels.n_bits), seed)
+    reads, stats = caller(qubo, np.tile(blocks.spread(slots), levels.n_bits), seed)
     verdict = correction.judge(reads)
     tally = _Tally(
         blocks=len(slots),
@@ -150,13 +149,13 @@ def _anneal(
         answered=float(verdict.answered.sum()),
         gain=float(verdict.trimmed.sum()),
         size=qubo.size,
-        costs=costs,
+        stats=stats,
     )
     return blocks.states, verdict, tally
 
 
 def _summarise(tallies: list[_Tally]) -> dict[str, Any]:
-    blocks, accepted, _, answered, gain, sizes, costs = zip(*tallies, strict=True)
+    blocks, accepted, _, answered, gain, sizes, stats = zip(*tallies, strict=True)
     return {
         "gain": sum(gain),
         "blocks": sum(blocks),
@@ -165,5 +164,5 @@ def _summarise(tallies: list[_Tally]) -> dict[str, Any]:
         "variables": max(sizes)[0],
         "sparsity": sparsity(*max(sizes)),
         "sampler_calls": len(tallies),
-        **total_costs(list(costs)),
+        **combine_stats(list(stats)),
     }

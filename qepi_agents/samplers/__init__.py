@@ -1,1 +1,1 @@
-"""Talking to samplers: names, options, chips, budgets and faults."""
+"""Using a sampler: its name, its options, the embedding on its chip, and the call."""

@@ -7,53 +7,71 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import dimod
 import numpy as np
 
+from qepi_agents.dwave.budget import Budget
+from qepi_agents.dwave.faults import NeedsFailover, explain
 from qepi_agents.errors import SamplerError, StoppedShort
-from qepi_agents.samplers import cloud
-from qepi_agents.samplers.budget import Budget
 from qepi_agents.samplers.caller import Caller
 from qepi_agents.samplers.chip import Chip
 from qepi_agents.samplers.choice import CLOUD, SamplerChoice, connect
-from qepi_agents.samplers.faults import explain
-from qepi_agents.samplers.meter import Costs, Meter, NeedsFailover
-from qepi_agents.samplers.options import Options, check_options, merge_options
-from qepi_agents.samplers.profile import Profile, describe, family, typical
+from qepi_agents.samplers.options import SamplerKwargs, check_options, merge_options
+from qepi_agents.samplers.profile import Profile, describe, layers_of, typical
 from qepi_envs.parallel import map_on, threads_for
+
+if TYPE_CHECKING:
+    from qepi_agents.dwave.meter import Meter
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_FAILOVERS = 3  # in a row, with no answer between them
+_MAX_FAILOVERS = 3  # in a row, with no answer between them
 _paused = False  # whether it is we who turned the garbage collector off
 
 
 class Annealer:
-    """A context manager, entered once per `learn`. Call `begin` before the first `map`."""
+    """A context manager, entered once per `learn`. Call `begin` before the first `map`.
+
+    Args:
+        choice: The user's sampler and its options.
+        defaults: The method's own options. Each applies only if the sampler takes it.
+        max_variables: No QUBO is larger than this.
+        max_calls: The budget for each `learn`. Paid samplers have a default.
+        executor: Where to sample. By default, on threads if the sampler is known to allow it.
+
+    Attributes:
+        profile: What is known about the sampler.
+        calls: How many QUBOs it has answered, over all calls of `learn`.
+    """
 
     def __init__(
         self,
         choice: SamplerChoice,
-        defaults: Options,
+        defaults: SamplerKwargs,
         max_variables: int | None,
         max_calls: int | None,
         executor: Executor | None,
     ) -> None:
-        self.choice, self.calls = choice, 0
-        self._defaults, self._executor = defaults, executor
-        self._max_variables, self._max_calls = max_variables, max_calls
-        self._sampler, self._given = choice.instance, choice.options
-        self._opened: Any = None
+        self.choice = choice
+        self.calls = 0
+        self._defaults = defaults
+        self._max_variables = max_variables
+        self._max_calls = max_calls
+        self._executor = executor
+        self._sampler = choice.instance
+        self._given = choice.options
+        self._opened: Any = None  # the cloud sampler that we opened, and must close
         self._chip: Chip | None = None
         self._meter: Meter | None = None
+        self._budget = Budget(None)
+        self._failovers = 0
         self.profile = typical(choice.name, {}) if choice.name in CLOUD else Profile()
         if self._sampler is not None:
             self._describe()
-        self._hires = "qpu_sampler" in self.profile.options
-        self._budget = Budget(None)
+        self._takes_qpu = "qpu_sampler" in self.profile.options
         if executor is not None and self.profile.paid:
             raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
 
@@ -61,9 +79,11 @@ class Annealer:
         self._budget = Budget(None)
         try:
             if self._sampler is None:
-                self._sampler = self._opened = connect(self.choice.name)
-            elif self._hires and self._given.get("qpu_sampler") is None:
-                self._opened = connect("qpu")  # or it would open one for each call, and leave it
+                self._opened = connect(self.choice.name)
+                self._sampler = self._opened
+            elif self._takes_qpu and self._given.get("qpu_sampler") is None:
+                # Left to itself, the sampler would open a QPU for each call, and never close it.
+                self._opened = connect("qpu")
                 self._given = {**self._given, "qpu_sampler": self._opened}
             self._describe()
         except BaseException:
@@ -72,22 +92,29 @@ class Annealer:
         return self
 
     def __exit__(self, kind: type[BaseException] | None = None, *_: object) -> None:
-        opened, meter = self._opened, self._meter
-        self._sampler, self._given, self._opened = self.choice.instance, self.choice.options, None
+        opened = self._opened
+        meter = self._meter
+        self._sampler = self.choice.instance
+        self._given = self.choice.options
+        self._opened = None
         self._meter = None
         if meter is not None:
             meter.close()
         if opened is not None:  # the user's own sampler is theirs to close
-            self.profile = typical(self.profile.paid or "qpu", {})  # and let go of it
-            cloud.close(opened, kind is KeyboardInterrupt or bool(meter and meter.abandoned))
+            from qepi_agents.dwave import cloud
+
+            self.profile = typical(self.profile.paid or "qpu", {})  # the old one refers to `opened`
+            abandoned = meter is not None and meter.abandoned
+            cloud.close(opened, wait=kind is not KeyboardInterrupt and not abandoned)
 
     @contextmanager
     def surveying(self) -> Iterator[tuple["Annealer", str]]:
-        """Another annealer, open only to be asked about, and its name. A run is not disturbed."""
+        """A second annealer to ask for estimates, and its sampler's name. A run is undisturbed."""
         twin = Annealer(self.choice, self._defaults, self._max_variables, None, None)
         with ExitStack() as stack:
             try:
-                name = type(stack.enter_context(twin)._sampler).__name__  # noqa: SLF001
+                stack.enter_context(twin)
+                name = type(twin._sampler).__name__
             except (ImportError, SamplerError):
                 name = f"a typical {self.choice.name or 'qpu'} sampler, since none could be opened"
                 if self.choice.name in CLOUD:
@@ -97,58 +124,75 @@ class Annealer:
     def _describe(self) -> None:
         self.profile = describe(self._sampler, self._given)
         check_options(type(self._sampler).__name__, self.profile, self._given)
-        self._chip = self.profile.graph and Chip(self.profile.graph)
+        self._chip = Chip(self.profile.graph) if self.profile.graph else None
 
     @property
     def usual_variables(self) -> int:
-        return min(
-            self.profile.usual_variables, self._max_variables or self.profile.usual_variables
-        )
+        """A good size for a QUBO of independent blocks."""
+        usual = self.profile.capacity.usual
+        return min(usual, self._max_variables or usual)
 
     def slots(self, size: int, total: int, grain: int) -> list[int]:
-        """The sizes of the cliques in one call; none if a block of `size` variables does not fit.
+        """The sizes of a call's slots: the parts of a QUBO in which any variables may be coupled.
 
-        There are `total` variables in all, and a block has a multiple of `grain`.
+        The largest block has `size` variables, every block has a multiple of `grain`, and there are
+        `total` in all. The list is empty if the largest block does not fit.
         """
-        if any(size > most for most in (self._max_variables, self.profile.most_variables) if most):
-            return []
+        for limit in (self._max_variables, self.profile.capacity.most):
+            if limit and size > limit:
+                return []
         room = max(size, self.usual_variables)
         if self._chip is None:
             return [room]
         return self._chip.reserve(size, min(room, 2 * total - size), grain)
 
     def describe_limit(self) -> str:
-        limits = [
-            self._max_variables and f"max_variables={self._max_variables}",
-            self.profile.most_variables and self.profile.limited_by,
-            self._chip and "this chip, as a clique",
-        ]
-        return " on ".join(str(limit) for limit in limits if limit)
+        """What limits the size of a QUBO, in words that can follow "does not fit"."""
+        limits = []
+        if self._max_variables:
+            limits.append(f"max_variables={self._max_variables}")
+        if self.profile.capacity.most:
+            limits.append(self.profile.capacity.limited_by)
+        if self._chip:
+            limits.append("this chip, as a clique")
+        return " on ".join(limits)
 
     @property
     def problems_per_call(self) -> int:
-        """As far as it is known, and paid for."""
-        return (self.profile.paid and self.profile.problems_per_call) or 1
+        """How many paid problems a call sends. It is 1 if they are free, or if that is unknown."""
+        if not self.profile.paid:
+            return 1
+        return self.profile.problems_per_call or 1
 
     def seconds_per_problem(self, variables: int) -> float:
+        """The paid time that a problem of this size should take."""
         return self.profile.seconds_per_problem(variables, self._options())
 
     def begin(self, variables: int, calls_needed: Callable[[], int]) -> None:
         """Set the budget for QUBOs of at most this size, and give notice if it will be paid for."""
-        profile = self.profile
-        self._budget = Budget.of(profile, self._max_calls, self.seconds_per_problem(variables))
-        self._meter = Meter(profile.billed, self._budget) if profile.paid else None
         self._failovers = 0
-        if profile.paid:
-            logging.getLogger("qepi_agents").warning(self._budget.notice(profile, calls_needed()))
+        paid = self.profile.paid
+        if paid is None:
+            self._budget = Budget(self._max_calls)
+            self._meter = None
+            return
+        from qepi_agents.dwave.meter import Meter
+
+        per_call = self.profile.problems_per_call
+        price = self.seconds_per_problem(variables)
+        self._budget = Budget.for_paid(paid, self._max_calls, per_call, price)
+        self._meter = Meter(self.profile.billed, self._budget)
+        notice = self._budget.notice(paid, per_call, calls_needed())
+        logging.getLogger("qepi_agents").warning(notice)
 
     @property
-    def bill(self) -> Costs:
+    def bill(self) -> dict[str, float]:
         """The paid seconds of this `learn`, or of the last."""
         bill = {"charged_seconds": self._budget.charged, "qpu_seconds": self._budget.on_qpu}
         return {name: seconds for name, seconds in bill.items() if seconds}
 
     def afford(self, calls: int) -> int:
+        """How many of these calls the budget allows. If none, it raises `StoppedShort`."""
         return self._budget.afford(calls)
 
     def map(
@@ -170,45 +214,49 @@ class Annealer:
         try:
             with _collector_paused(), closing(answers):
                 for answer in answers:
-                    self.calls, self._failovers = self.calls + 1, 0
-                    self._budget.spent += self._meter is None
+                    self.calls += 1
+                    self._failovers = 0
                     self._budget.answered = True
+                    if self._meter is None:  # a meter has counted the problems already
+                        self._budget.spent += 1
                     yield answer
         except StoppedShort:
-            return  # the next `afford` says so, after this round has been recorded
+            return  # the next `afford` raises it again, after this round has been recorded
         except NeedsFailover as need:
             self._fail_over(need.__cause__ or need)
 
-    def _options(self) -> Options:
+    def _options(self) -> SamplerKwargs:
         return merge_options(self.profile, self._defaults, self._given)
 
     def _fail_over(self, fault: BaseException) -> None:
-        members = list(family(self._sampler))
-        embedders = [member for member in members if hasattr(member, "target_structure")]
-        switches = [member for member in members if hasattr(member, "trigger_failover")]
+        """Move the sampler to another solver, and tell its composites about the new chip."""
+        layers = list(layers_of(self._sampler))
+        embedders = [layer for layer in layers if hasattr(layer, "target_structure")]
+        switchable = [layer for layer in layers if hasattr(layer, "trigger_failover")]
         self._failovers += 1
-        if self._failovers > _FAILOVERS or not switches:
+        if self._failovers > _MAX_FAILOVERS or not switchable:
             raise explain(fault) from fault
-        if any(isinstance(member, dimod.Structured) for member in embedders):
+        if any(isinstance(embedder, dimod.Structured) for embedder in embedders):
             raise SamplerError(
                 f"{explain(fault)} A fixed embedding cannot fail over to another chip. Pass the "
                 "DWaveSampler bare, and QEPI will embed anew."
             ) from fault
         try:
-            switches[0].trigger_failover()
+            switchable[0].trigger_failover()
         except Exception as error:
             raise explain(error) from error
-        for member in embedders:
-            member.target_structure = dimod.child_structure_dfs(member.child)
+        for embedder in embedders:
+            embedder.target_structure = dimod.child_structure_dfs(embedder.child)
         self._describe()
 
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """dimod makes a tuple per variable. The collections that this sets off outlast the anneal."""
+    """dimod makes a tuple per variable, and collecting those takes longer than the anneal."""
     global _paused
     try:
-        _paused |= gc.isenabled()
+        if gc.isenabled():
+            _paused = True
         gc.disable()
         yield
     finally:
@@ -227,4 +275,5 @@ if hasattr(os, "register_at_fork"):  # a pool forks its workers in the middle of
 
 
 def _run(job: Callable[[T, Caller, int], R], caller: Caller, work: tuple[T, int]) -> R:
-    return job(work[0], caller, work[1])
+    item, seed = work
+    return job(item, caller, seed)

@@ -2,71 +2,93 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dimod
 import numpy as np
 
+from qepi_agents.dwave import kernel
+from qepi_agents.dwave.faults import NeedsFailover, explain, resolved, with_retries
+from qepi_agents.dwave.pricing import reported_seconds
 from qepi_agents.errors import SamplerError, StoppedShort
 from qepi_agents.samplers.chip import Chip, broken_share
-from qepi_agents.samplers.direct import Qubo, anneal, is_direct
-from qepi_agents.samplers.faults import explain
-from qepi_agents.samplers.meter import (
-    Costs,
-    Meter,
-    NeedsFailover,
-    read_times,
-    resolved,
-    with_retries,
-)
-from qepi_agents.samplers.options import Options, add_transverse_field
+from qepi_agents.samplers.options import SamplerKwargs, add_transverse_field
 from qepi_agents.samplers.profile import Profile
+
+if TYPE_CHECKING:
+    from qepi_agents.dwave.meter import Meter
+
+CallStats = dict[str, float]  # paid seconds and the share of broken chains, as in `history`
+
+
+class Qubo(NamedTuple):
+    """A QUBO as plain arrays, over the variables 0 to n - 1. No coupler is listed twice."""
+
+    linear: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    biases: np.ndarray
+    offset: float
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The numbers of variables and of couplers."""
+        return len(self.linear), len(self.biases)
+
+    def bqm(self) -> dimod.BinaryQuadraticModel:
+        quadratic = self.rows, self.columns, self.biases
+        return dimod.BQM.from_numpy_vectors(self.linear, quadratic, self.offset, dimod.BINARY)
 
 
 @dataclass(frozen=True)
 class Caller:
-    """It travels to wherever the executor samples."""
+    """All that a call needs, in one object that can be sent to an executor's workers."""
 
     sampler: Any
     profile: Profile
-    options: Options
+    options: SamplerKwargs
     chip: Chip | None
-    meter: Meter | None
+    meter: "Meter | None"
 
-    def __call__(self, terms: Qubo, slot_of: np.ndarray, seed: int) -> tuple[np.ndarray, Costs]:
-        """Returns the reads in the order of the variables, each of which is in a slot."""
-        options = {"seed": seed, **self.options} if "seed" in self.profile.options else self.options
-        if is_direct(self.sampler, options):
-            return anneal(terms, **options), {}
-        qubo = terms.bqm()
+    def __call__(self, qubo: Qubo, slot_of: np.ndarray, seed: int) -> tuple[np.ndarray, CallStats]:
+        """Returns one row of bits per read. On a chip, variable i goes in clique `slot_of[i]`."""
+        options = self.options
+        if "seed" in self.profile.options:
+            options = {"seed": seed, **options}
+        if kernel.can_replace(self.sampler, options):
+            return kernel.anneal(qubo.linear, qubo.rows, qubo.columns, qubo.biases, **options), {}
+        answer = self._send(qubo.bqm(), slot_of, options)
+        bits = _read_bits(answer, len(qubo.linear))
+        stats = reported_seconds(answer.info)
+        if "chain_break_fraction" in answer.record.dtype.names:
+            stats["chain_break_fraction"] = broken_share(answer)
+        return bits, stats
+
+    def _send(self, bqm: dimod.BQM, slot_of: np.ndarray, options: SamplerKwargs) -> dimod.SampleSet:
         if self.profile.solver == "sqa":
-            options = add_transverse_field(qubo, options)
-        if self.chip is None:
-            send = partial(resolved, self._sample, qubo, **options)
-        else:
-            send = partial(self.chip.sample, self.sampler, qubo, slot_of, options)
+            options = add_transverse_field(bqm, options)
+        sample = partial(self._sample, bqm, slot_of, options)
         try:
             if self.meter is None:
-                answer = with_retries(send)
-            else:  # a call may be several problems, and the meter retries each on its own
-                with self.meter.running():
-                    answer = send()
+                return with_retries(sample)
+            with self.meter.running():  # a call may be several problems; it retries each on its own
+                return sample()
         except (NeedsFailover, SamplerError, StoppedShort):
             raise
         except Exception as error:
             raise explain(error) from error
-        bits, costs = _read_bits(answer, qubo.num_variables), read_times(answer.info)
-        if "chain_break_fraction" in answer.record.dtype.names:
-            costs["chain_break_fraction"] = broken_share(answer)
-        return bits, costs
 
-    def _sample(self, qubo: dimod.BQM, **options: Any) -> dimod.SampleSet:
-        return self.sampler.sample(qubo, **options)  # looked up late, since a meter replaces it
+    def _sample(
+        self, bqm: dimod.BQM, slot_of: np.ndarray, options: SamplerKwargs
+    ) -> dimod.SampleSet:
+        if self.chip is None:
+            return resolved(self.sampler.sample, bqm, **options)
+        return self.chip.sample(self.sampler, bqm, slot_of, options)
 
 
-def total_costs(calls: list[Costs]) -> Costs:
+def combine_stats(calls: list[CallStats]) -> CallStats:
     """Times add up over calls, and the share of broken chains is averaged."""
-    totals = {name: sum(costs.get(name, 0.0) for costs in calls) for name in calls[0]}
+    totals = {name: sum(stats.get(name, 0.0) for stats in calls) for name in calls[0]}
     if "chain_break_fraction" in totals:
         totals["chain_break_fraction"] /= len(calls)
     return totals
@@ -74,7 +96,8 @@ def total_costs(calls: list[Costs]) -> Costs:
 
 def _read_bits(answer: dimod.SampleSet, n_variables: int) -> np.ndarray:
     """Samplers may reorder the columns and answer in spins. Their energies are never trusted."""
-    reads, labels = answer.record.sample, answer.variables
+    reads = answer.record.sample
+    labels = answer.variables
     if not len(reads):
         raise SamplerError("The sampler returned no samples. Ask it for at least one read.")
     if not (labels.is_range and len(labels) == n_variables):

@@ -1,4 +1,4 @@
-"""Lays QUBOs onto a chip: disjoint cliques, found once and good for any policy."""
+"""Embeds QUBOs on a chip, in disjoint cliques that are found once and suit any policy."""
 
 import itertools
 from functools import cached_property, lru_cache
@@ -8,16 +8,18 @@ import dimod
 import numpy as np
 
 from qepi_agents.errors import import_extra
-from qepi_agents.samplers.profile import Graph, passes_down
+from qepi_agents.samplers.profile import Graph, accepted_options
 
 Clique = list[tuple[Any, ...]]  # one chain of qubits per variable
 
 _SMALL_CLIQUE = 8
 _SEARCH_SECONDS = 10  # per clique, for the heuristic search
-_BAND = 150  # qubits
+_BAND = 150  # qubits by which the region that is being packed grows
 
 
 class Chip:
+    """A structured sampler's graph, and the cliques in use on it. Each clique is one slot."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._packed = _packings(
@@ -26,7 +28,7 @@ class Chip:
         self._cliques: list[Clique] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        """A chip travels to an executor's workers, and Ocean's structure cannot be unpickled."""
+        """A chip is pickled for an executor's workers, but Ocean's structure cannot be loaded."""
         return {name: value for name, value in vars(self).items() if name != "_structure"}
 
     @cached_property
@@ -56,11 +58,14 @@ class Chip:
         self, sampler: Any, qubo: dimod.BQM, slot_of: np.ndarray, options: dict[str, Any]
     ) -> dimod.SampleSet:
         """Sample with each variable on the clique of its slot. Broken chains go by majority."""
-        places = [itertools.count() for _ in self._cliques]
-        labels = {i: (slot, next(places[slot])) for i, slot in enumerate(slot_of.tolist())}
+        used = [0] * len(self._cliques)
+        labels = {}
+        for variable, slot in enumerate(slot_of.tolist()):
+            labels[variable] = slot, used[slot]
+            used[slot] += 1
         logical = qubo.relabel_variables(labels, inplace=False).change_vartype(dimod.SPIN)
         strength = options.get("chain_strength", chain_strength)
-        if not passes_down(sampler, "chain_strength"):  # else there are chains below ours too
+        if "chain_strength" not in accepted_options(sampler):  # else it has chains of its own too
             options = {name: value for name, value in options.items() if name != "chain_strength"}
         physical = self._structure.embed_bqm(logical, chain_strength=strength)
         raw = sampler.sample(physical, **options).change_vartype(dimod.SPIN, inplace=False)
@@ -81,20 +86,22 @@ class Chip:
         if 2 * free.number_of_edges() == len(free) * (len(free) - 1):  # it needs no chains
             return [[(node,) for node in free][:room]] if len(free) >= size else []
 
-        def fill(part: Any, wanted: int) -> None:
-            while sum(len(each) for each in cliques) + wanted <= room and (
-                clique := self._find_clique(wanted, free.subgraph(part).copy())
-            ):
+        def fill(region: list[Any], wanted: int) -> None:
+            while sum(map(len, cliques)) + wanted <= room:
+                clique = self._find_clique(wanted, free.subgraph(region).copy())
+                if not clique:
+                    return
                 cliques.append(clique)
                 free.remove_nodes_from(itertools.chain(*clique))
 
-        # Cliques placed anywhere leave gaps all over, so they go from one edge to the other.
+        # Cliques placed anywhere leave gaps all over, so pack from one edge to the other.
         qubits = self._from_left_to_right(free)
         step = _BAND if self.graph.topology and room >= 2 * size else len(qubits)
         for stop in range(step, len(qubits) + step, step):
             fill(qubits[:stop], size)
-        for smaller in range(size - grain, _SMALL_CLIQUE, -grain) if cliques else ():
-            fill(qubits, smaller)
+        if cliques:
+            for smaller in range(size - grain, _SMALL_CLIQUE, -grain):
+                fill(qubits, smaller)
         return sorted(cliques, key=len)
 
     def _network(self) -> Any:
@@ -138,11 +145,12 @@ def _packings(*graph: Any) -> dict[tuple[int, int, int], list[Clique]]:
 
 
 def chain_strength(logical: dimod.BQM, embedding: Any = None) -> float:
-    """Strong enough to hold against any one coupling; stronger would drown the problem in noise."""
+    """The largest coupling, so that no one coupling breaks a chain. More would cost precision."""
     couplings = logical.spin.to_numpy_vectors().quadratic.biases
     return float(np.abs(couplings).max(initial=0)) or 1.0
 
 
 def broken_share(answer: dimod.SampleSet) -> float:
+    """The share of broken chains, over all reads."""
     record = answer.record
     return float(np.average(record.chain_break_fraction, weights=record.num_occurrences))

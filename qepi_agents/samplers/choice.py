@@ -5,8 +5,8 @@ from typing import Any
 
 from dwave import samplers as local
 
+from qepi_agents.dwave.faults import explain
 from qepi_agents.errors import SamplerError, import_extra
-from qepi_agents.samplers.faults import explain
 from qepi_envs.errors import looks_secret
 
 LOCAL = {
@@ -16,7 +16,7 @@ LOCAL = {
     "tabu": local.TabuSampler,
 }
 CLOUD = {"qpu": "DWaveSampler", "hybrid": "LeapHybridSampler"}
-UNSAVED = "unsaved"  # in a file, stands for a sampler or options that JSON cannot hold
+UNSAVED = "unsaved"  # in a file, stands for a sampler or options that JSON cannot store
 
 
 class SamplerChoice:

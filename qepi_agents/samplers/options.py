@@ -9,15 +9,15 @@ from dwave import samplers as local
 
 from qepi_agents.samplers.profile import Profile
 
-Options = dict[str, Any]
+SamplerKwargs = dict[str, Any]
 
 _QPU_READS = 20  # next to programming the chip, these are nearly free
 _OCEAN_SWEEPS = 1000  # what num_sweeps=None stands for
 _TRANSVERSE_FIELD = 3.0  # at the start of path-integral annealing, in units of the temperature
-_FULL_FIELD_STEPS = 20  # in fewer, what so strong a field stirs up has no time to settle
+_FULL_FIELD_STEPS = 20  # a shorter anneal starts with a weaker field, or it ends disordered
 
 
-def check_options(name: str, profile: Profile, given: Options) -> None:
+def check_options(name: str, profile: Profile, given: SamplerKwargs) -> None:
     """Ocean's local samplers would ignore a misspelt option without a word."""
     accepted = sorted(profile.options)
     for option, value in given.items():
@@ -25,23 +25,29 @@ def check_options(name: str, profile: Profile, given: Options) -> None:
             close = difflib.get_close_matches(option, accepted, n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"It takes: {', '.join(accepted)}."
             raise ValueError(f"{name} has no option {option!r}. {hint}")
-        low, high = profile.terms.get(f"{option}_range", (-np.inf, np.inf))
+        low, high = profile.properties.get(f"{option}_range", (-np.inf, np.inf))
         if isinstance(value, int | float | np.number) and not low <= value <= high:
             raise ValueError(f"This solver takes {option} from {low:g} to {high:g}, got {value}.")
     if given.get("anneal_schedule") is not None and given.get("annealing_time") is not None:
         raise ValueError("A QPU takes anneal_schedule or annealing_time. Leave one of them out.")
-    longest = profile.terms.get("problem_run_duration_range", (0, np.inf))[1] / 1e6
-    if profile.paid == "qpu" and (seconds := profile.seconds_per_problem(1, given)) > longest:
+    if profile.paid == "qpu":
+        _check_run_duration(profile, given)
+
+
+def _check_run_duration(profile: Profile, given: SamplerKwargs) -> None:
+    longest = profile.properties.get("problem_run_duration_range", (0, np.inf))[1] / 1e6
+    seconds = profile.seconds_per_problem(1, given)
+    if seconds > longest:
         raise ValueError(
             f"On the whole chip, a problem would run for about {seconds:.3g} s, and its "
             f"problem_run_duration_range allows {longest:g} s. Lower num_reads or annealing_time."
         )
 
 
-def merge_options(profile: Profile, defaults: Options, given: Options) -> Options:
+def merge_options(profile: Profile, defaults: SamplerKwargs, given: SamplerKwargs) -> SamplerKwargs:
     """The user's options, over those of the method's defaults that this sampler accepts."""
     defaults = dict(defaults)
-    if profile.problems_per_call is None:  # there each read is a whole run of problems
+    if profile.problems_per_call is None:  # each of its reads is a whole run of paid problems
         defaults["num_reads"] = 1
     elif profile.paid == "qpu":
         defaults["num_reads"] = max(defaults["num_reads"], _QPU_READS)
@@ -50,25 +56,27 @@ def merge_options(profile: Profile, defaults: Options, given: Options) -> Option
     if profile.rescales:
         defaults.pop("beta_range", None)
     if profile.solver == "tabu":  # by default it stops on the clock, unrepeatably
-        defaults |= {"timeout": None, "num_restarts": 0, "coefficient_z_first": 2000}
-        defaults |= {"lower_bound_z": 0}
+        defaults.update(timeout=None, num_restarts=0, coefficient_z_first=2000, lower_bound_z=0)
     if given.keys() & {"beta_schedule", "Hp_field"}:
         defaults = {"num_reads": defaults["num_reads"], "beta_schedule_type": "custom"}
     return {name: value for name, value in defaults.items() if name in profile.options} | given
 
 
-def add_transverse_field(qubo: dimod.BQM, options: Options) -> Options:
+def add_transverse_field(qubo: dimod.BQM, options: SamplerKwargs) -> SamplerKwargs:
     """Without a custom schedule, the path-integral sampler anneals with no quantum term at all."""
     options = dict(options)
     if options.get("Hp_field") is None:
-        sweeps, betas = options.pop("num_sweeps", None), options.pop("beta_range", None)
-        steps = (_OCEAN_SWEEPS if sweeps is None else sweeps) // options.get(
-            "num_sweeps_per_beta", 1
-        )
+        sweeps = options.pop("num_sweeps", None)
+        if sweeps is None:
+            sweeps = _OCEAN_SWEEPS
+        betas = options.pop("beta_range", None)
         hot, cold = local.sa.sampler.default_beta_range(qubo) if betas is None else betas
-        spread = np.linspace if options.get("beta_schedule_type") == "linear" else np.geomspace
-        field = options.get("Hd_field")
-        options["Hp_field"] = spread(hot, cold, steps if field is None else len(field))
+        if options.get("Hd_field") is None:
+            steps = sweeps // options.get("num_sweeps_per_beta", 1)
+        else:
+            steps = len(options["Hd_field"])
+        spacing = np.linspace if options.get("beta_schedule_type") == "linear" else np.geomspace
+        options["Hp_field"] = spacing(hot, cold, steps)
     if options.get("Hd_field") is None:
         steps = len(options["Hp_field"])
         strongest = _TRANSVERSE_FIELD * min(1, steps / _FULL_FIELD_STEPS) ** 2

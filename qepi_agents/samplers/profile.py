@@ -1,23 +1,21 @@
-"""What a sampler is, worked out in one place by following its composites all the way down."""
+"""What kind of sampler it is and what it can take, found by following its composites down."""
 
 import inspect
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import dimod
 import numpy as np
 from dwave import samplers as local
 
-from qepi_agents.samplers.cloud import client_of
-from qepi_agents.samplers.holdings import holdings
+from qepi_agents.dwave.pricing import count_problems, least_time_limit, price, typical_price
+from qepi_agents.dwave.search import billed_among, is_a, paid_category, reachable, samplers_among
 
-PAID = ("qpu", "hybrid")
 # Fixed, so that the QUBOs, and with them the result, do not depend on the number of threads.
 _USUAL_VARIABLES = 10_000
 _HYBRID_VARIABLES = 1024  # up to here, Leap's hybrid solver asks for its least time
-_HYBRID_TIMES = [[1, 3.0], [1024, 3.0], [4096, 10.0], [10_000, 40.0]]  # as users have published
+_WORKFLOW_READS = 100  # what dwave-hybrid asks of a QPU by default
 _SOLVERS = {
     "sa": local.SimulatedAnnealingSampler,
     "sqa": local.PathIntegralAnnealingSampler,
@@ -27,147 +25,130 @@ _SOLVERS = {
 
 
 class Graph(NamedTuple):
+    """The qubits and couplers of a structured sampler."""
+
     nodes: list[Any]
     edges: list[tuple[Any, Any]]
     topology: dict[str, Any] | None
 
 
+class Capacity(NamedTuple):
+    """The sizes of QUBO that a sampler takes, in variables."""
+
+    usual: int = _USUAL_VARIABLES  # a good size for a QUBO of independent blocks
+    most: int | None = None  # a larger QUBO is known to fail
+    limited_by: str = ""  # what sets `most`, for messages
+
+
 @dataclass(frozen=True)
 class Profile:
+    """All that we need to know about a sampler."""
+
     options: frozenset[str] = frozenset()  # all that `sample` takes or passes down
-    solver: str | None = None  # the local solver at the bottom, if it is one that we know
+    solver: str | None = None  # the innermost sampler, if it is a local one that we know
     threadsafe: bool = False
-    rescales: bool = False  # the solver gets other energies than ours, and needs other temperatures
-    usual_variables: int = _USUAL_VARIABLES  # a good size for a QUBO of independent blocks
-    most_variables: int | None = None  # a larger QUBO is known to fail,
-    limited_by: str = ""  # for this reason
-    graph: Graph | None = None  # where we have to embed
-    chained: bool = False  # whether variables become chains of qubits, by our hand or another's
-    paid: str | None = None  # one of PAID
+    rescales: bool = False  # a composite scales the energies, so our temperatures do not suit
+    capacity: Capacity = field(default_factory=Capacity)
+    graph: Graph | None = None  # given if we have to embed QUBOs ourselves
+    chained: bool = False  # whether variables become chains of qubits, whoever embeds them
+    paid: str | None = None  # "qpu" or "hybrid"
     billed: tuple[Any, ...] = ()  # the samplers or solvers inside that send problems to be paid for
     problems_per_call: int | None = 1  # None for several, where only the sampler knows how many
-    terms: Mapping[str, Any] = field(default_factory=dict)  # the paid solver's properties
+    properties: Mapping[str, Any] = field(default_factory=dict)  # of the paid solver
 
     def seconds_per_problem(self, variables: int, options: Mapping[str, Any]) -> float:
-        """The time that one problem should be charged: a rough figure for a QPU."""
-        if len(self.billed) > 1:
-            return max(
-                self.only(each).seconds_per_problem(variables, options) for each in self.billed
-            )
-        if self.paid == "hybrid":
-            return float(options.get("time_limit") or _least_time(self.terms, variables))
+        """The time that one problem should be charged, by the most expensive solver inside."""
         if self.paid is None:
             return 0.0
-        reads = options.get("num_reads") or 1
-        if self.problems_per_call is None:
-            reads = options.get("qpu_reads", max(reads, 100))
-        timing = {name: options[name] for name in _TIMING_OPTIONS if options.get(name) is not None}
-        with suppress(AttributeError, LookupError, ValueError):  # not every solver has a model
-            solver = getattr(self.billed[0], "solver", self.billed[0])
-            return float(solver.estimate_qpu_access_time(len(solver.nodes), reads, **timing)) / 1e6
-        # Round figures for recent chips, in microseconds: programming, then delay and read-out.
-        schedule = timing.get("anneal_schedule", [[timing.get("annealing_time", 20)]])
-        each = schedule[-1][0] + timing.get("readout_thermalization", 0) + 250
-        return float(10_000 + timing.get("programming_thermalization", 1000) + reads * each) / 1e6
-
-    def only(self, sampler: Any) -> "Profile":
-        return replace(self, paid=_category(sampler), billed=(sampler,), terms=sampler.properties)
-
-
-_TIMING_OPTIONS = (
-    *("annealing_time", "anneal_schedule", "initial_state", "reinitialize_state"),
-    *("programming_thermalization", "readout_thermalization", "reduce_intersample_correlation"),
-)
-
-
-def price(sampler: Any, variables: int, options: Mapping[str, Any]) -> float:
-    """The seconds that one paid sampler should charge for a problem with these options."""
-    return Profile().only(sampler).seconds_per_problem(variables, options)
+        if self.problems_per_call is None:  # such a sampler chooses the QPU's reads itself
+            reads = max(options.get("num_reads") or 1, _WORKFLOW_READS)
+            options = {**options, "num_reads": options.get("qpu_reads", reads)}
+        if not self.billed:
+            return typical_price(self.paid, variables, options)
+        return max(price(sampler, variables, options) for sampler in self.billed)
 
 
 def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
-    members = list(family(sampler))
-    held = holdings(*members, *options.values())
-    kinds = {base.__name__ for kind in set(map(type, held)) for base in kind.__mro__}
-    lent = [member for value in options.values() if _is_sampler(value) for member in family(value)]
-    within = members + lent + _samplers_among(held)
-    billed = _billed(within)
-    accepted = frozenset(_accepted_options(sampler))
-    hires = "qpu_sampler" in accepted or "KerberosSampler" in kinds
-    loops = bool(billed) and "HybridSampler" in kinds
-    chips = [m for m in within if isinstance(m, dimod.Structured) and m.nodelist]
-    paid = _category(billed[0]) if billed else "qpu" if hires and not (lent or chips) else None
-    terms = billed[0].properties if billed else {}
-    solver = next((name for name, kind in _SOLVERS.items() if isinstance(members[-1], kind)), None)
-    graph = _graph(sampler)
-    embedders = [member for member in members if _embeds(member)]
+    """The profile of a sampler that will be called with the user's `options`."""
+    layers = list(layers_of(sampler))
+    passed_in = [
+        layer for value in options.values() if _is_sampler(value) for layer in layers_of(value)
+    ]
+    objects = reachable(*layers, *options.values())
+    samplers = layers + passed_in + samplers_among(objects)
+    billed = billed_among(samplers)
+    chips = [each for each in samplers if isinstance(each, dimod.Structured) and each.nodelist]
+    accepted = frozenset(accepted_options(sampler))
 
-    usual, most, reason = _USUAL_VARIABLES, None, ""
+    # dwave-hybrid's samplers send many problems a call, and Kerberos opens a QPU if it has none.
+    classes = {base.__name__ for kind in set(map(type, objects)) for base in kind.__mro__}
+    wants_qpu = "qpu_sampler" in accepted or "KerberosSampler" in classes
+    is_workflow = wants_qpu or (bool(billed) and "HybridSampler" in classes)
+    paid = None
+    properties = {}
+    if billed:
+        paid = paid_category(billed[0])
+        properties = billed[0].properties
+    elif wants_qpu and not passed_in and not chips:
+        paid = "qpu"
+
+    solver = next((name for name, kind in _SOLVERS.items() if isinstance(layers[-1], kind)), None)
+    graph = _graph(layers)
+    embedders = list(filter(_embeds, layers))
     if solver == "tabu":
-        usual = 1024  # it works on a dense matrix
+        capacity = Capacity(1024)  # it works on a dense matrix
     elif solver == "exact":
-        usual, most, reason = 12, 24, "ExactSolver, which lists all states of at most 24"
+        capacity = Capacity(12, 24, "ExactSolver, which lists all states of at most 24")
     elif paid == "hybrid":
-        usual, most, reason = _hybrid_sizes(terms, options.get("time_limit"))
-    elif graph is None and embedders and hasattr(embedders[0], "largest_clique"):
-        usual, most = 48, embedders[0].largest_clique_size  # its chains grow with the whole QUBO
-        reason = f"the sampler's largest clique, of {most}"
-    elif graph is None and (paid or embedders):  # it has to embed each QUBO anew, and must not fail
-        qubits = (len(chip.nodelist) for chip in chips)
-        usual = min(256, max(4, min(qubits, default=2048) // 8))
-    if paid and any(_is_a(member, "ConnectedComponentsComposite") for member in members):
-        usual = min(usual, 64)  # it pays by the block, and a call of many could outlast the budget
+        capacity = _hybrid_capacity(properties, options.get("time_limit"))
+    elif graph is None and (paid or embedders):
+        capacity = _embedder_capacity(embedders, chips)
+    else:
+        capacity = Capacity()
+    usual = min(capacity.usual, capacity.most or capacity.usual)
+    if paid and any(is_a(layer, "ConnectedComponentsComposite") for layer in layers):
+        usual = min(usual, 64)  # each block is a paid problem, so a call could pass the budget
+
     return Profile(
         options=accepted | {"chain_strength"} if graph else accepted,
         solver=solver,
         threadsafe=type(sampler) in _SOLVERS.values(),
-        rescales=any(_is_a(member, "ScaleComposite") for member in members),
-        usual_variables=min(usual, most or usual),
-        most_variables=most,
-        limited_by=reason,
+        rescales=any(is_a(layer, "ScaleComposite") for layer in layers),
+        capacity=capacity._replace(usual=usual),
         graph=graph,
         chained=bool(graph or embedders),
         paid=paid,
         billed=billed,
-        problems_per_call=None if hires or loops else _problems_per_call(members, options),
-        terms=terms,
+        problems_per_call=None if is_workflow else count_problems(layers, options),
+        properties=properties,
     )
 
 
 def typical(paid: str, options: Mapping[str, Any]) -> Profile:
-    """For estimates, where the solver itself cannot be asked."""
-    if paid == "qpu":  # what an Advantage chip holds, in cliques of one block each
-        return Profile(frozenset({"num_reads"}), usual_variables=1100, chained=True, paid=paid)
-    usual, most, reason = _hybrid_sizes({}, options.get("time_limit"))
-    return Profile(usual_variables=usual, most_variables=most, limited_by=reason, paid=paid)
+    """The profile of a typical "qpu" or "hybrid" solver, where the real one cannot be asked."""
+    if paid == "qpu":
+        capacity = Capacity(1100)  # what fits on an Advantage chip, in cliques of one block each
+        return Profile(frozenset({"num_reads"}), capacity=capacity, chained=True, paid=paid)
+    return Profile(capacity=_hybrid_capacity({}, options.get("time_limit")), paid=paid)
 
 
-def family(sampler: Any) -> Iterator[Any]:
-    """The sampler and all that are inside it, outermost first."""
+def layers_of(sampler: Any) -> Iterator[Any]:
+    """The sampler, its children, and theirs, outermost first."""
     yield sampler
     for child in _children(sampler):
-        yield from family(child)
+        yield from layers_of(child)
 
 
-def passes_down(sampler: Any, option: str) -> bool:
-    return option in _accepted_options(sampler)
-
-
-def _samplers_among(held: list[Any]) -> list[Any]:
-    """And D-Wave's bare solvers. By class, as reading a stranger's attributes may do anything."""
-    kinds = {kind for kind in set(map(type, held)) if {"sample", "check_problem"} & {*dir(kind)}}
-    return [value for value in held if type(value) in kinds]
-
-
-def _billed(within: list[Any]) -> tuple[Any, ...]:
-    """One for each of D-Wave's clients, and any other, unless it only stands for one inside it."""
-    paid: dict[int, Any] = {}
-    for each in filter(_category, within):
-        paid.setdefault(id(client_of(each) or each), each)
-    others = {key: each for key, each in paid.items() if not client_of(each) and len(paid) > 1}
-    inside = {key: paid.keys() & map(id, holdings(each)) for key, each in others.items()}
-    fronts = [key for key in inside if any(key not in inside.get(held, ()) for held in inside[key])]
-    return tuple(each for key, each in paid.items() if key not in fronts)
+def accepted_options(sampler: Any) -> set[str]:
+    """All that `sample` takes or passes down. Ocean's samplers leave some out of `parameters`."""
+    signature = inspect.signature(sampler.sample).parameters.values()
+    named = [p.name for p in signature if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    accepted = set(getattr(sampler, "parameters", None) or ())
+    accepted.update(named[1:])  # the first is the QUBO
+    if any(p.kind is p.VAR_KEYWORD for p in signature):
+        for child in _children(sampler):
+            accepted |= accepted_options(child)
+    return accepted
 
 
 def _children(sampler: Any) -> list[Any]:
@@ -179,76 +160,48 @@ def _is_sampler(value: Any) -> bool:
     return hasattr(value, "sample") and not isinstance(value, type)
 
 
-def _is_a(sampler: Any, name: str) -> bool:
-    """By name, since the packages that define these classes are optional."""
-    return any(kind.__name__ == name for kind in type(sampler).__mro__)
-
-
-def _category(sampler: Any) -> str | None:
-    properties = getattr(sampler, "properties", None)
-    category = properties.get("category") if isinstance(properties, Mapping) else None
-    return category if category in PAID else None
-
-
 def _embeds(sampler: Any) -> bool:
     return hasattr(sampler, "target_structure") or hasattr(sampler, "largest_clique")
 
 
-def _accepted_options(sampler: Any) -> set[str]:
-    """`parameters` alone will not do: several of Ocean's samplers leave options out of it."""
-    signature = inspect.signature(sampler.sample).parameters.values()
-    named = [p.name for p in signature if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    accepted = {*(getattr(sampler, "parameters", None) or ()), *named[1:]}
-    passes_on = any(p.kind is p.VAR_KEYWORD for p in signature)
-    return accepted.union(*map(_accepted_options, _children(sampler) if passes_on else ()))
-
-
-def _graph(sampler: Any) -> Graph | None:
-    """The first structure on the way down, unless something above it does the embedding."""
-    for member in family(sampler):
-        if isinstance(member, dimod.Structured):
-            if member.nodelist is None:
+def _graph(layers: list[Any]) -> Graph | None:
+    """That of the outermost structured layer, unless a layer above it does the embedding."""
+    for layer in layers:
+        if isinstance(layer, dimod.Structured):
+            if layer.nodelist is None:
                 raise ValueError(
-                    f"{type(member).__name__} fixes its embedding on the first QUBO, and later "
+                    f"{type(layer).__name__} fixes its embedding on the first QUBO, and later "
                     "ones have other couplers. Pass the sampler inside it, which QEPI embeds on."
                 )
-            topology = (member.properties or {}).get("topology")
-            return Graph(list(member.nodelist), list(member.edgelist), topology)
-        if _embeds(member):
+            topology = (layer.properties or {}).get("topology")
+            return Graph(list(layer.nodelist), list(layer.edgelist), topology)
+        if _embeds(layer):
             break
     return None
 
 
-def _problems_per_call(members: list[Any], options: Mapping[str, Any]) -> int | None:
-    count = 1
-    for member in members:
-        if _is_a(member, "SpinReversalTransformComposite"):
-            srts = options.get("srts")
-            count *= options.get("num_spin_reversal_transforms") or len(
-                [0] if srts is None else srts
-            )
-        elif _is_a(member, "ReverseAdvanceComposite"):
-            count *= len(options.get("anneal_schedules") or [0])
-        elif _is_a(member, "ReverseBatchStatesComposite") or _is_a(
-            member, "ConnectedComponentsComposite"
-        ):
-            return None
-    return count
+def _embedder_capacity(embedders: list[Any], chips: list[Any]) -> Capacity:
+    """For a sampler that embeds QUBOs itself."""
+    if embedders and hasattr(embedders[0], "largest_clique"):
+        most = embedders[0].largest_clique_size
+        # It embeds the whole QUBO as one clique, so a larger QUBO has longer chains.
+        return Capacity(48, most, f"the sampler's largest clique, of {most}")
+    # It searches for an embedding of each QUBO, which must be small enough never to fail.
+    qubits = min((len(chip.nodelist) for chip in chips), default=2048)
+    return Capacity(min(256, max(4, qubits // 8)))
 
 
-def _least_time(terms: Mapping[str, Any], variables: Any) -> Any:
-    return np.interp(variables, *np.transpose(terms.get("minimum_time_limit", _HYBRID_TIMES)))
-
-
-def _hybrid_sizes(terms: Mapping[str, Any], time_limit: Any) -> tuple[int, int | None, str]:
-    """The usual and the largest QUBO, and what sets the largest."""
+def _hybrid_capacity(properties: Mapping[str, Any], time_limit: Any) -> Capacity:
     if time_limit is None:
-        return _HYBRID_VARIABLES, terms.get("maximum_number_of_variables"), "the hybrid solver"
-    least = float(_least_time(terms, 1))
+        most = properties.get("maximum_number_of_variables")
+        return Capacity(_HYBRID_VARIABLES, most, "the hybrid solver")
+    least = float(least_time_limit(properties, 1))
     if not isinstance(time_limit, int | float | np.number) or not time_limit >= least:
         raise ValueError(f"time_limit must be at least {least:g} seconds, got {time_limit!r}.")
-    if time_limit > (longest := 3600 * terms.get("maximum_time_limit_hrs", np.inf)):
+    longest = 3600 * properties.get("maximum_time_limit_hrs", np.inf)
+    if time_limit > longest:
         raise ValueError(f"time_limit must be at most {longest:g} seconds, got {time_limit!r}.")
-    sizes = np.arange(1, terms.get("maximum_number_of_variables", 10**6) + 1)
-    most = int(np.count_nonzero(_least_time(terms, sizes) <= time_limit))
-    return min(most, _USUAL_VARIABLES), most, f"time_limit={time_limit:g}, which allows {most:,}"
+    sizes = np.arange(1, properties.get("maximum_number_of_variables", 10**6) + 1)
+    most = int(np.count_nonzero(least_time_limit(properties, sizes) <= time_limit))
+    limited_by = f"time_limit={time_limit:g}, which allows {most:,}"
+    return Capacity(min(most, _USUAL_VARIABLES), most, limited_by)

@@ -14,11 +14,17 @@ from dwave.samplers import PathIntegralAnnealingSampler, SimulatedAnnealingSampl
 
 from benchmarks.mocks import mock_chip
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
+from qepi_agents.dwave import faults
 from qepi_agents.samplers.chip import Chip
 from tests.oracles import CAR, error
 
 SMALL = {"grid": 4, "seed": 0}
 TWO_UPDATES = {"method": "paper", "n_updates": 2, **SMALL}
+
+
+@pytest.fixture(autouse=True)
+def no_pause_between_retries(monkeypatch):
+    monkeypatch.setattr(faults, "RETRY_SECONDS", (0, 0, 0))
 
 
 class Relay(SimulatedAnnealingSampler):

@@ -1,13 +1,13 @@
 import pytest
 
-from qepi_agents.samplers import cloud, meter
-from tests.samplers.leap import Leap
+from qepi_agents.dwave import cloud, faults
+from tests.dwave.leap import Leap
 
 
 @pytest.fixture(autouse=True)
 def unhurried(monkeypatch):
     """No pauses between retries, and clearing up is waited for, however busy the machine."""
-    monkeypatch.setattr(meter, "RETRY_SECONDS", (0, 0, 0))
+    monkeypatch.setattr(faults, "RETRY_SECONDS", (0, 0, 0))
     monkeypatch.setattr(cloud, "PATIENCE", 30)
 
 

@@ -16,10 +16,9 @@ from dwave.preprocessing import SpinReversalTransformComposite
 from urllib3.exceptions import ConnectTimeoutError, ReadTimeoutError
 
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
-from qepi_agents.samplers import cloud, meter
-from tests.oracles import CAR, lp_values
-from tests.samplers.leap import Http, Leap, Rejected, Unreadable, pegasus
-from tests.samplers.staging import (
+from qepi_agents.dwave import cloud, meter
+from tests.dwave.leap import Http, Leap, Rejected, Unreadable, pegasus
+from tests.dwave.staging import (
     PENDING,
     Wrapper,
     charged,
@@ -30,6 +29,7 @@ from tests.samplers.staging import (
     wait_for_stragglers,
     wait_until,
 )
+from tests.oracles import CAR, lp_values
 
 TLS, RESET = ssl.SSLError("bad record mac"), ConnectionResetError()
 AFTER_STORING = [TLS, RESET, ReadTimeoutError(None, "", "late"), Rejected("Try again", 500)]

@@ -1,13 +1,27 @@
-"""Tells a sampler's refusals from its passing faults, and says what to do about each.
+"""Tells a sampler's refusals from its transient faults, retries the latter, and gives advice.
 
 Classes are known by name, since dwave-cloud-client is optional. Every error of D-Wave's API is an
 OSError, refusals included, so that class alone says nothing.
 """
 
 import re
+import time
+from collections.abc import Callable, Collection
 from enum import Enum
+from typing import Any, TypeVar
 
+import dimod
+
+from qepi_agents.dwave.search import is_a
 from qepi_agents.errors import SamplerError
+
+T = TypeVar("T")
+
+RETRY_SECONDS = (0.25, 1.0, 4.0)  # the pause before each retry
+
+
+class NeedsFailover(Exception):
+    """A sampler with failover=True asks for another solver. The fault is its `__cause__`."""
 
 
 class Fault(Enum):
@@ -41,7 +55,7 @@ class Fault(Enum):
         "D-Wave's reply could not be read, so the problem may run and be billed. Upgrade "
         "dwave-cloud-client, and check any proxy on the way."
     )
-    PASSING = "The sampler could not be reached. Check the connection, and call learn again."
+    TRANSIENT = "The sampler could not be reached. Check the connection, and call learn again."
     OTHER = "The sampler failed. Check it and sampler_kwargs, and call learn again."
 
 
@@ -50,41 +64,43 @@ _BY_CLASS = {
     "SolverOfflineError": Fault.OFFLINE,
     "SolverNotFoundError": Fault.NO_SOLVER,
     "PollingTimeout": Fault.QUEUED,
-    "ProblemUploadError": Fault.PASSING,
+    "ProblemUploadError": Fault.TRANSIENT,
     "ResourceBadResponseError": Fault.UNREADABLE,
 }
-_BY_WORDING = {
-    r"quota|insufficient remaining": Fault.QUOTA,
-    r"too long|run.duration|(time|timing|duration).*exceed|exceed.*(time|duration)": Fault.TOO_LONG,
-    r"offline": Fault.OFFLINE,
-}
-_OF_FILES = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
+_QUOTA = r"quota|insufficient remaining"
+_TOO_LONG = r"too long|run.duration|(time|timing|duration).*exceed|exceed.*(time|duration)"
+_NEVER_SENT = r"ConnectionRefused|ConnectTimeout|NewConnectionError|NameResolutionError"
+_TRY_LATER = (408, 429)  # HTTP's "request timeout" and "too many requests"
+_FILE_ERRORS = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
 
 
 def diagnose(error: BaseException) -> Fault:
     error = _unwrap(error)
-    names, text, status = _names(error), str(error).lower(), _status(error)
-    for name in names & _BY_CLASS.keys():
-        return _BY_CLASS[name]
+    for class_name, fault in _BY_CLASS.items():
+        if is_a(error, class_name):
+            return fault
+    text = str(error).lower()
     if isinstance(error, ValueError) and "api token" in text:
         return Fault.NO_TOKEN
-    if not isinstance(error, OSError) or isinstance(error, _OF_FILES):
+    if not isinstance(error, OSError) or isinstance(error, _FILE_ERRORS):
         return Fault.OTHER
-    if "SolverError" in names or status:  # the service itself has spoken
-        for wording, fault in _BY_WORDING.items():
-            ruled_out = (status >= 500 and fault is not Fault.OFFLINE) or (
-                status in (408, 429) and fault is Fault.TOO_LONG
-            )
-            if re.search(wording, text) and not ruled_out:
-                return fault
+    status = _status(error)
+    if status or is_a(error, "SolverError"):  # the message is the service's own
+        if status < 500 and re.search(_QUOTA, text):
+            return Fault.QUOTA
+        if status < 500 and status not in _TRY_LATER and re.search(_TOO_LONG, text):
+            return Fault.TOO_LONG
+        if "offline" in text:
+            return Fault.OFFLINE
     if status == 403:
         return Fault.FORBIDDEN
-    if 400 <= status < 500 and status not in (408, 429):
+    if 400 <= status < 500 and status not in _TRY_LATER:
         return Fault.REFUSED
-    return Fault.FAILED if "SolverFailureError" in names else Fault.PASSING
+    return Fault.FAILED if is_a(error, "SolverFailureError") else Fault.TRANSIENT
 
 
 def explain(error: BaseException) -> SamplerError:
+    """The error to raise instead: our advice, and then the original message."""
     notes = getattr(_unwrap(error), "__notes__", ())
     return SamplerError(" ".join([diagnose(error).value, f"({quote(error)})", *notes]))
 
@@ -96,35 +112,55 @@ def quote(error: BaseException) -> str:
 
 def plainly_refused(error: BaseException) -> bool:
     """Whether this error of a submission proves that the service did not store the problem."""
-    if "ProblemUploadError" in _names(error):
+    if is_a(error, "ProblemUploadError"):
         return True
     error = _unwrap(error)
-    if status := _status(error):
+    status = _status(error)
+    if status:
         return 400 <= status < 500 and status != 408
     if diagnose(error) in (Fault.BAD_TOKEN, Fault.NO_SOLVER, Fault.OFFLINE, Fault.QUOTA):
         return True
-    unsent = r"ConnectionRefused|ConnectTimeout|NewConnectionError|NameResolutionError"
-    return bool(re.search(unsent, f"{error!r} {error.__cause__!r}"))
+    return bool(re.search(_NEVER_SENT, f"{error!r} {error.__cause__!r}"))
 
 
 def asks_for(error: BaseException) -> str | None:
     """What a sampler made with failover=True wants of its caller: "retry" or "failover"."""
-    names = _names(error)
-    if "RetryCondition" in names:
+    if is_a(error, "RetryCondition"):
         return "retry"
-    return "failover" if "FailoverCondition" in names else None
+    return "failover" if is_a(error, "FailoverCondition") else None
+
+
+def with_retries(
+    send: Callable[[], T],
+    faults: Collection[Fault] = (Fault.TRANSIENT,),
+    sleep: Callable[[float], Any] | None = None,
+) -> T:
+    """Call `send`, and again after one of these `faults`, or if the sampler asks for a retry."""
+    for pause in RETRY_SECONDS:
+        try:
+            return send()
+        except Exception as error:
+            if diagnose(error) not in faults and asks_for(error) != "retry":
+                raise
+        (sleep or time.sleep)(pause)
+    return send()
+
+
+def resolved(sample: Callable[..., dimod.SampleSet], *args: Any, **options: Any) -> dimod.SampleSet:
+    """Sample, and wait for the answer. A lazy sample set raises its faults only then."""
+    answer = sample(*args, **options)
+    answer.resolve()
+    return answer
 
 
 def _unwrap(error: BaseException) -> BaseException:
-    if error.__cause__ and (asks_for(error) or "ProblemUploadError" in _names(error)):
+    """The fault behind a failed upload, or behind a request to retry or fail over."""
+    if error.__cause__ and (asks_for(error) or is_a(error, "ProblemUploadError")):
         return _unwrap(error.__cause__)
     return ConnectionError(error) if asks_for(error) else error
 
 
-def _names(error: BaseException) -> set[str]:
-    return {kind.__name__ for kind in type(error).__mro__}
-
-
 def _status(error: BaseException) -> int:
+    """The HTTP status, or 0 if there is none."""
     code = getattr(error, "error_code", None)
     return code if isinstance(code, int) else 0

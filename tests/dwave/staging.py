@@ -9,7 +9,7 @@ import dimod
 import pytest
 
 from qepi_agents import QEPI, ConvergenceWarning
-from qepi_agents.samplers import following
+from qepi_agents.dwave import threads
 from tests.oracles import CAR
 
 PENDING = {"status": "PENDING"}
@@ -61,7 +61,7 @@ def wait_until(condition):
 
 
 def wait_for_stragglers():
-    wait_until(lambda: not following._restore)
+    wait_until(lambda: not threads._restore)
 
 
 class Wrapper(dimod.Sampler):

@@ -19,7 +19,7 @@ from dwave.samplers import SimulatedAnnealingSampler
 
 from benchmarks.mocks import mock_chip
 from qepi_agents import SamplerError
-from tests.samplers.staging import (
+from tests.dwave.staging import (
     PENDING,
     Wrapper,
     charged,
@@ -84,11 +84,22 @@ def test_a_paid_sampler_is_found_however_it_is_held(name, leap, caplog):
     assert (len(leap.accepted), charged(agent)) == (2, 6)
 
 
+def free_wrapper():
+    return Wrapper(SimulatedAnnealingSampler(), lambda held, bqm: held.sample(bqm, num_sweeps=20))
+
+
 def test_a_free_wrapper_gets_no_notice_for_a_paid_sampler_elsewhere(leap, caplog, monkeypatch):
-    monkeypatch.setitem(globals(), "sample", system.LeapHybridSampler())  # named as a method is
-    free = Wrapper(SimulatedAnnealingSampler(), lambda held, bqm: held.sample(bqm, num_sweeps=20))
-    assert make(free).learn().converged
+    monkeypatch.setitem(globals(), "elsewhere", system.LeapHybridSampler())
+    assert make(free_wrapper()).learn().converged
     assert "paid" not in caplog.text
+
+
+def test_a_paid_global_named_like_an_attribute_costs_only_a_notice(leap, caplog, monkeypatch):
+    monkeypatch.setitem(globals(), "sample", system.LeapHybridSampler())
+    agent = make(free_wrapper(), budget=2).learn()
+    assert agent.converged
+    assert promised(caplog) == (2, 6)
+    assert (leap.posted, charged(agent)) == ([], 0)
 
 
 def test_a_wrapper_that_shows_its_chips_properties_is_not_counted_too():

@@ -12,9 +12,9 @@ from dwave.samplers import SteepestDescentComposite
 from minorminer import busclique
 
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
+from tests.dwave.leap import Http, Rejected, pegasus
+from tests.dwave.staging import PENDING, charged, make, promised, spend, staged
 from tests.oracles import CAR, error
-from tests.samplers.leap import Http, Rejected, pegasus
-from tests.samplers.staging import PENDING, charged, make, promised, spend, staged
 
 
 def clique_on(chip, size):

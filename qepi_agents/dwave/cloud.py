@@ -1,4 +1,4 @@
-"""One problem's way through Ocean's cloud client: uploaded, posted once, followed or cancelled.
+"""One problem's way through Ocean's cloud client: uploaded, posted once, polled or cancelled.
 
 Ocean has no public way to turn its own retries off, or to resume polling after a fault.
 """
@@ -7,7 +7,6 @@ Ocean has no public way to turn its own retries off, or to resume polling after 
 import copy
 import inspect
 import logging
-import sys
 import threading
 import zlib
 from collections.abc import Callable
@@ -15,28 +14,19 @@ from datetime import UTC, datetime
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from qepi_agents.dwave.faults import quote
+from qepi_agents.dwave.search import client_of
 from qepi_agents.errors import import_extra
-from qepi_agents.samplers.faults import quote
 
-PATIENCE = 0.8  # seconds for a step of clearing up, which then goes on in the background
+PATIENCE = 0.8  # seconds to wait for a cancel or a close, which then goes on in the background
 FINISHED = ("COMPLETED", "FAILED", "CANCELLED")
 
 _SESSIONS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # kept for their open connections
 _UPLOAD_STEPS = ("_initiate_multipart_upload", "_upload_multipart_part", "_combine_uploaded_parts")
 
 
-def client_class() -> Any:
-    """None if it was never imported, and so has no instances."""
-    return getattr(sys.modules.get("dwave.cloud.client.base"), "Client", None)
-
-
-def client_of(sampler: Any) -> Any:
-    client = getattr(sampler, "client", None)
-    return client if isinstance(client, client_class() or ()) else None
-
-
 def upload(client: Any, *args: Any, **options: Any) -> Any:
-    """A finished upload. Ocean itself would repeat each step of it, even after a refusal."""
+    """Upload and wait, without Ocean's retries, which repeat each step even after a refusal."""
     once = copy.copy(client)
     for step in _UPLOAD_STEPS:
         setattr(once, step, inspect.unwrap(getattr(client, step)))
@@ -48,18 +38,24 @@ def upload(client: Any, *args: Any, **options: Any) -> Any:
 
 def post(client: Any, problem: bytes) -> dict[str, Any]:
     """Submit in exactly one request, and return the problem's status."""
-    data, headers = b"[%s]" % problem, {}
+    data = b"[%s]" % problem
+    headers = {}
     if client.config.compress_qpu_problem_data:
-        data, headers = zlib.compress(data), {"Content-Encoding": "deflate"}
+        data = zlib.compress(data)
+        headers["Content-Encoding"] = "deflate"
     status = _request(client, "post", data=data, headers=headers)
     if "id" not in status:
         raise _errors().InvalidAPIResponseError(f"No problem id in {status}")
     return status
 
 
-def follow(client: Any, future: Any, status: dict[str, Any], check: Callable[[], None]) -> Any:
-    """Have Ocean poll for the answer, anew if a fault broke that off. Returns the answer's info."""
-    future._exception, future.time_created = None, datetime.now(UTC)
+def poll(client: Any, future: Any, status: dict[str, Any], check: Callable[[], None]) -> Any:
+    """Have Ocean poll for the answer, even if a fault ended its last try. Returns its info.
+
+    `check` is called while we wait, and may raise to give up.
+    """
+    future._exception = None
+    future.time_created = datetime.now(UTC)
     future._results_ready_event.clear()
     client._jobs.inc()  # Ocean's count of what close() waits for
     client._handle_problem_status(status, future)
@@ -85,9 +81,9 @@ def warn_still_open(problem: str, error: BaseException) -> str:
     return text
 
 
-def close(sampler: Any, in_haste: bool) -> None:
-    """`close` waits for every open problem, and one can stay pending until the quota is renewed."""
-    if in_haste and client_of(sampler):
+def close(sampler: Any, wait: bool) -> None:
+    """Close a sampler. Waiting for its open problems can last until the quota is renewed."""
+    if not wait and client_of(sampler):
         closing = threading.Thread(target=sampler.client.close, args=[False], daemon=True)
         closing.start()
         closing.join(PATIENCE)
@@ -96,8 +92,9 @@ def close(sampler: Any, in_haste: bool) -> None:
 
 
 def _request(client: Any, method: str, **content: Any) -> dict[str, Any]:
-    """What the service says of one problem. A reply of 200 can still hold an error for it."""
-    if (session := _SESSIONS.get(client)) is None:
+    """What the service says of one problem. A reply of 200 can still carry an error for it."""
+    session = _SESSIONS.get(client)
+    if session is None:
         session = client.create_session()
         media_type = "application/vnd.dwave.sapi.problems+json"
         session.set_accept(media_type, accept_version="~=3.0", ask_version="3.0.0")
