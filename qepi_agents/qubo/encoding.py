@@ -34,7 +34,15 @@ class BinaryEncoding:
         return self.step * 2.0 ** np.arange(self.n_bits)
 
     def decode(self, sample: Any) -> np.ndarray:
-        """The unknowns in a sample set's best sample, in a mapping, or in rows of bits."""
+        """The unknowns x that a sampler's answer stands for.
+
+        Args:
+            sample: A `dimod.SampleSet`, whose lowest-energy sample is used; a mapping from
+                variable to bit; or an array with the bits on its last axis. Spins do as bits.
+
+        Returns:
+            The n unknowns. An array with several rows of bits gives a row for each.
+        """
         if isinstance(sample, dimod.SampleSet):
             sample = sample.first.sample
         if isinstance(sample, Mapping):
@@ -48,7 +56,14 @@ def linear_system_to_qubo(
 ) -> tuple[dimod.BinaryQuadraticModel, BinaryEncoding]:
     """The QUBO whose energy is |A x - b|^2, with each x_i on 2^n_bits levels over `value_range`.
 
-    Returns the model and its encoding, whose `decode` turns samples back into x.
+    Args:
+        matrix: A, dense or sparse, of shape (m, n).
+        rhs: b, of length m.
+        n_bits: Bits per unknown, at most 26. Bit j of x_i is the variable i + n j.
+        value_range: `(low, high)`, the least and the largest value that an unknown can take.
+
+    Returns:
+        The binary quadratic model, and its encoding, whose `decode` turns samples back into x.
 
     >>> matrix, rhs = [[2, 0], [1, 1]], [4, 3]
     >>> bqm, encoding = linear_system_to_qubo(matrix, rhs, n_bits=2, value_range=(0, 3))
@@ -56,15 +71,17 @@ def linear_system_to_qubo(
     array([2., 1.])
     """
     n_bits = check_bits(n_bits)
-    matrix, rhs = sparse.csr_array(matrix, dtype=float), np.asarray(rhs, dtype=float)
+    matrix = sparse.csr_array(matrix, dtype=float)
+    rhs = np.asarray(rhs, dtype=float)
     if matrix.ndim != 2 or rhs.shape != matrix.shape[:1]:
         raise ValueError(
             f"matrix must be m x n and rhs of length m, got shapes {matrix.shape} and {rhs.shape}."
         )
     if not (np.isfinite(matrix.data).all() and np.isfinite(rhs).all()):
-        raise ValueError("matrix and rhs must hold no NaN and no infinity.")
+        raise ValueError("matrix and rhs must contain no NaN and no infinity.")
     encoding = BinaryEncoding.over(check_value_range(value_range), n_bits)
-    pairs = min(int((np.diff(matrix.indptr).astype(np.int64) ** 2).sum()), matrix.shape[1] ** 2)
+    row_lengths = np.diff(matrix.indptr).astype(np.int64)
+    pairs = min(int((row_lengths**2).sum()), matrix.shape[1] ** 2)  # a bound on A^T A's entries
     require_qubo_memory(matrix.shape[1] * n_bits, pairs * n_bits**2 // 2, "Use fewer bits.")
     return least_squares_qubo(matrix, rhs, encoding.weights, encoding.origin).bqm(), encoding
 
@@ -76,13 +93,14 @@ def least_squares_qubo(
 
     Here x_i = origin + sum_j weights[j] y[i + n j].
     """
-    n, n_bits = matrix.shape[1], len(weights)
+    n = matrix.shape[1]
+    n_bits = len(weights)
     gap = rhs - matrix @ np.full(n, origin)
     diagonal, (first, second, products) = gram(matrix)
     linear = np.outer(weights**2, diagonal) - 2 * np.outer(weights, gap @ matrix)  # y^2 = y
 
-    # Two bits of one unknown are coupled by its diagonal entry; bits of two, by their product.
-    # Listed by unknown and not by bit, the couplers are quicker for a sampler to take in.
+    # Two bits of one unknown are coupled by the diagonal of A^T A, and bits of two by the rest.
+    # A sampler reads the couplers faster if they are listed by unknown, and not by bit.
     low, high = np.triu_indices(n_bits, 1)
     one, other = np.divmod(np.arange(n_bits**2), n_bits)
     unknowns = np.arange(n)
@@ -101,8 +119,10 @@ def gram(matrix: sparse.csr_array) -> tuple[np.ndarray, tuple[np.ndarray, np.nda
     diagonal = product.diagonal()
     rows = np.repeat(np.arange(len(diagonal)), np.diff(product.indptr))
     above = np.flatnonzero(rows < product.indices)
-    rows, columns, values = rows[above], product.indices[above], product.data[above]
-    # Annealers take their lowest temperature from the smallest coupling, so rounding dust must go.
+    rows = rows[above]
+    columns = product.indices[above]
+    values = product.data[above]
+    # Annealers take their lowest temperature from the smallest coupling, so drop rounding errors.
     real = np.abs(values) > 1e-14 * np.sqrt(diagonal[rows] * diagonal[columns])
     return diagonal, (rows[real], columns[real], values[real])
 

@@ -12,6 +12,8 @@ from qepi_envs.parallel import check_executor
 
 
 class QEPIOptions:
+    """The arguments are those of `QEPI`. `to_save` has them as they go into a file."""
+
     def __init__(
         self,
         method: str = "refine",
@@ -32,12 +34,13 @@ class QEPIOptions:
                 'value_range and n_updates belong to method="paper". Refinement needs neither.'
             )
         self.given_bits = None if n_bits is None else check_bits(n_bits)
-        self.n_bits = self.given_bits or (2 if self.refining else 10)  # refining tries for more
+        # Without `given_bits`, refinement needs 2, and takes more where they fit.
+        self.n_bits = self.given_bits or (2 if self.refining else 10)
         self.value_range = None if value_range is None else check_value_range(value_range)
-        n_updates = _count("n_updates", n_updates)
+        n_updates = _optional_integer("n_updates", n_updates)
         self.n_updates = n_updates or paper.UPDATES
-        max_variables = _count("max_variables", max_variables, least=self.n_bits)
-        max_calls = _count("max_sampler_calls", max_sampler_calls)
+        max_variables = _optional_integer("max_variables", max_variables, least=self.n_bits)
+        max_calls = _optional_integer("max_sampler_calls", max_sampler_calls)
         check_executor(executor)
         choice = SamplerChoice(sampler, sampler_kwargs)
         defaults = refine.sampler_defaults(self.n_bits) if self.refining else paper.SAMPLER_DEFAULTS
@@ -53,5 +56,5 @@ class QEPIOptions:
         }
 
 
-def _count(name: str, value: int | None, least: int = 1) -> int | None:
+def _optional_integer(name: str, value: int | None, least: int = 1) -> int | None:
     return None if value is None else check_integer(name, value, least)

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qepi_agents.errors import SamplerError
-from qepi_agents.qubo.blocks import Blocks, form_blocks, share_out
-from qepi_agents.qubo.correction import Correction, Levels, Verdict
+from qepi_agents.qubo.blocks import Blocks, assign_slots, form_blocks
+from qepi_agents.qubo.correction import Correction, Levels
 from qepi_agents.qubo.encoding import sparsity
 from qepi_agents.samplers.annealer import Annealer
 from qepi_agents.samplers.caller import Caller, CallStats, combine_stats
 from qepi_agents.samplers.chip import chain_strength
 from qepi_envs.mdp.store import Store
 
-PATIENCE = 50  # rounds
+PATIENCE = 50  # rounds with hardly any gain, after which learning stops
 
 
 def sampler_defaults(n_bits: int) -> dict[str, Any]:
-    """In units of a level, every block needs the same temperatures. More levels need more heat."""
+    """Energies are in levels, so one schedule suits all blocks. More levels start hotter."""
     harder = max(1.0, Levels(n_bits).top / 7)
     return {
         "num_reads": 1,
@@ -37,20 +37,24 @@ class Layout(NamedTuple):
     """How states go into one call of a sampler."""
 
     levels: Levels
-    block_states: int
-    slots: np.ndarray  # the states that each fully connected part of a QUBO holds
+    block_states: int  # the most in a block
+    slots: np.ndarray  # how many states fit in each fully connected part of a QUBO
 
     @classmethod
     def of(cls, annealer: Annealer, n_bits: int | None, n_states: int) -> "Layout":
         """The largest blocks that the sampler can take, by default with as many bits as fit."""
-        choices = (3, 2) if annealer.profile.chained else (4, 3, 2)
-        for levels in map(Levels, choices if n_bits is None else [n_bits]):
-            bits = levels.n_bits
+        if n_bits is not None:
+            choices = [n_bits]
+        else:
+            choices = [3, 2] if annealer.profile.chained else [4, 3, 2]
+        for bits in choices:
+            levels = Levels(bits)
             usual = min(levels.most_states, n_states, max(1, annealer.usual_variables // bits))
             if annealer.profile.chained:  # longer chains of qubits break too often
                 usual = min(usual, 8, max(1, 32 // bits))
             for states in range(usual, 0, -1):
-                if slots := annealer.slots(states * bits, n_states * bits, grain=bits):
+                slots = annealer.slots(states * bits, n_states * bits, grain=bits)
+                if slots:
                     return cls(levels, states, np.array(slots) // bits)
         raise SamplerError(
             f"Even the {bits} bits of one state do not fit {annealer.describe_limit()}. "
@@ -63,12 +67,14 @@ class Layout(NamedTuple):
 
     def calls(self, blocks: Blocks) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each call, the numbers of its blocks and their slots."""
-        calls, slots = share_out(blocks.sizes, self.slots)
+        calls, slots = assign_slots(blocks.sizes, self.slots)
         by_call = np.split(np.argsort(calls, kind="stable"), np.bincount(calls).cumsum()[:-1])
         return [(chosen, slots[chosen]) for chosen in by_call]
 
 
 class Refinement:
+    """The rounds of one `learn`. It remembers how much the last ones gained."""
+
     def __init__(
         self,
         mdp: Store,
@@ -77,8 +83,11 @@ class Refinement:
         annealer: Annealer,
         rng: np.random.Generator,
     ) -> None:
-        self._mdp, self._gamma, self._annealer, self._rng = mdp, gamma, annealer, rng
+        self._mdp = mdp
+        self._gamma = gamma
         self._n_bits = n_bits
+        self._annealer = annealer
+        self._rng = rng
         self._progress: deque[float] = deque(maxlen=PATIENCE)
 
     @property
@@ -88,7 +97,7 @@ class Refinement:
 
     @property
     def stalled(self) -> bool:
-        """Whether the last rounds gained under 1% of the residuals that they were offered."""
+        """Whether the last rounds gained under 1% of the residuals in their blocks."""
         return len(self._progress) == PATIENCE and float(np.mean(self._progress)) < 0.01
 
     def correct(
@@ -98,71 +107,77 @@ class Refinement:
 
         Returns its record, or None if it ended before any call was answered.
         """
-        layout, rng = self.layout, self._rng
-        self._annealer.afford(1)
+        layout = self.layout
+        self._annealer.afford(1)  # if the budget is spent, stop before drawing random numbers
         # 1: blocks of states that the policy links, the largest residuals first.
         blocks = form_blocks(
-            self._mdp, policy, self._gamma, residuals, limits, layout.block_states, rng
+            self._mdp, policy, self._gamma, residuals, limits, layout.block_states, self._rng
         )
         # 2: as many blocks to a QUBO as fit.
         calls = layout.calls(blocks)
         calls = calls[: self._annealer.afford(len(calls))]
         jobs = ((blocks.select(chosen), layout.levels, slots) for chosen, slots in calls)
-        # 3 and 4: anneal each QUBO, and judge each block's answer.
-        tallies = []
-        with closing(self._annealer.map(_anneal, jobs, len(calls), rng)) as answers:
-            for states, verdict, tally in answers:
+        # 3 and 4: anneal each QUBO, and validate each block's answer.
+        records = []
+        with closing(self._annealer.map(_anneal, jobs, len(calls), self._rng)) as answers:
+            for states, corrections, record in answers:
                 # 5: add what was accepted.
-                values[states] += verdict.trimmed
-                tallies.append(tally)
-        if not tallies:
+                values[states] += corrections
+                records.append(record)
+        if not records:
             return None
-        record = _summarise(tallies)
-        self._progress.append(record["gain"] / sum(tally.offered for tally in tallies))
-        return record
+        summary = _summarise(records)
+        self._progress.append(summary["gain"] / sum(record.residuals for record in records))
+        return summary
 
 
-class _Tally(NamedTuple):
-    """What came of one call. The sums are over its states."""
+class _CallRecord(NamedTuple):
+    """What came of one call."""
 
     blocks: int
-    accepted: int
-    offered: float
-    answered: float
-    gain: float
+    accepted: int  # blocks
+    residuals: float  # summed over the call's states, as are the next two
+    decoded: float  # the accepted corrections, before trimming
+    gain: float  # and after
     size: tuple[int, int]  # variables and couplers
     stats: CallStats
 
 
 def _anneal(
     job: tuple[Blocks, Levels, np.ndarray], caller: Caller, seed: int
-) -> tuple[np.ndarray, Verdict, _Tally]:
+) -> tuple[np.ndarray, np.ndarray, _CallRecord]:
+    """One call. Returns its states, the corrections to add to their values, and its record."""
     blocks, levels, slots = job
     correction = Correction(blocks, levels, np.random.default_rng(seed))
     qubo = correction.qubo()
-    reads, stats = caller(qubo, np.tile(blocks.spread(slots), levels.n_bits), seed)
-    verdict = correction.judge(reads)
-    tally = _Tally(
+    slot_of_variable = np.tile(blocks.spread(slots), levels.n_bits)
+    reads, stats = caller(qubo, slot_of_variable, seed)
+    answer = correction.validate(reads)
+    record = _CallRecord(
         blocks=len(slots),
-        accepted=int(verdict.accepted.sum()),
-        offered=float(blocks.residuals.sum()),
-        answered=float(verdict.answered.sum()),
-        gain=float(verdict.trimmed.sum()),
+        accepted=int(answer.accepted.sum()),
+        residuals=float(blocks.residuals.sum()),
+        decoded=float(answer.decoded.sum()),
+        gain=float(answer.trimmed.sum()),
         size=qubo.size,
         stats=stats,
     )
-    return blocks.states, verdict, tally
+    return blocks.states, answer.trimmed, record
 
 
-def _summarise(tallies: list[_Tally]) -> dict[str, Any]:
-    blocks, accepted, _, answered, gain, sizes, stats = zip(*tallies, strict=True)
+def _summarise(records: list[_CallRecord]) -> dict[str, Any]:
+    """A round's entry in `history`."""
+    blocks = sum(record.blocks for record in records)
+    decoded = sum(record.decoded for record in records)
+    gain = sum(record.gain for record in records)
+    variables, couplers = max(record.size for record in records)
     return {
-        "gain": sum(gain),
-        "blocks": sum(blocks),
-        "accepted": sum(accepted) / sum(blocks),
-        "survived": sum(gain) / sum(answered) if any(answered) else 1.0,
-        "variables": max(sizes)[0],
-        "sparsity": sparsity(*max(sizes)),
-        "sampler_calls": len(tallies),
-        **combine_stats(list(stats)),
+        "gain": gain,
+        "blocks": blocks,
+        "accepted": sum(record.accepted for record in records) / blocks,
+        "survived": gain / decoded if decoded else 1.0,
+        "variables": variables,
+        "sparsity": sparsity(variables, couplers),
+        "sampler_calls": len(records),
+        **combine_stats([record.stats for record in records]),
     }

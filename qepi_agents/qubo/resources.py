@@ -15,26 +15,40 @@ from qepi_agents.qubo.options import QEPIOptions
 from qepi_agents.qubo.refine import Layout
 from qepi_envs.mdp.store import Store
 
-# The largest complete graphs that chips with typical defects hold. A real chip may differ a little.
+# The largest complete graphs that fit on chips with typical defects. A real chip may differ.
 LARGEST_CLIQUE = {"Advantage": 177, "Advantage2": 115}
 _GUESSABLE_STATES = 4  # with blocks no larger, random bits converge too
 
 
 @dataclass(frozen=True)
 class Resources:
-    """`variables` to `sparsity` describe the largest QUBO."""
+    """What `QEPI.resources()` returns. It prints as a table.
+
+    Attributes:
+        variables: Binary variables in the largest QUBO.
+        couplers: Quadratic terms in that QUBO.
+        largest_degree: The most couplers at any one variable.
+        sparsity: The share of zeros in the largest QUBO's symmetric matrix.
+        qubos_per_update: QUBOs in a policy update that involves every state.
+        clique: Variables that must be embedded as a complete graph, so that any policy fits.
+        block_states: States in a typical state's block. None for the paper's method.
+        rounds: Estimated policy updates in the whole run.
+        calls: Estimated sampler calls in the whole run. For a paid sampler these are its problems,
+            as the budget counts them.
+        seconds: Estimated paid time in the whole run.
+        sampler: The sampler that these estimates are for.
+    """
 
     variables: int
     couplers: int
     largest_degree: int
     sparsity: float
     qubos_per_update: int
-    clique: int  # variables that must be embedded together, so that any policy fits
-    block_states: int | None = None  # when refining: the size of a typical state's block
-    # Estimates for the whole run, on the sampler that `sampler` describes.
+    clique: int
+    block_states: int | None = None
     rounds: int = 0
-    calls: int = 0  # as the budget counts them: a paid sampler's problems
-    seconds: float = 0.0  # of paid time
+    calls: int = 0
+    seconds: float = 0.0
     sampler: str = ""
 
     @property
@@ -44,6 +58,7 @@ class Resources:
 
     @property
     def fits(self) -> dict[str, bool]:
+        """For each generation of chip, whether `clique` fits on a typical one."""
         return {chip: self.clique <= most for chip, most in LARGEST_CLIQUE.items()}
 
     def __str__(self) -> str:
@@ -70,6 +85,7 @@ class Resources:
 
 
 def estimate(mdp: Store, gamma: float, tolerance: Tolerance, settings: QEPIOptions) -> Resources:
+    """For a run from the lower bound of the values, where `learn` starts."""
     floor = np.full(mdp.n_states, backup.lower_bound(mdp.arrays, gamma))
     policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.interface.idle_action, tolerance)
     with settings.annealer.surveying() as (annealer, sampler):
@@ -92,16 +108,20 @@ def _of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
 
 def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout) -> Resources:
     """For a round in which every state takes part."""
-    everywhere, rng = np.ones(len(policy)), np.random.default_rng(0)
-    blocks = form_blocks(mdp, _moving(mdp, policy), gamma, everywhere, 0, layout.block_states, rng)
+    residuals = np.ones(len(policy))
+    policy = _avoid_self_loops(mdp, policy)
+    rng = np.random.default_rng(0)
+    blocks = form_blocks(mdp, policy, gamma, residuals, 0, layout.block_states, rng)
     bits = layout.levels.n_bits
-    parts = (blocks.select(chosen).coupling for chosen, _ in layout.calls(blocks))
-    counts = [_count(sparse.eye_array(part.shape[0], format="csr") - part, bits) for part in parts]
+    counts = []
+    for chosen, _ in layout.calls(blocks):
+        coupling = blocks.select(chosen).coupling
+        counts.append(_count(sparse.eye_array(coupling.shape[0], format="csr") - coupling, bits))
     variables, couplers, _ = max(counts)
     return Resources(
         variables,
         couplers,
-        largest_degree=max(count[2] for count in counts),
+        largest_degree=max(degree for _, _, degree in counts),
         sparsity=sparsity(variables, couplers),
         qubos_per_update=len(counts),
         clique=layout.block_states * bits,
@@ -109,12 +129,14 @@ def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout)
     )
 
 
-def _moving(mdp: Store, policy: np.ndarray) -> np.ndarray:
+def _avoid_self_loops(mdp: Store, policy: np.ndarray) -> np.ndarray:
     """The first policy may walk into a wall, and link few states. There, take another action."""
-    policy, stuck = policy.copy(), np.arange(len(policy))
+    policy = policy.copy()
+    stuck = np.arange(len(policy))
     for action in range(mdp.n_actions):
-        hops = mdp.rows(stuck, policy[stuck]).tocoo()
-        stuck = np.delete(stuck, hops.row[stuck[hops.row] != hops.col])
+        transitions = mdp.rows(stuck, policy[stuck]).tocoo()
+        leaves = stuck[transitions.row] != transitions.col
+        stuck = np.delete(stuck, transitions.row[leaves])
         if not len(stuck):
             break
         policy[stuck] = action

@@ -53,7 +53,7 @@ def connect(name: str | None) -> Any:
     """Open a cloud sampler, which the caller must close. That costs nothing."""
     if name not in CLOUD:
         raise SamplerError(
-            "This agent used a sampler object, or options, that a file cannot hold. To go on "
+            "This agent used a sampler object, or options, that a file cannot store. To go on "
             "learning, load it with load(path, env, sampler=..., sampler_kwargs=...)."
         )
     system = import_extra("dwave.system", "dwave")

@@ -1,4 +1,4 @@
-"""Forming blocks, and judging the answers for them."""
+"""Forming blocks, and validating the answers for them."""
 
 import itertools
 
@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from qepi_agents.qubo.blocks import Blocks, form_blocks, share_out
+from qepi_agents.qubo.blocks import Blocks, assign_slots, form_blocks
 from qepi_agents.qubo.correction import Correction, Levels
 from qepi_envs.mdp.finite import store_of
 from tests.oracles import KINDS, matrices, random_mdp
@@ -67,29 +67,29 @@ def test_every_answer_is_discarded_or_barely_trimmed(coupling):
     correction, kept = Correction(blocks, Levels(4), Middle()), []
     qubo = correction.qubo().bqm()
     for answer in itertools.product(range(8), repeat=2):
-        verdict = correction.judge(bits(*answer))
-        assert (verdict.trimmed <= residuals + coupling @ verdict.trimmed).all()
-        if verdict.accepted[0]:
+        result = correction.validate(bits(*answer))
+        assert (result.trimmed <= residuals + coupling @ result.trimmed).all()
+        if result.accepted[0]:
             kept.append(answer)
-            np.testing.assert_allclose(verdict.answered, answer)
-            assert (np.abs(verdict.answered - verdict.trimmed - 1) <= 1).all()
+            np.testing.assert_allclose(result.decoded, answer)
+            assert (np.abs(result.decoded - result.trimmed - 1) <= 1).all()
             assert qubo.energies(bits(*answer))[0] <= 0.4 * qubo.offset
         else:
-            assert not verdict.trimmed.any()
+            assert not result.trimmed.any()
     assert (4, 4) in kept
     assert not {(0, 0), (1, 1), (7, 0), (0, 7)} & set(kept)
 
 
 def test_each_block_takes_its_own_best_read():
     blocks = Blocks(np.arange(2), np.ones(2, int), np.full(2, 7 / 1.8), sparse.csr_array((2, 2)))
-    verdict = Correction(blocks, Levels(4), Middle()).judge(np.vstack([bits(3, 0), bits(7, 4)]))
-    np.testing.assert_allclose(verdict.answered, [3, 4])
+    result = Correction(blocks, Levels(4), Middle()).validate(np.vstack([bits(3, 0), bits(7, 4)]))
+    np.testing.assert_allclose(result.decoded, [3, 4])
 
 
 @given(st.lists(st.integers(1, 16), min_size=1, max_size=60))
 def test_no_slot_overflows(sizes):
     room = np.array([16, 16, 5])
-    calls, slots = share_out(np.array(sizes), room)
+    calls, slots = assign_slots(np.array(sizes), room)
     used = np.zeros((calls.max() + 1, 3))
     np.add.at(used, (calls, slots), sizes)
     assert (used <= room).all()
