@@ -2,7 +2,7 @@
 
 Each kernel is written once. Numba compiles it for a table, or for a grid with a given number of
 axes, whose interpolation it then unrolls. Indices are unsigned, which spares the test for negative
-ones. Numba's cache looks at one file only: after changing `expected`, clear that of chains.py.
+ones. Numba's cache looks at one file only: after changing `expected`, clear evaluation.py's.
 """
 
 from functools import partial
@@ -19,11 +19,11 @@ from qepi_envs.mdp.store import ENDED, GridModel, Model, TableModel
 STRIP_BITS = 4
 STRIP = 1 << STRIP_BITS  # consecutive states that in-place sweeps visit or skip together
 
-_LONG_ROW = 32  # entries, from which one running sum is the bottleneck
+_LONG_ROW = 32  # entries; in a row this long, a single running sum is the bottleneck
 
 
 class Gaps(NamedTuple):
-    """The least and the largest of TV - V."""
+    """The least and the largest residual, TV - V."""
 
     low: float
     high: float
@@ -53,15 +53,16 @@ def magnitude(array: np.ndarray) -> float:
 
 
 def tolerance_for(model: Model, gamma: float, tol: float | None) -> Tolerance:
-    worst_best, *rewards = _survey_rewards(model.rewards)
+    """For the user's `tol`, or else a default that suits the model's rewards."""
+    worst_best, least, most = _survey_rewards(model.rewards)
     floor = min(0.0, worst_best) / (1 - gamma)
     if tol is not None:
         return Tolerance.given(tol, gamma)._replace(floor=floor)
-    return Tolerance.by_default(gamma, (rewards[0], rewards[1]), floor)
+    return Tolerance.by_default(gamma, (least, most), floor)
 
 
 def margin_for(values: np.ndarray, tolerance: Tolerance) -> Tolerance:
-    """Ties are everywhere, and without a margin rounding error makes a policy cycle."""
+    """By how much an action must be better to replace another, or rounding makes policies cycle."""
     scale = magnitude(values)
     most = max(1e-14 * scale, min(1e-10 * scale, tolerance.most / 50))
     least = most if tolerance.least == tolerance.most else tolerance.least
@@ -71,7 +72,7 @@ def margin_for(values: np.ndarray, tolerance: Tolerance) -> Tolerance:
 def first_policy(
     model: Model, gamma: float, values: np.ndarray, idle: int, tolerance: Tolerance
 ) -> np.ndarray:
-    """Greedy on the values, with no push where actions tie."""
+    """Greedy on the values. Where actions tie, it takes the action `idle`."""
     policy = np.full(len(values), idle, np.int32)
     improve(model, gamma, values, policy, margin_for(values, tolerance))
     return policy
@@ -79,7 +80,8 @@ def first_policy(
 
 def reads(model: Model) -> int:
     """How many values one backup of every state reads."""
-    return len(model.targets) << len(getattr(model, "strides", ()))
+    corners = 2 ** len(model.strides) if isinstance(model, GridModel) else 1
+    return len(model.targets) * corners
 
 
 def action_values(model: Model, gamma: float, values: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -95,7 +97,8 @@ def residual(
     parts = in_parts(
         lambda *span: _residual(model, gamma, values, tolerance, *span), len(values), reads(model)
     )
-    return max(part[0] for part in parts), all(part[1] for part in parts)
+    largest, within = zip(*parts, strict=True)
+    return max(largest), all(within)
 
 
 def greedy_sweep(
@@ -107,7 +110,7 @@ def greedy_sweep(
     leads: np.ndarray,
     drift: float,
 ) -> Gaps:
-    """Fill `out` with TV, `policy` with the best actions, and `leads` with their margins.
+    """Fill `out` with TV, `policy` with the best actions, and `leads` with their action gaps.
 
     Since the last call, no two action values have moved apart by more than `drift`. Where the lead
     is larger, the other actions need not be looked at.
@@ -133,7 +136,7 @@ def improve(
 
 
 def _interpolate(values: Any, corner: Any, fractions: Any, at: Any, strides: Any) -> Any:
-    """The values over one cell, weighted by the hopping probabilities in `fractions[at:]`."""
+    """The values over one cell, interpolated with the weights in `fractions[at:]`."""
 
 
 @overload(_interpolate, jit_options={**OPTIONS, **NO_COUNTING, "forceinline": True})
@@ -152,7 +155,8 @@ def _interpolate_by_axis(values: Any, corner: Any, fractions: Any, at: Any, stri
 @inline
 def _sum_in_fours(model: Any, values: Any, at: Any, stop: Any) -> tuple[float, Any]:
     """Four running sums need not wait for each other. Also returns where the remainder starts."""
-    chances, targets = model.chances, model.targets
+    chances = model.chances
+    targets = model.targets
     first = second = third = fourth = 0.0
     while at + uint64(4) <= stop:
         first += chances[at] * values[targets[at]]
@@ -170,7 +174,8 @@ def expected(model: Any, values: Any, row: Any) -> Any:
 @overload(expected, jit_options={**OPTIONS, **NO_COUNTING, "forceinline": True})
 def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
     def in_table(model: Any, values: Any, row: Any) -> Any:
-        start, stop = model.row_starts[row], model.row_stops[row]
+        start = model.row_starts[row]
+        stop = model.row_stops[row]
         total = 0.0
         if stop - start >= _LONG_ROW:
             total, start = _sum_in_fours(model, values, start, stop)
@@ -179,7 +184,8 @@ def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
         return total
 
     def on_grid(model: Any, values: Any, row: Any) -> Any:
-        corner, at = uint64(model.targets[row]), row * uint64(len(model.strides))
+        corner = uint64(model.targets[row])
+        at = row * uint64(len(model.strides))
         if corner == ENDED:
             return 0.0
         return _interpolate(values, corner, model.fractions, at, model.strides)
@@ -221,14 +227,18 @@ def _limit(tolerance: Any, value: float) -> float:
 
 @lean_kernel
 def _survey_rewards(rewards: Any) -> tuple[float, float, float]:
-    """The worst of the states' best rewards, and the least and largest of all that exist."""
-    worst_best, least, most = np.inf, np.inf, -np.inf
+    """The worst of the states' best rewards, and the least and largest of any legal action."""
+    worst_best = np.inf
+    least = np.inf
+    most = -np.inf
     for state in range(uint64(len(rewards))):
         best = -np.inf
         for action in range(uint64(rewards.shape[1])):
             reward = rewards[state, action]
-            best, least = max(best, reward), min(least, reward if reward > -np.inf else np.inf)
-        worst_best, most = min(worst_best, best), max(most, best)
+            best = max(best, reward)
+            least = min(least, reward if reward > -np.inf else np.inf)
+        worst_best = min(worst_best, best)
+        most = max(most, best)
     return worst_best, least, most
 
 
@@ -243,10 +253,12 @@ def _action_values(model: Any, gamma: float, values: Any, out: Any, start: int, 
 def _residual(
     model: Any, gamma: float, values: Any, tolerance: Any, start: int, stop: int
 ) -> tuple[float, bool]:
-    largest, within = 0.0, True
+    largest = 0.0
+    within = True
     for state in range(uint64(start), uint64(stop)):
         gap = abs(_best(model, gamma, values, state) - values[state])
-        largest, within = max(largest, gap), within & (gap <= _limit(tolerance, values[state]))
+        largest = max(largest, gap)
+        within &= gap <= _limit(tolerance, values[state])
     return largest, within
 
 
@@ -268,14 +280,19 @@ def _greedy_sweep(
             best = _q(model, gamma, values, state, policy[state])
             leads[state] -= drift
         else:
-            best, second, choice = _q(model, gamma, values, state, 0), -np.inf, 0
+            best = _q(model, gamma, values, state, 0)
+            second = -np.inf
+            choice = 0
             for action in range(1, model.rewards.shape[1]):
                 q = _q(model, gamma, values, state, action)
                 choice = action if q > best else choice
-                best, second = max(best, q), max(second, min(best, q))
-            policy[state], leads[state] = choice, best - second
+                second = max(second, min(best, q))
+                best = max(best, q)
+            policy[state] = choice
+            leads[state] = best - second
         out[state] = best
-        low, high = min(low, best - values[state]), max(high, best - values[state])
+        low = min(low, best - values[state])
+        high = max(high, best - values[state])
     return low, high
 
 
@@ -292,14 +309,17 @@ def _improve(
 ) -> int:
     switches = 0
     for state in range(uint64(start), uint64(stop)):
-        kept = best = _q(model, gamma, values, state, policy[state])
+        kept = _q(model, gamma, values, state, policy[state])
+        best = kept
         choice = policy[state]
         for action in range(model.rewards.shape[1]):
             q = _q(model, gamma, values, state, action)
             if q > best:
-                best, choice = q, action
+                best = q
+                choice = action
         if best > kept + _limit(margin, best):
-            kept, policy[state] = best, choice
+            kept = best
+            policy[state] = choice
             switches += 1
         residuals[state] = kept - values[state]
     return switches
@@ -311,14 +331,17 @@ def sweep_strips(
 ) -> tuple[int, float]:
     """Update the stale strips of a `sweeps.Schedule`. Returns visits and the largest change."""
     stale, flow, unreported, reader_starts, readers, offsets = schedule
-    visits, largest = 0, 0.0
+    visits = 0
+    largest = 0.0
     for position in range(len(stale)):
         strip = position if direction > 0 else len(stale) - 1 - position
         if not stale[strip] or flow[strip] == -direction:
             continue
         stale[strip] = False
-        first, last = strip * STRIP, min((strip + 1) * STRIP, len(values)) - 1
-        change, lowest_moved = 0.0, np.inf
+        first = strip * STRIP
+        last = min((strip + 1) * STRIP, len(values)) - 1
+        change = 0.0
+        lowest_moved = np.inf  # the lowest value that changed has the tightest limit
         for step in range(last - first + 1):
             state = uint64(first + step if direction > 0 else last - step)
             value = _best(model, gamma, values, state)
@@ -330,9 +353,10 @@ def sweep_strips(
         unreported[strip] += change
         if change and unreported[strip] > _limit(tolerance, lowest_moved):
             unreported[strip] = 0
-            for below, above in offsets:
+            for below, above in offsets:  # every strip that reads this one is now stale
                 if last >= below:
-                    lowest, highest = max(first - above, 0) // STRIP, (last - below) // STRIP
+                    lowest = max(first - above, 0) // STRIP
+                    highest = (last - below) // STRIP
                     for entry in range(reader_starts[lowest], reader_starts[highest + 1]):
                         stale[readers[entry]] = True
     return visits, largest

@@ -31,8 +31,11 @@ def blur(tables: np.ndarray, taps: Sequence[np.ndarray], periodic: Sequence[int]
     for axis, side in enumerate(taps):
         if len(side) == 1:
             continue
-        side = np.append(side, np.zeros(-(len(side) - 1) % _PAIRS)).astype(tables.dtype)
-        length, inner = tables.shape[axis + 1], math.prod(tables.shape[axis + 2 :])
+        padding = np.zeros(-(len(side) - 1) % _PAIRS)  # up to a multiple of _PAIRS
+        side = np.append(side, padding).astype(tables.dtype)
+        length = tables.shape[axis + 1]
+        inner = math.prod(tables.shape[axis + 2 :])
+        # For each cell of the axis, extended by the radius at both ends, the cell that it copies.
         sources = np.arange(1 - len(side), length + len(side) - 1)
         sources = sources % (length - 1) if axis in periodic else sources.clip(0, length - 1)
         panels = tables.size // (length * inner) * math.ceil(inner / _PANEL)
@@ -51,7 +54,8 @@ def _blur_panels(
     radius = len(taps) - 1
     for panel in range(start, stop):
         column = panel % across * _PANEL
-        first, width = panel // across * length * inner + column, min(_PANEL, inner - column)
+        first = panel // across * length * inner + column
+        width = min(_PANEL, inner - column)
         if width == inner:  # the panel is one stretch of memory, so only its margins go row by row
             copy_run(data, first, padded, radius * width, length * width)
             for row in range(radius):
@@ -71,8 +75,10 @@ def _convolve(padded: Any, width: int, taps: Any, out: Any) -> None:
     """A panel is flat, so a tap is a shift by whole rows, and every inner loop vectorises."""
     centre = (len(taps) - 1) * width
     for start in range(0, len(out), _RUN):
-        run, here = out[start : start + _RUN], centre + start
-        middle, weight = padded[here:], taps[0]
+        run = out[start : start + _RUN]
+        here = centre + start
+        middle = padded[here:]
+        weight = taps[0]
         for i in range(len(run)):
             run[i] = weight * middle[i]
         for tap in range(1, len(taps), _PAIRS):

@@ -7,15 +7,15 @@ import numpy as np
 from qepi_agents.bellman.backup import action_values
 from qepi_envs.mdp.store import Model
 
-_TIE = 1e-13  # as a share of the best value
-_PER_STEP = 1e-30  # what a later finish costs among ties: less than any real difference
+_TIE = 1e-13  # actions tie if they differ by less than this share of the best value
+_PER_STEP = 1e-30  # a penalty that makes tied actions finish sooner; below any real difference
 
 
 @dataclass
 class Induction:
     """`scores[k - 1]` ranks the actions with k steps left, for the first `stages` of k.
 
-    Scores are advantages, which float32 holds well where it matters, near 0.
+    Scores are advantages, so float32 is precise where it matters: near 0.
     """
 
     scores: np.ndarray  # horizon x states x actions
@@ -29,6 +29,7 @@ class Induction:
         return cls(scores, np.zeros((n_states, n_actions)), np.zeros(n_states))
 
     def advance(self, model: Model, gamma: float) -> None:
+        """Work out the stage with one more step left."""
         q = action_values(model, gamma, self.q.max(axis=1), np.empty_like(self.q))
         counting = model._replace(rewards=np.broadcast_to(np.float32(1), q.shape))
         steps = action_values(counting, 1.0, self.durations, np.empty_like(q))
@@ -38,10 +39,13 @@ class Induction:
         self.scores[self.stages] = np.where(
             tied, _PER_STEP * (durations[:, None] - steps), q - best
         )
-        self.q, self.durations, self.stages = q, durations, self.stages + 1
+        self.q = q
+        self.durations = durations
+        self.stages += 1
 
 
 def values_after(model: Model, gamma: float, stages: int) -> np.ndarray:
+    """The optimal values with this many steps left."""
     q = np.zeros(model.rewards.shape)
     for _ in range(stages):
         action_values(model, gamma, q.max(axis=1), q)

@@ -1,4 +1,4 @@
-"""Modified policy iteration with MacQueen's bounds, for values that sweeps settle only slowly."""
+"""Modified policy iteration with MacQueen's bounds, for models on which sweeps converge slowly."""
 
 from collections.abc import Generator
 
@@ -23,26 +23,35 @@ def iterate(
     a `closed` model no episode ends, so adding c to all values takes c (1 - gamma) from every
     residual, and only their spread has to shrink.
     """
-    evaluator, policy = PolicyEvaluation(model, gamma, closed), np.zeros(len(values), np.int32)
+    evaluator = PolicyEvaluation(model, gamma, closed)
+    policy = np.zeros(len(values), np.int32)
     backed_up, leads = np.zeros((2, len(values)))
-    best, waited, drift, swept = np.inf, 0, np.inf, model
+    drift = np.inf
+    best = np.inf
+    waited = 0
+    swept = model
     if closed and isinstance(model, TableModel) and np.ptp(values) == 0:
-        # From values of 0, the first sweep need read no transition.
-        values[:], swept = 0, model._replace(row_stops=model.row_starts)
+        # From values of 0, the first sweep need read no transition, so it gets empty rows.
+        values[:] = 0
+        swept = model._replace(row_stops=model.row_starts)
     while waited < _PATIENCE:
         gaps = greedy_sweep(swept, gamma, values, backed_up, policy, leads, drift)
-        width, shift = gaps.width(closed), gaps.middle / (1 - gamma) * closed
+        swept = model
+        width = gaps.width(closed)
+        shift = gaps.middle / (1 - gamma) if closed else 0.0
         if width <= threshold:
             values += shift
             yield len(values), abs(shift)
             return width + ROUNDING * abs(shift)
-        best, waited = min(best, width), 0 if width < best else waited + 1
+        waited = 0 if width < best else waited + 1
+        best = min(best, width)
         backed_up += gamma * shift
         goal = max(_REDUCTION * width, threshold / 2)
         sweeps = evaluator.evaluate(policy, backed_up, goal, _MOST_SWEEPS)
         moves = backed_up - values
-        low, high = float(moves.min()), float(moves.max())
-        values[:], swept = backed_up, model
+        low = float(moves.min())
+        high = float(moves.max())
+        values[:] = backed_up
         drift = gamma * (high - low if closed else max(high, 0) - min(low, 0))
         yield (1 + sweeps) * len(values), max(high, -low)
     return None

@@ -25,14 +25,15 @@ class SoftBackup:
     periodic: Sequence[int]
 
     def blurred(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Fill `out` with the blurred action values."""
         action_values(self.model, self.gamma, values, out.T)
         blur(out.reshape(-1, *self.shape), self.taps, self.periodic)
         return out
 
     def blurred_change(self, change: np.ndarray, out: np.ndarray) -> np.ndarray:
         """How much `blurred` moves when the values move by `change`. Both steps are linear."""
-        unpaid = self.model._replace(rewards=np.broadcast_to(np.float32(0), out.T.shape))
-        return replace(self, model=unpaid).blurred(change, out)
+        no_rewards = self.model._replace(rewards=np.broadcast_to(np.float32(0), out.T.shape))
+        return replace(self, model=no_rewards).blurred(change, out)
 
 
 def maximise(
@@ -50,7 +51,8 @@ def maximise(
 
 @kernel
 def _maximise(q: Any, q_change: Any, values: Any, change: Any, start: int, stop: int) -> float:
-    best, largest = np.empty(_RUN), np.zeros(_RUN)
+    best = np.empty(_RUN)
+    largest = np.zeros(_RUN)
     for first in range(start, stop, _RUN):
         last = min(first + _RUN, stop)
         best[:] = -np.inf
@@ -62,7 +64,8 @@ def _maximise(q: Any, q_change: Any, values: Any, change: Any, start: int, stop:
                     row[i] += more[i]
             for i in range(len(row)):
                 best[i] = max(best[i], row[i])
-        old, moved = values[first:last], change[first:last]
+        old = values[first:last]
+        moved = change[first:last]
         for i in range(len(old)):
             move = best[i] - old[i]
             moved[i] = move if abs(move) > 1e-20 else 0.0  # denormal floats are very slow

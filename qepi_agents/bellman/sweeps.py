@@ -1,7 +1,7 @@
 """Which states an in-place sweep needs to visit.
 
-Most values settle within a few sweeps, and the rest of the time goes on a few slow cells. So states
-are cut into strips, and a strip is visited only when a strip that it reads has changed.
+Most values converge within a few sweeps, and the rest of the time goes on a few slow cells. So
+states are cut into strips, and a strip is visited only when a strip that it reads has changed.
 """
 
 import itertools
@@ -20,10 +20,12 @@ from qepi_envs.mdp.store import ENDED, GridModel, Model
 class Schedule(NamedTuple):
     stale: np.ndarray  # per strip: something that it reads has changed
     flow: np.ndarray  # per strip: the only direction worth sweeping it in, or 0 for both
-    unreported: np.ndarray  # per strip: small changes, summed, that its readers have not heard of
+    unreported: (
+        np.ndarray
+    )  # per strip: small changes, summed, since its readers were last made stale
     reader_starts: np.ndarray  # CSR: for each strip, the strips that have a target in it
     readers: np.ndarray
-    offsets: np.ndarray  # a target t reads the states from t + below to t + above, for each row
+    offsets: np.ndarray  # rows of (below, above): a target t reads states t + below to t + above
 
 
 def sweep_in_place(
@@ -32,7 +34,8 @@ def sweep_in_place(
     """Sweep in place, each way in turn. Yields each sweep's visits and largest change."""
     strips = schedule(model)
     for sweep in itertools.count(first):
-        yield sweep_strips(model, gamma, values, strips, 1 - sweep % 2 * 2, tolerance)
+        direction = -1 if sweep % 2 else 1
+        yield sweep_strips(model, gamma, values, strips, direction, tolerance)
         if not strips.stale.any():
             return
 
@@ -58,13 +61,12 @@ def schedule(model: Model) -> Schedule:
         sides = itertools.product(*((0, int(stride)) for stride in model.strides[:-1]))
         offsets = np.array([(below, below + 1) for below in map(sum, sides)])
     else:
-        starts = np.append(model.row_starts[:: STRIP * n_actions], model.row_stops[-1]).astype(
-            np.int64
-        )
+        starts = np.append(model.row_starts[:: STRIP * n_actions], model.row_stops[-1])
+        starts = starts.astype(np.int64)
         offsets = np.zeros((1, 2), np.int64)
     n_strips = len(firsts) - 1
     flow = np.zeros(n_strips, np.int8)
-    sources = np.empty(len(model.targets), np.int32)  # mostly unused, so never given memory
+    sources = np.empty(len(model.targets), np.int32)  # pages that stay unused cost no memory
     source_starts = np.zeros(n_strips + 1, np.int64)
     _find_sources(model.targets, starts, STRIP_BITS, flow, sources, source_starts)
     count = source_starts[-1]
@@ -89,7 +91,8 @@ def _find_sources(
                 last_reader[source] = strip
                 sources[count] = source
                 count += 1
-                behind, ahead = behind or source <= strip, ahead or source >= strip
+                behind = behind or source <= strip
+                ahead = ahead or source >= strip
         source_starts[strip + 1] = count
         # A strip that reads only earlier strips gains most in a forward sweep, and vice versa.
         flow[strip] = int(behind) - int(ahead)

@@ -49,7 +49,8 @@ def plot_board(
 
 def draw_board(board: Board, shades: np.ndarray, label: str, **style: Any) -> tuple[Any, Any]:
     """A figure and its panel, with one shade for each cell."""
-    rows, columns = shape = board.letters.shape
+    shape = board.letters.shape
+    rows, columns = shape
     figure, panel = new_figure(height=float(np.clip(1 + 7 * rows / columns, 2.5, 5.6)))
     figure.set_figwidth(9 if columns > 1.5 * rows else 6.5)
     panel.set_facecolor("0.15")

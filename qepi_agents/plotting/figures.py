@@ -20,5 +20,6 @@ def new_figure(columns: int = 1, rows: int = 1, height: float = 3.8) -> tuple[An
 
 
 def _as_png(figure: Any) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
     return buffer.getvalue()
