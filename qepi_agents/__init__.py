@@ -12,9 +12,9 @@ from qepi_agents.agents.soft_vi import SoftVI
 from qepi_agents.agents.vi import VI
 from qepi_agents.errors import ConvergenceWarning, LoadError, SamplerError
 from qepi_agents.evaluation.regret import regret
+from qepi_agents.evaluation.rollouts import evaluate
 from qepi_agents.plotting.plot import plot
 from qepi_agents.qubo.encoding import linear_system_to_qubo
-from qepi_agents.rollouts import evaluate
 
 __all__ = [
     "PI",

@@ -11,21 +11,28 @@ from typing import Any
 import click
 import gymnasium as gym
 
-from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, rollouts, storage
+from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, storage
+from qepi_agents.agents.planner import Planner
 from qepi_agents.bellman.backup import tolerance_for
-from qepi_agents.common.agent import Agent, snapshot
+from qepi_agents.common.base import BaseAgent, saved_form
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
+from qepi_agents.evaluation import rollouts
 from qepi_agents.plotting import plot as plotting
-from qepi_agents.plotting.video import MOST_EPISODES, film
+from qepi_agents.plotting.video import MOST_EPISODES, record
 from qepi_agents.qubo.options import QEPIOptions
 from qepi_agents.qubo.resources import estimate
 from qepi_agents.samplers.choice import CLOUD, LOCAL
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.spaces import same_space
-from qepi_envs.simulation.stepping import make_env
+from qepi_envs.simulation.runner import make_env
 
-AGENTS: dict[str, type[Agent]] = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
+AGENTS: dict[str, type[VI | SoftVI | PI | QEPI]] = {
+    "vi": VI,
+    "softvi": SoftVI,
+    "pi": PI,
+    "qepi": QEPI,
+}
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
 
 
@@ -40,7 +47,7 @@ def parse_grid(text: str) -> int | tuple[int, ...]:
     return sizes[0] if len(sizes) == 1 else sizes
 
 
-def _parse_held(text: str) -> tuple[int, float]:
+def _parse_slice(text: str) -> tuple[int, float]:
     axis, _, value = text.partition("=")
     try:
         return int(axis), float(value)
@@ -53,9 +60,7 @@ def _choice(names: Any) -> click.Choice:
 
 
 _grid = click.option("--grid", type=parse_grid, metavar="N|NxM", help="Vertices per axis.")
-_repeat = click.option(
-    "--repeat", type=int, help="The model holds each action for this many steps."
-)
+_repeat = click.option("--repeat", type=int, help="The model's action repeat, or frame skip.")
 _method = click.option("--method", type=_choice(["refine", "paper"]), help="QEPI's method.")
 _sampler = click.option("--sampler", type=_choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
 _gamma = click.option("--gamma", type=float, help="The discount.")
@@ -107,7 +112,7 @@ def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
             flag = name.removeprefix("n_").replace("_", "-")
             raise click.UsageError(f"--{flag} needs --algo {owner}.")
     agent = AGENTS[algo](env, **options)
-    stem = re.sub(r"[^\w-]", "-", snapshot(agent).task.origin.env_id or env)
+    stem = re.sub(r"[^\w-]", "-", saved_form(agent).origin.env_id or env)
     path = storage.prepare_path(out or f"{algo}-{stem}")
     try:
         agent.learn(progress_bar=sys.stderr.isatty())
@@ -152,7 +157,7 @@ def evaluate(
     if video:
         video = storage.prepare_path(video, suffix=".gif")
         with _make_env(agent, env_id, render_mode="rgb_array") as env:
-            film(agent, env, range(seed, seed + episodes), video)
+            record(agent, env, range(seed, seed + episodes), video)
         click.echo(f"Saved {video}", err=True)
     with _make_env(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
         result = rollouts.evaluate(agent, env, episodes, seed)
@@ -183,7 +188,7 @@ def evaluate(
 @click.option(
     "--at",
     multiple=True,
-    type=_parse_held,
+    type=_parse_slice,
     metavar="AXIS=VALUE",
     help="Where to hold another axis.  [default: its middle]",
 )
@@ -192,7 +197,7 @@ def evaluate(
 def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
     """Draw the policy and values of the agent in FILE, with a rollout."""
     agent = _load(file)
-    env = _make_env(agent, env_id) if env_id or snapshot(agent).task.origin.env_id else None
+    env = _make_env(agent, env_id) if env_id or saved_form(agent).origin.env_id else None
     axes = axes if isinstance(axes, tuple) else (axes, axes)
     figure = plotting.plot(agent, env, axes=axes, at=dict(at), seed=seed)
     if env is None:
@@ -217,30 +222,30 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 def resources(env: str, tol: float | None, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
     of_model = _given({name: options.pop(name) for name in ("grid", "repeat", "gamma")})
-    settings = QEPIOptions(**_given(options))  # apart, since a QUBO only counted need not fit
+    qubo = QEPIOptions(**_given(options))  # apart, since a QUBO only counted need not fit
     agent = QEPI(env, tol=tol, **of_model)
     store = store_of(agent.mdp)
-    discount = agent.gamma**store.interface.repeat
-    click.echo(estimate(store, discount, tolerance_for(store.arrays, discount, tol), settings))
+    discount = agent.gamma**store.discretizer.repeat
+    click.echo(estimate(store, discount, tolerance_for(store.arrays, discount, tol), qubo))
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _load(file: str) -> Agent:
-    agent = AGENTS[storage.read(file, tables=False).algorithm.lower()].load(file)
-    saved = snapshot(agent)
+def _load(file: str) -> Planner:
+    agent = AGENTS[storage.read(file, with_arrays=False).algorithm.lower()].load(file)
+    saved = saved_form(agent)
     if not saved.arrays:
         raise ValueError(f"{file} holds an agent that has not learned anything yet.")
-    if "to_state" in saved.task.origin.hooks:
+    if "to_state" in saved.origin.hooks:
         raise ValueError(f"{file} needs your to_state function. Load it from Python.")
     return agent
 
 
-def _make_env(agent: Agent, env_id: str | None, **kwargs: Any) -> gym.Env:
+def _make_env(agent: BaseAgent, env_id: str | None, **kwargs: Any) -> gym.Env:
     try:
-        origin = snapshot(agent).task.origin
+        origin = saved_form(agent).origin
         env = origin.remake(**kwargs) if env_id is None else make_env(env_id, **kwargs)
     except TypeError as error:  # such as --render, where the environment draws nothing
         raise ValueError(str(error)) from error

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from qepi_agents import QEPI, VI, SoftVI, evaluate
-from qepi_agents.common.agent import Agent
+from qepi_agents.agents.planner import Planner
 
 ENV_ID = "MountainCar-v0"
-_AGENTS: list[tuple[str, Callable[..., Agent], int]] = [  # with the steps that an action is held
+_AGENTS: list[tuple[str, Callable[..., Planner], int]] = [  # with the action repeat
     ("VI", VI, 1),
     ("SoftVI", SoftVI, 1),
     ("QEPI (refine)", QEPI, 1),
@@ -41,6 +41,6 @@ def report(n_episodes: int, seed: int) -> Iterator[str]:
             )
     yield ""
     yield from failures
-    yield "repeat is the steps for which the model holds an action. The paper has 1."
+    yield "repeat is the model's action repeat, or frame skip. The paper has 1."
     yield "QEPI ran on simulated annealing, on this CPU. No quantum hardware was used."
     yield "Times include building the model and, on a first run, compiling the kernels."

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents import QEPI
-from qepi_agents.common.solver import Steps
+from qepi_agents.agents.planner import Steps
 from qepi_agents.qubo.blocks import form_blocks
 
 BITS = 4

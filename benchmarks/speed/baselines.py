@@ -27,8 +27,9 @@ def extraction(env_id: str, grid: int, stepped: int) -> Result:
     mdp = GridMDPWrapper(gym.make(env_id), grid).mdp
     ours = best_time(lambda: GridMDPWrapper(gym.make(env_id), grid).mdp, repeats=3)
     env: Any = gym.make(env_id).unwrapped
-    rng, actions = np.random.default_rng(0), store_of(mdp).interface.actions
-    states = rng.choice(store_of(mdp).interface.the_grid.vertices(), stepped)
+    rng, actions = np.random.default_rng(0), store_of(mdp).discretizer.actions
+    assert mdp.grid is not None
+    states = rng.choice(mdp.grid.vertices(), stepped)
 
     def step_each() -> None:
         env.reset(seed=0)

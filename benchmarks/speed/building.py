@@ -102,7 +102,7 @@ def against_bare_steps(name: str, shrink: int, repeats: int) -> Result:
     The best of each would favour the shorter run, which more often has the core to itself.
     """
     kind, arguments = PROBLEMS[name]
-    grid = {"grid": 129 // shrink} if kind is Cart and shrink > 1 else {}
+    grid = 129 // shrink if kind is Cart and shrink > 1 else None
     counter = itertools.count()
 
     def counted_step(env: gym.Env, action: Any) -> Any:
@@ -110,7 +110,7 @@ def against_bare_steps(name: str, shrink: int, repeats: int) -> Result:
         return kind.step(env, action)  # type: ignore[attr-defined]
 
     def learn(kind: type) -> None:
-        VI(gym.wrappers.TimeLimit(kind(**arguments(shrink)), 500), **grid).learn()
+        VI(gym.wrappers.TimeLimit(kind(**arguments(shrink)), 500), grid=grid).learn()
 
     learn(type(kind.__name__, (kind,), {"step": counted_step}))
     steps, env = next(counter), kind(**arguments(shrink))

@@ -60,7 +60,7 @@ def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: i
     agent, result = _measure(env_id, episodes, warm_up, train, first=2, view=lambda agent: agent)
     return result | {
         "grid": str(agent.mdp.grid),
-        "simulator_steps": agent.mdp.rewards.size * store_of(agent.mdp).interface.repeat,
+        "simulator_steps": agent.mdp.rewards.size * store_of(agent.mdp).discretizer.repeat,
         "converged": agent.converged,
     }
 

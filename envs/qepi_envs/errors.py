@@ -28,7 +28,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def warn_of_model(message: str) -> None:
-    """From the user's own line, and every time: the same words may be about another model."""
+    """Warn from the user's own line, and every time: the same words may be about another model."""
     frame: Any = inspect.currentframe()
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGES):
         frame = frame.f_back
@@ -51,10 +51,10 @@ def is_number(value: Any) -> bool:
 
 
 def check_integer(name: str, value: Any, least: int = 1) -> int:
-    """Return `value` as an int. A whole float passes, since scripts write 1e6."""
-    whole = is_integer(value) or (isinstance(value, float) and value.is_integer())
-    if not whole or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    """Return `value` as an int. A float such as 1e6 passes, since scripts write that."""
+    integral = is_integer(value) or (isinstance(value, float) and value.is_integer())
+    if not integral or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
     return int(value)
 
 

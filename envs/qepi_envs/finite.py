@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from qepi_envs.extraction.plan import Plan
+from qepi_envs.building import LazyModel
 from qepi_envs.mdp.arrays import read_arrays
 from qepi_envs.mdp.finite import MDP
 from qepi_envs.options import Options
@@ -59,17 +59,18 @@ class FiniteMDP(MDP):
             env: The environment, with its wrappers. It is never stepped itself.
             samples: Steps per state and action, where they are noisy. By default, as many as the
                 choice of action needs.
-            max_states: Exploring is refused beyond this many states. By default, beyond 100,000,
+            max_states: Enumeration is refused beyond this many states. By default, beyond 100,000,
                 or if they are still coming after a minute's work.
-            seed: Seeds the exploring.
+            seed: Seeds the noise of those steps.
         """
         options = Options(samples=samples, max_states=max_states, seed=seed or 0, kind="finite")
-        plan = find_task(env, options).plan
-        assert plan is not None
-        return mdp_of(plan)
+        model = find_task(env, options).model
+        assert model is not None
+        return mdp_of(model)
 
 
-def mdp_of(plan: Plan) -> FiniteMDP:
-    if not isinstance(plan.face, FiniteMDP):
-        plan.face = FiniteMDP(plan.built.store)
-    return plan.face
+def mdp_of(model: LazyModel) -> FiniteMDP:
+    """The one public object for a model, which this builds if need be."""
+    if not isinstance(model.mdp, FiniteMDP):
+        model.mdp = FiniteMDP(model.get().store)
+    return model.mdp

@@ -1,18 +1,19 @@
 """Everything that a user may say about how an environment becomes a model."""
 
-import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 from qepi_envs.errors import check_integer
+from qepi_envs.mdp.discretizer import ToState
 from qepi_envs.mdp.grid import STEPS_PER_CELL
-from qepi_envs.mdp.interface import Dynamics, ToState
 from qepi_envs.parallel import check_executor
-from qepi_envs.simulation.setting import SetState
+from qepi_envs.simulation.dynamics import DynamicsFunction, SetState
 
 HOOKS = ("set_state", "to_state", "dynamics")
+# Of a grid, by resolution, unless the environment is built in.
+DEFAULT_STATES = {"finer": 2**16, "fine": 2**14, "medium": 2**14, "coarse": 2**12, "draft": 2**11}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,10 @@ class Options:
     seed: int = 0
     set_state: SetState | None = None
     to_state: ToState | None = None
-    dynamics: Dynamics | None = None
+    dynamics: DynamicsFunction | None = None
     executor: Executor | None = None
     max_states: int | None = None
-    fineness: str = "fine"  # picks among the default grids
+    resolution: str = "fine"  # of the default grid
     kind: str = "any"  # or the kind of model that is needed: "grid" or "finite"
 
     def __post_init__(self) -> None:
@@ -41,8 +42,8 @@ class Options:
         check_executor(self.executor)
         object.__setattr__(self, "repeat", check_integer("repeat", self.repeat))
         for name, least in (("samples", 1), ("max_states", 1), ("seed", 0)):
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, check_integer(name, value, least))
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_integer(name, getattr(self, name), least))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}  # it cannot travel, and changes no result
@@ -50,6 +51,3 @@ class Options:
     @property
     def needs_grid(self) -> bool:
         return self.kind == "grid" or self.grid is not None or self.repeat > 1
-
-    def but(self, **changes: Any) -> "Options":
-        return dataclasses.replace(self, **changes)

@@ -9,10 +9,10 @@ import gymnasium as gym
 
 from qepi_envs.classic_control import BUILT_INS, BuiltIn, find_builtin
 from qepi_envs.errors import looks_secret
-from qepi_envs.mdp.interface import Interface
-from qepi_envs.mdp.readout import Readout
+from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
+from qepi_envs.mdp.state_map import StateMap
 from qepi_envs.options import HOOKS, Options
-from qepi_envs.simulation.layers import active_layers, time_limit
+from qepi_envs.simulation.wrappers import time_limit, wrapper_names
 
 
 @dataclass(frozen=True)
@@ -38,19 +38,25 @@ class Origin:
             raise ValueError(
                 f"The agent learned {self.env_id} with {', '.join(self.changed_by)}, which a file "
                 f"cannot hold. Evaluate it from Python. If that changed no observation or action, "
-                f"--env {self.env_id} plays without it."
+                f"--env {self.env_id} evaluates without it."
             )
         saved = {"max_episode_steps": self.max_episode_steps, **self.env_kwargs}
         return gym.make(self.env_id, **saved | kwargs)
+
+    def is_made_like(self, env: gym.Env) -> bool:
+        other = _from_spec(env)
+        return (self.env_id, self.env_kwargs) == (other.env_id, other.env_kwargs)
 
     def find_builtin(self) -> BuiltIn | None:
         return next((known for known in BUILT_INS if known.name == self.builtin), None)
 
 
-def origin_of_model(interface: Interface) -> Origin:
-    if isinstance(interface.to_state, Readout | None):
+def origin_of_model(discretizer: Discretizer) -> Origin:
+    if not isinstance(discretizer, GridDiscretizer) or isinstance(
+        discretizer.to_state, StateMap | None
+    ):
         return Origin()
-    names = [known.name for known in BUILT_INS if known.to_state is interface.to_state]
+    names = [known.name for known in BUILT_INS if known.to_state is discretizer.to_state]
     return Origin(builtin=names[0]) if names else Origin(hooks=["to_state"])
 
 
@@ -64,7 +70,7 @@ def origin_of_env(env: gym.Env, options: Options | None, on_grid: bool) -> Origi
     return dataclasses.replace(
         _from_spec(env),
         builtin=builtin.name if builtin else None,
-        hooks=[name for name in HOOKS if not isinstance(getattr(options, name), Readout | None)],
+        hooks=[name for name in HOOKS if not isinstance(getattr(options, name), StateMap | None)],
         wrapper_options={name: getattr(options, name) for name in ("hopping", "samples", "seed")},
     )
 
@@ -73,7 +79,7 @@ def _from_spec(env: gym.Env) -> Origin:
     spec = env.unwrapped.spec
     if spec is None:
         return Origin(max_episode_steps=time_limit(env))
-    changed_by = [type(layer).__name__ for layer in active_layers(env)]
+    changed_by = wrapper_names(env)
     kwargs = {}
     for name, value in spec.kwargs.items():
         try:

@@ -1,4 +1,4 @@
-"""A bar for any build that takes seconds, and an early word on one that will take minutes."""
+"""A progress bar for a build that takes seconds, and early notice of one that takes minutes."""
 
 import logging
 import sys
@@ -16,8 +16,8 @@ FOR_A_GRID = (
 )
 
 
-def foretell(what: str, seconds: float, advice: str) -> bool:
-    """Through the log and not as a warning, since it goes by the clock. True if it was said."""
+def announce_if_long(what: str, seconds: float, advice: str) -> bool:
+    """It is logged and not warned of, since it depends on the clock. Returns whether it was."""
     if seconds > _LONG:
         length = f"{seconds / 3600:.1f} hours" if seconds > 7200 else f"{seconds / 60:.1f} minutes"
         logging.getLogger("qepi_agents").warning("%s %s. %s", what, length, advice)
@@ -33,9 +33,13 @@ class Progress:
     def __init__(
         self, label: str, advice: str, total: int | None = None, unit: str = " steps"
     ) -> None:
-        self._label, self._advice, self._total = label, advice, total
-        self._bar, self._began = _bar(label, total, unit), time.perf_counter()
-        self.done, self._said = 0, False
+        self._label = label
+        self._advice = advice
+        self._total = total
+        self._bar = _bar(label, total, unit)
+        self._began = time.perf_counter()
+        self._said = False
+        self.done = 0
 
     def __enter__(self) -> Self:
         return self
@@ -44,10 +48,10 @@ class Progress:
         self._bar.close()
 
     def advance(self, steps: int, left: float = 0, hedge: str = "will take about") -> None:
-        """`left` is for work that has no total."""
+        """`left` estimates the steps to come, for work that has no total."""
         self.done += steps
         self._bar.update(steps)
         spent = time.perf_counter() - self._began
         if spent > _SETTLED and self.done and not self._said:
             seconds = spent / self.done * (self._total or self.done + left)
-            self._said = foretell(f"{self._label} {hedge}", seconds, self._advice)
+            self._said = announce_if_long(f"{self._label} {hedge}", seconds, self._advice)

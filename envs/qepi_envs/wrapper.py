@@ -8,35 +8,35 @@ import gymnasium as gym
 
 from qepi_envs.errors import brief
 from qepi_envs.finite import FiniteMDP, mdp_of
-from qepi_envs.mdp.interface import Dynamics, ToState
+from qepi_envs.mdp.discretizer import ToState
 from qepi_envs.options import Options
-from qepi_envs.simulation.setting import SetState
-from qepi_envs.task import Carrier
+from qepi_envs.simulation.dynamics import DynamicsFunction, SetState
+from qepi_envs.task import OptionsWrapper
 
 
-class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
+class GridMDPWrapper(OptionsWrapper, gym.utils.RecordConstructorArgs):
     """Steps like the environment inside it, and offers its model on a grid as `mdp`.
 
-    From each vertex the real successor is found, and the model hops from there to the vertices of
-    the surrounding cell. Gymnasium's five classic control environments need no option.
+    The model steps from each vertex, and spreads the real next state over the vertices of the cell
+    around it. Gymnasium's five classic control environments need no option.
 
     Args:
         env: The environment. It is never stepped or changed to build the model.
         grid: Vertices per axis, ends included: one int, or one per axis. Left out, each agent
             picks a size that it can solve quickly.
-        repeat: The model holds each action for this many real steps before it hops, which blurs
-            less where a step is small beside a cell. Agents still decide at every step.
-        hopping: "stochastic" for multilinear probabilities, or "nearest" to snap to one vertex.
+        repeat: The action repeat, or frame skip, of the model. It helps where one step moves far
+            less than a cell. Agents still decide at every step.
+        hopping: "stochastic" for multilinear interpolation, or "nearest" to snap to one vertex.
         bounds: `(low, high)` of the state. By default, those of the observation space.
         periodic: Indices of the axes that wrap around.
         actions: For a Box action space: levels per axis, ends included, or a list of actions.
-        samples: Probes per vertex and action, for noisy dynamics.
-        seed: Seeds the probes.
+        samples: Steps per vertex and action, for noisy dynamics.
+        seed: Seeds the noise of those steps.
         set_state: `set_state(env, state)`, where setting `env.unwrapped.state` will not do.
         to_state: Maps a batch of observations to a batch of states, where they differ.
         dynamics: A batched `(states, action) -> (next_states, rewards, terminated)`, used in
-            place of probing.
-        executor: Where to probe. The model is the same on any executor.
+            place of stepping the environment.
+        executor: Where to build. The model is the same on any executor.
 
     >>> GridMDPWrapper(gym.make("MountainCar-v0"), grid=4).mdp
     <FiniteMDP: 16 states, 3 actions, grid 4x4>
@@ -56,7 +56,7 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
         seed: int | None = 0,
         set_state: SetState | None = None,
         to_state: ToState | None = None,
-        dynamics: Dynamics | None = None,
+        dynamics: DynamicsFunction | None = None,
         executor: Executor | None = None,
     ) -> None:
         if not isinstance(env, gym.Env):
@@ -78,9 +78,9 @@ class GridMDPWrapper(Carrier, gym.utils.RecordConstructorArgs):
             "dynamics": dynamics,
         }
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **given)
-        Carrier.__init__(self, env, Options(**given, executor=executor))
+        OptionsWrapper.__init__(self, env, Options(**given, executor=executor))
 
     @property
     def mdp(self) -> FiniteMDP:
         """The model, built on first use, and again if the environment has been changed."""
-        return mdp_of(self._plan())
+        return mdp_of(self._own_model())

@@ -1,1 +1,1 @@
-"""VI, SoftVI, PI and QEPI: the algorithms, and nothing else."""
+"""The algorithms, and `Planner`, the base class of those that solve an MDP."""

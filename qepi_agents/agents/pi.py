@@ -1,29 +1,29 @@
 """Policy iteration: the loop that PI and QEPI share, and the classical way through it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, Never
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
+from qepi_agents.agents.planner import Derived, Planner, Steps
 from qepi_agents.bellman import backup
 from qepi_agents.bellman.evaluation import PolicyEvaluation
 from qepi_agents.bellman.sweeps import sweep_until_converged
 from qepi_agents.bellman.tolerance import ROUNDING, Tolerance
-from qepi_agents.common.agent import Agent
-from qepi_agents.common.solver import Record, Steps
+from qepi_agents.common.base import Record
 
 SolveSystem = Callable[[sparse.csr_array, np.ndarray], tuple[np.ndarray, Record]]
 
-_FACTORISED, _FACTORISED_ON_A_PLANE = 1000, 10_000  # states, at most
+_FACTORISED = 1000  # states, at most
+_FACTORISED_ON_A_PLANE = 10_000
 _MOST_SWEEPS = 96  # of one policy
 _PATIENCE = 1000  # updates without a new best; a far goal is approached at one step an update
 
 
-class PolicyIteration(Agent):
-    _fineness = "coarse"
-
+class PolicyIteration(Planner):
     def _algorithm_1(self, solve: SolveSystem) -> Steps:
         """The paper's Algorithm 1, with its line numbers. PI and QEPI differ only in `solve`."""
         policy = self._current_policy()
@@ -40,37 +40,73 @@ class PolicyIteration(Agent):
 
     def _current_policy(self) -> np.ndarray:
         if self._policy is None:
-            start = self._values, self._task.interface.idle_action, self._tolerance
-            self._policy = backup.first_policy(self._model, self._discount, *start)
+            idle = self._task.discretizer.idle_action
+            self._policy = backup.first_policy(
+                self._arrays, self._discount, self._values, idle, self._tolerance
+            )
         return self._policy
 
     def _margin(self) -> Tolerance:
         """The same in every state: a linear solver's errors are as large in small values."""
-        return Tolerance(*[backup.margin_for(self._values, self._tolerance).most] * 2)
+        margin = backup.margin_for(self._values, self._tolerance).most
+        return Tolerance(most=margin, least=margin)
 
     def _improve(self) -> tuple[int, np.ndarray]:
-        policy, margin = self._current_policy(), self._margin()
-        return backup.improve(self._model, self._discount, self._values, policy, margin)
+        """Make the policy greedy. Returns how many actions changed, and the Bellman residuals."""
+        policy = self._current_policy()
+        return backup.improve(self._arrays, self._discount, self._values, policy, self._margin())
 
 
 class PI(PolicyIteration):
-    """Policy iteration with classical linear solvers: QEPI's twin.
+    """Policy iteration with classical linear solvers. It is QEPI without the annealer.
 
     An action is kept unless another is better by a margin. It stops when no action changes.
 
-    Options, all by keyword: `grid`, `repeat`, `gamma`, `tol`, `seed` and `verbose`.
+    Args:
+        env: An id, an environment, a `GridMDPWrapper`, a vector environment, a `FiniteMDP` or a
+            table `P`. Give it first, or after a policy's name as in Stable-Baselines3.
+        grid: Vertices per axis, one int or one per axis, where the states are continuous.
+        repeat: On a grid, the model's action repeat. `predict` still decides at every step.
+        gamma: The discount for each real step: 0.99 unless a built-in environment needs another.
+        tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
+            small that this would hide the policy.
+        seed: Seeds the agent's own generator, and the noise from which the model is built.
+        verbose: 1 shows progress and a summary; 2 also prints every step.
+        tensorboard_log: A folder for TensorBoard's event files.
+        policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.
     """
+
+    def __init__(
+        self,
+        policy_or_env: Any = None,
+        /,
+        env: Any = None,
+        *,
+        grid: int | Sequence[int] | None = None,
+        repeat: int = 1,
+        gamma: float | None = None,
+        tol: float | None = None,
+        seed: int | None = None,
+        verbose: int = 0,
+        tensorboard_log: str | None = None,
+        policy: Any = None,
+        device: Any = None,
+        **unsupported: Never,
+    ) -> None:
+        env = self._env_among(policy_or_env, env, unsupported)
+        super().__init__(env, "coarse", grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
 
     def _steps(self) -> Steps:
         grid = self.mdp.grid
         most = _FACTORISED_ON_A_PLANE if grid is not None and grid.ndim <= 2 else _FACTORISED
         yield from self._factorise() if self.mdp.n_states <= most else self._iterate()
-        if not self._residual[1] and self.error_bound <= self.tol:
-            self._go_below()  # values under the rounding error of the largest are beyond a solver
+        # A linear solver cannot resolve values that are below the rounding error of the largest.
+        if not self._is_within_tolerance() and self.error_bound <= self.tol:
+            self._lower_to_safe_values()
             for _ in sweep_until_converged(
-                self._model, self._discount, self._values, self._tolerance
+                self._arrays, self._discount, self._values, self._tolerance
             ):
-                self._derived.clear()
+                self._derived = Derived()
 
     def _factorise(self) -> Steps:
         for record in self._algorithm_1(lambda *system: (linalg.spsolve(*system), {})):
@@ -80,25 +116,30 @@ class PI(PolicyIteration):
 
     def _iterate(self) -> Steps:
         """Large factors fill in. So iterate instead, and only as far as the next update needs."""
-        values, closed = self._values, not self._store.can_end
-        evaluator, (_, residuals) = (
-            PolicyEvaluation(self._model, self._discount, closed),
-            self._improve(),
-        )
-        best, waited = np.inf, 0
+        values = self._values
+        closed = not self._store.can_end
+        evaluation = PolicyEvaluation(self._arrays, self._discount, closed)
+        _, residuals = self._improve()
+        best = math.inf
+        waited = 0
         while waited < _PATIENCE:
             final = max(self._tolerance.most / 1000, ROUNDING * backup.magnitude(values))
             width = backup.Gaps(residuals.min(), residuals.max()).width(closed)
-            evaluator.evaluate(self._current_policy(), values, max(width / 50, final), _MOST_SWEEPS)
-            left = evaluator.chain.residuals(values)
-            if closed:  # MacQueen's constant
-                values += (middle := (left.min() + left.max()) / 2) / (1 - self._discount)
+            evaluation.evaluate(
+                self._current_policy(), values, max(width / 50, final), _MOST_SWEEPS
+            )
+            left = evaluation.chain.residuals(values)
+            if closed:  # MacQueen: what all residuals share can be removed at once
+                middle = (left.min() + left.max()) / 2
+                values += middle / (1 - self._discount)
                 left -= middle
             changes, residuals = self._improve()
             yield {"residual": math.sqrt(np.square(left).sum()), "policy_changes": changes}
-            if (largest := backup.magnitude(residuals)) <= 2 * final:
+            largest = backup.magnitude(residuals)
+            if largest <= 2 * final:
                 return
-            best, waited = min(best, largest), 0 if largest < best else waited + 1
+            waited = 0 if largest < best else waited + 1
+            best = min(best, largest)
 
     def _bytes_per_state(self, n_actions: int) -> int:
         return 300 + 8 * n_actions  # the policy's transitions, and the iterates that are mixed

@@ -2,14 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, Never
 
 from qepi_agents.agents.pi import PolicyIteration
+from qepi_agents.agents.planner import Steps
 from qepi_agents.bellman.backup import margin_for
 from qepi_agents.bellman.tolerance import Tolerance
-from qepi_agents.common.solver import Steps
 from qepi_agents.errors import StoppedShort
 from qepi_agents.qubo import paper, refine, resources
 from qepi_agents.qubo.forecast import forecast
@@ -25,6 +26,13 @@ class QEPI(PolicyIteration):
     """Policy iteration whose evaluation step is a QUBO, solved by an annealer.
 
     Args:
+        env: An id, an environment, a `GridMDPWrapper`, a vector environment, a `FiniteMDP` or a
+            table `P`. Give it first, or after a policy's name as in Stable-Baselines3.
+        grid: Vertices per axis, one int or one per axis, where the states are continuous.
+        repeat: On a grid, the model's action repeat. `predict` still decides at every step.
+        gamma: The discount for each real step: 0.99 unless a built-in environment needs another.
+        tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
+            small that this would hide the policy.
         method: "refine" asks the annealer for small corrections, in blocks, until `tol` is met.
             "paper" is the paper's Algorithm 1: one QUBO per policy update, for tiny grids only.
         sampler: "sa" (or "neal"), "sqa", "tabu", "qpu", "hybrid", or any `dimod.Sampler`.
@@ -36,7 +44,10 @@ class QEPI(PolicyIteration):
         max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default,
             and it counts every problem that the service may have accepted.
         executor: Where to sample. The result for a seed is the same on any executor.
-        options: `grid`, `repeat`, `gamma`, `tol`, `seed` and `verbose`.
+        seed: Seeds the agent's own generator, and the noise from which the model is built.
+        verbose: 1 shows progress and a summary; 2 also prints every step.
+        tensorboard_log: A folder for TensorBoard's event files.
+        policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.
 
     >>> QEPI("MountainCar-v0", grid=8, seed=0).learn().converged
     True
@@ -46,7 +57,14 @@ class QEPI(PolicyIteration):
 
     def __init__(
         self,
-        *args: Any,
+        policy_or_env: Any = None,
+        /,
+        env: Any = None,
+        *,
+        grid: int | Sequence[int] | None = None,
+        repeat: int = 1,
+        gamma: float | None = None,
+        tol: float | None = None,
         method: str = "refine",
         sampler: Any = "sa",
         sampler_kwargs: dict[str, Any] | None = None,
@@ -56,9 +74,15 @@ class QEPI(PolicyIteration):
         max_variables: int | None = None,
         max_sampler_calls: int | None = None,
         executor: Executor | None = None,
-        **options: Any,
+        seed: int | None = None,
+        verbose: int = 0,
+        tensorboard_log: str | None = None,
+        policy: Any = None,
+        device: Any = None,
+        **unsupported: Never,
     ) -> None:
-        self._settings = QEPIOptions(
+        env = self._env_among(policy_or_env, env, unsupported)
+        self._qubo = QEPIOptions(
             method,
             sampler,
             sampler_kwargs,
@@ -69,8 +93,9 @@ class QEPI(PolicyIteration):
             max_sampler_calls,
             executor,
         )
-        self._annealer, self._aims_at_tol = self._settings.annealer, self._settings.refining
-        super().__init__(*args, **options)
+        self._annealer = self._qubo.annealer
+        self._aims_at_tol = self._qubo.refining
+        super().__init__(env, "coarse", grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
 
     @property
     def sampler_calls(self) -> int:
@@ -86,13 +111,13 @@ class QEPI(PolicyIteration):
 
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
-        return resources.estimate(self._store, self._discount, self._tolerance, self._settings)
+        return resources.estimate(self._store, self._discount, self._tolerance, self._qubo)
 
     def _steps(self) -> Steps:
         earlier = len(self.history)
         try:
             with self._annealer:
-                for record in self._refine() if self._settings.refining else self._follow_paper():
+                for record in self._refine() if self._qubo.refining else self._follow_paper():
                     yield record | self._unrecorded_bill(earlier)
         finally:  # a round that was cut short has no record, but may have been paid for
             for name, seconds in self._unrecorded_bill(earlier).items():
@@ -108,8 +133,10 @@ class QEPI(PolicyIteration):
         }
 
     def _follow_paper(self) -> Steps:
-        store, n_bits, annealer = self._store, self._settings.n_bits, self._annealer
-        encoding = paper.encoding_for(store, self._discount, n_bits, self._settings.value_range)
+        store = self._store
+        n_bits = self._qubo.n_bits
+        annealer = self._annealer
+        encoding = paper.encoding_for(store, self._discount, n_bits, self._qubo.value_range)
         paper.reserve(annealer, store.n_states * n_bits)
         annealer.begin(store.n_states * n_bits, self._steps_expected)
         solve = partial(paper.anneal_system, encoding, annealer, self._rng)
@@ -123,11 +150,13 @@ class QEPI(PolicyIteration):
         if residuals.min() < -self._tolerance.most:  # too high for a new model: values only rise
             self._start()
             _, residuals = self._improve()
-        store, n_bits = self._store, self._settings.given_bits
+        store = self._store
+        n_bits = self._qubo.given_bits
         rounds = refine.Refinement(store, self._discount, n_bits, self._annealer, self._rng)
         ahead = partial(forecast, store, self._discount, self._values, self._tolerance)
         self._annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
-        while (residuals > (limits := self._tolerance.at(self._values))).any():
+        limits = self._tolerance.at(self._values)
+        while (residuals > limits).any():
             if rounds.stalled:
                 raise StoppedShort(
                     f"it stalled, as {refine.PATIENCE} rounds of samples barely improved the "
@@ -138,27 +167,28 @@ class QEPI(PolicyIteration):
             if record is not None:
                 changes, residuals = self._improve()
                 yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
+                limits = self._tolerance.at(self._values)
 
     def _margin(self) -> Tolerance:
-        if not self._settings.refining:
+        if not self._qubo.refining:
             return super()._margin()
         return margin_for(self._values, self._tolerance)
 
     def _steps_expected(self) -> int:
-        if self._settings.refining:
+        if self._qubo.refining:
             return super()._steps_expected()
-        n_updates = self._settings.n_updates
+        n_updates = self._qubo.n_updates
         updates = sum(record.get("step") != 0 for record in self.history)
         return n_updates - updates % n_updates  # first finish a run that was cut short
 
     def _require_memory(self, for_model: int) -> None:
-        if not self._settings.refining:
-            interface = self._task.interface
-            paper.require_room(math.prod(interface.shape), interface.grid, self._settings.n_bits)
+        if not self._qubo.refining:
+            discretizer = self._task.discretizer
+            paper.require_room(math.prod(discretizer.shape), discretizer.grid, self._qubo.n_bits)
         super()._require_memory(for_model)
 
     def _bytes_per_state(self, n_actions: int) -> int:
         return 500 + 8 * n_actions  # mostly the links from which blocks are formed
 
     def _options(self) -> dict[str, Any]:
-        return super()._options() | self._settings.to_save
+        return super()._options() | self._qubo.to_save

@@ -14,7 +14,7 @@ from numba.extending import overload
 
 from qepi_agents.bellman.tolerance import FAINT, FAINT_SHARE, ROUNDING, Tolerance
 from qepi_envs.compiling import NO_COUNTING, OPTIONS, in_parts, inline, lean_kernel
-from qepi_envs.mdp.store import ENDED, GridModel, Model, TableModel
+from qepi_envs.mdp.store import ENDED, Arrays, GridArrays, TableArrays
 
 STRIP_BITS = 4
 STRIP = 1 << STRIP_BITS  # consecutive states that in-place sweeps visit or skip together
@@ -42,7 +42,7 @@ class Gaps(NamedTuple):
         return (self.high - self.low) / 2 if closed else max(self.high, -self.low)
 
 
-def lower_bound(model: Model, gamma: float) -> float:
+def lower_bound(model: Arrays, gamma: float) -> float:
     """A constant V with TV >= V, from which values can only rise to the optimum."""
     return min(0.0, _survey_rewards(model.rewards)[0]) / (1 - gamma)
 
@@ -52,7 +52,7 @@ def magnitude(array: np.ndarray) -> float:
     return float(max(array.max(), -array.min()))
 
 
-def tolerance_for(model: Model, gamma: float, tol: float | None) -> Tolerance:
+def tolerance_for(model: Arrays, gamma: float, tol: float | None) -> Tolerance:
     """For the user's `tol`, or else a default that suits the model's rewards."""
     worst_best, least, most = _survey_rewards(model.rewards)
     floor = min(0.0, worst_best) / (1 - gamma)
@@ -70,7 +70,7 @@ def margin_for(values: np.ndarray, tolerance: Tolerance) -> Tolerance:
 
 
 def first_policy(
-    model: Model, gamma: float, values: np.ndarray, idle: int, tolerance: Tolerance
+    model: Arrays, gamma: float, values: np.ndarray, idle: int, tolerance: Tolerance
 ) -> np.ndarray:
     """Greedy on the values. Where actions tie, it takes the action `idle`."""
     policy = np.full(len(values), idle, np.int32)
@@ -78,20 +78,20 @@ def first_policy(
     return policy
 
 
-def reads(model: Model) -> int:
+def reads(model: Arrays) -> int:
     """How many values one backup of every state reads."""
-    corners = 2 ** len(model.strides) if isinstance(model, GridModel) else 1
+    corners = 2 ** len(model.strides) if isinstance(model, GridArrays) else 1
     return len(model.targets) * corners
 
 
-def action_values(model: Model, gamma: float, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+def action_values(model: Arrays, gamma: float, values: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Fill `out`, which is states x actions in either memory order."""
     in_parts(lambda *span: _action_values(model, gamma, values, out, *span), len(out), reads(model))
     return out
 
 
 def residual(
-    model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance
+    model: Arrays, gamma: float, values: np.ndarray, tolerance: Tolerance
 ) -> tuple[float, bool]:
     """max |TV - V|, and whether every state's is within `tolerance`. No action value is stored."""
     parts = in_parts(
@@ -102,7 +102,7 @@ def residual(
 
 
 def greedy_sweep(
-    model: Model,
+    model: Arrays,
     gamma: float,
     values: np.ndarray,
     out: np.ndarray,
@@ -120,7 +120,7 @@ def greedy_sweep(
 
 
 def improve(
-    model: Model, gamma: float, values: np.ndarray, policy: np.ndarray, margin: Tolerance
+    model: Arrays, gamma: float, values: np.ndarray, policy: np.ndarray, margin: Tolerance
 ) -> tuple[int, np.ndarray]:
     """Switch `policy`, in place, wherever another action is better by more than `margin`.
 
@@ -191,13 +191,13 @@ def _expected_by_kind(model: Any, values: Any, row: Any) -> Any:
         return _interpolate(values, corner, model.fractions, at, model.strides)
 
     def on_noisy_grid(model: Any, values: Any, row: Any) -> Any:
-        single = GridModel(model.rewards, model.targets, model.fractions, model.strides, None)
+        single = GridArrays(model.rewards, model.targets, model.fractions, model.strides, None)
         total = 0.0
         for sample in range(model.samples):
             total += expected(single, values, uint64(row * uint64(model.samples) + uint64(sample)))
         return total / model.samples
 
-    if model.instance_class is TableModel:
+    if model.instance_class is TableArrays:
         return in_table
     return on_grid if str(model.types[-1]) == "none" else on_noisy_grid
 

@@ -9,7 +9,7 @@ from numba import uint64
 from qepi_agents.bellman.backup import Gaps, expected, reads
 from qepi_agents.bellman.mixing import Mixer
 from qepi_envs.compiling import copy_run, in_parts, inline, lean_kernel, threads_pay
-from qepi_envs.mdp.store import GridModel, Model, TableModel
+from qepi_envs.mdp.store import Arrays, GridArrays, TableArrays
 
 
 class PolicyEvaluation:
@@ -18,7 +18,7 @@ class PolicyEvaluation:
     In a `closed` model no episode ends. There the values are found only up to a constant.
     """
 
-    def __init__(self, model: Model, gamma: float, closed: bool) -> None:
+    def __init__(self, model: Arrays, gamma: float, closed: bool) -> None:
         self.chain = Chain(model, gamma)
         self._mixer = Mixer(len(model.rewards), closed)
         self._sweep = self.chain.sweep_together if closed else self.chain.sweep_in_place
@@ -47,28 +47,28 @@ class Chain:
     Each state has a slot that any of its actions fits, so only changed actions are copied.
     """
 
-    def __init__(self, model: Model, gamma: float) -> None:
+    def __init__(self, model: Arrays, gamma: float) -> None:
         n_states, n_actions = model.rewards.shape
         self._model = model
         self._gamma = gamma
         self._policy = np.full(n_states, -1, np.int32)
         self._spare = np.empty(n_states)
         rewards = np.empty((n_states, 1), model.rewards.dtype)
-        if isinstance(model, GridModel):
+        if isinstance(model, GridArrays):
             targets = np.empty(len(model.targets) // n_actions, model.targets.dtype)
             fractions = np.empty(len(model.fractions) // n_actions, model.fractions.dtype)
-            self._packed: Model = GridModel(
+            self._packed: Arrays = GridArrays(
                 rewards, targets, fractions, model.strides, model.samples
             )
         else:
             starts, stops = np.empty((2, n_states), np.uint64)
             size = _place_slots(model, starts)
             targets = np.empty(size, np.uint32)
-            self._packed = TableModel(rewards, targets, np.empty(size), starts, stops)
+            self._packed = TableArrays(rewards, targets, np.empty(size), starts, stops)
 
     def follow(self, policy: np.ndarray) -> None:
         """Become the chain of this policy."""
-        copy = _copy_cells if isinstance(self._model, GridModel) else _copy_rows
+        copy = _copy_cells if isinstance(self._model, GridArrays) else _copy_rows
         job = partial(copy, self._model, self._packed, policy, self._policy)
         in_parts(job, len(policy), reads(self._packed))
 

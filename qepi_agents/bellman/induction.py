@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qepi_agents.bellman.backup import action_values
-from qepi_envs.mdp.store import Model
+from qepi_envs.mdp.store import Arrays
 
 _TIE = 1e-13  # actions tie if they differ by less than this share of the best value
 _PER_STEP = 1e-30  # a penalty that makes tied actions finish sooner; below any real difference
@@ -28,7 +28,7 @@ class Induction:
         scores = np.empty((horizon, n_states, n_actions), np.float32)
         return cls(scores, np.zeros((n_states, n_actions)), np.zeros(n_states))
 
-    def advance(self, model: Model, gamma: float) -> None:
+    def advance(self, model: Arrays, gamma: float) -> None:
         """Work out the stage with one more step left."""
         q = action_values(model, gamma, self.q.max(axis=1), np.empty_like(self.q))
         counting = model._replace(rewards=np.broadcast_to(np.float32(1), q.shape))
@@ -44,7 +44,7 @@ class Induction:
         self.stages += 1
 
 
-def values_after(model: Model, gamma: float, stages: int) -> np.ndarray:
+def values_after(model: Arrays, gamma: float, stages: int) -> np.ndarray:
     """The optimal values with this many steps left."""
     q = np.zeros(model.rewards.shape)
     for _ in range(stages):

@@ -7,7 +7,7 @@ import numpy as np
 from qepi_agents.bellman.backup import greedy_sweep
 from qepi_agents.bellman.evaluation import PolicyEvaluation
 from qepi_agents.bellman.tolerance import ROUNDING
-from qepi_envs.mdp.store import Model, TableModel
+from qepi_envs.mdp.store import Arrays, TableArrays
 
 _PATIENCE = 20  # policy updates without a new best
 _REDUCTION = 0.1  # of the residuals, by one policy's sweeps
@@ -15,7 +15,7 @@ _MOST_SWEEPS = 24  # of one policy
 
 
 def iterate(
-    model: Model, gamma: float, values: np.ndarray, closed: bool, threshold: float
+    model: Arrays, gamma: float, values: np.ndarray, closed: bool, threshold: float
 ) -> Generator[tuple[int, float], None, float | None]:
     """Improve `values` in place. Yields each policy update's state visits and largest change.
 
@@ -30,7 +30,7 @@ def iterate(
     best = np.inf
     waited = 0
     swept = model
-    if closed and isinstance(model, TableModel) and np.ptp(values) == 0:
+    if closed and isinstance(model, TableArrays) and np.ptp(values) == 0:
         # From values of 0, the first sweep need read no transition, so it gets empty rows.
         values[:] = 0
         swept = model._replace(row_stops=model.row_starts)

@@ -9,7 +9,7 @@ import numpy as np
 from qepi_agents.bellman.backup import action_values
 from qepi_agents.bellman.blur import blur
 from qepi_envs.compiling import in_parts, kernel
-from qepi_envs.mdp.store import Model
+from qepi_envs.mdp.store import Arrays
 
 _RUN = 1024  # states whose running maximum stays in the L1 cache
 
@@ -18,7 +18,7 @@ _RUN = 1024  # states whose running maximum stays in the L1 cache
 class SoftBackup:
     """Tables of action values are actions x states here, so that each action is one image."""
 
-    model: Model
+    model: Arrays
     gamma: float
     shape: tuple[int, ...]
     taps: Sequence[np.ndarray]

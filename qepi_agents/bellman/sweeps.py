@@ -14,7 +14,7 @@ from scipy import sparse
 from qepi_agents.bellman.backup import STRIP, STRIP_BITS, residual, sweep_strips
 from qepi_agents.bellman.tolerance import Tolerance
 from qepi_envs.compiling import kernel
-from qepi_envs.mdp.store import ENDED, GridModel, Model
+from qepi_envs.mdp.store import ENDED, Arrays, GridArrays
 
 
 class Schedule(NamedTuple):
@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
 
 
 def sweep_in_place(
-    model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance, first: int = 0
+    model: Arrays, gamma: float, values: np.ndarray, tolerance: Tolerance, first: int = 0
 ) -> Iterator[tuple[int, float]]:
     """Sweep in place, each way in turn. Yields each sweep's visits and largest change."""
     strips = schedule(model)
@@ -41,7 +41,7 @@ def sweep_in_place(
 
 
 def sweep_until_converged(
-    model: Model, gamma: float, values: np.ndarray, tolerance: Tolerance
+    model: Arrays, gamma: float, values: np.ndarray, tolerance: Tolerance
 ) -> Iterator[tuple[int, float]]:
     """Go on until every residual is within its limit, which may be far below its neighbours'."""
     moved = True
@@ -52,11 +52,11 @@ def sweep_until_converged(
             yield visits, change
 
 
-def schedule(model: Model) -> Schedule:
+def schedule(model: Arrays) -> Schedule:
     """A schedule with every strip stale."""
     n_states, n_actions = model.rewards.shape
     firsts = np.append(np.arange(0, n_states, STRIP), n_states)
-    if isinstance(model, GridModel):
+    if isinstance(model, GridArrays):
         starts = firsts * n_actions * (model.samples or 1)
         sides = itertools.product(*((0, int(stride)) for stride in model.strides[:-1]))
         offsets = np.array([(below, below + 1) for below in map(sum, sides)])

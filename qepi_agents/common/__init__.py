@@ -1,1 +1,1 @@
-"""What every agent offers around its algorithm: learn, predict, save and load, as in SB3."""
+"""Stable-Baselines3's conventions, for any agent: callbacks, logger, environment and files."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.common.periodic import call_if_periodic
+from qepi_agents.common.periodic import PeriodicCaller
 from qepi_envs.errors import brief
 
 
@@ -23,48 +23,94 @@ class Callbacks:
                 f"(locals, globals), or a list of those; got {brief(callback)}."
             )
 
-    def start(self, agent: Any, planned: int, **scope: Any) -> None:
-        n_envs = agent.n_envs if self._objects else 1
-        # No environment is stepped, so as far as callbacks can tell, no episode ever ends.
-        idle = {"dones": np.zeros(n_envs, bool), "rewards": np.zeros(n_envs)}
-        total = {"total_timesteps": agent.num_timesteps + planned}
-        self._scope = {"self": agent, **scope, **total, **idle, "infos": [{}] * n_envs}
-        # An agent that has converged takes no step, and its callbacks see the last that it took.
-        self._scope["record"] = agent.history[-1] if agent.history else {"step": 0}
-        self._steps, self._n_envs = 0, n_envs
-        self._tell("init_callback", agent)
-        self._tell("on_training_start", self._scope, {})
+    def __bool__(self) -> bool:
+        return bool(self._objects or self._functions)
 
-    def step(self, record: dict[str, Any]) -> bool:
-        """Report one sweep or policy update, and return whether to go on."""
-        self._scope["record"], self._steps = record, self._steps + 1
-        for bar in self._bars():  # it will add one for each environment, but a step is one
-            bar.n = min(self._steps, bar.total) - self._n_envs
+    def training_start(self, agent: Any, **variables: Any) -> None:
+        """`variables` become the callbacks' `locals`."""
+        self._locals = {"self": agent, **variables}
+        self._tell("init_callback", agent)
+        self._tell("on_training_start", self._locals, {})
+
+    def rollout_start(self) -> None:
         self._tell("on_rollout_start")
-        self._tell("update_locals", self._scope)
-        answers = [item.on_step() for item in self._objects]
-        answers += [function(self._scope, {}) for function in self._functions]
-        self._tell("on_rollout_end")
+
+    def step(self, **variables: Any) -> bool:
+        """Returns whether to go on."""
+        self._locals.update(variables)
+        self._tell("update_locals", self._locals)
+        answers = self._on_step() + [function(self._locals, {}) for function in self._functions]
         return all(answer is None or answer for answer in answers)
 
-    def finish(self) -> None:
-        """A run is usually over long before a periodic callback is due, so make each one due."""
-        for item in _flattened(self._objects):
-            call_if_periodic(item, self._scope["self"], self._steps > 0)
-        for bar in self._bars():  # learning ends when it has converged, and not at the cap
-            bar.n = bar.total
+    def rollout_end(self) -> None:
+        self._tell("on_rollout_end")
+
+    def training_end(self) -> None:
         self._tell("on_training_end")
+
+    def _on_step(self) -> list[Any]:
+        return [item.on_step() for item in self._objects]
 
     def _tell(self, event: str, *args: Any) -> None:
         for item in self._objects:
             getattr(item, event)(*args)
 
-    def _bars(self) -> list[Any]:
-        items = _flattened(self._objects)
-        return [item.pbar for item in items if type(item).__name__ == "ProgressBarCallback"]
+
+class SweepCallbacks(Callbacks):
+    """For a short run that steps no environment. Each sweep or policy update is a timestep."""
+
+    def training_start(self, agent: Any, **variables: Any) -> None:
+        self._agent = agent
+        self._n_envs = agent.n_envs if self._objects else 1
+        self._sweeps = 0
+        super().training_start(
+            agent,
+            **variables,
+            # As far as callbacks can tell, no episode ever ends.
+            dones=np.zeros(self._n_envs, bool),
+            rewards=np.zeros(self._n_envs),
+            infos=[{}] * self._n_envs,
+            # An agent that has converged takes no step, and they see the last that it took.
+            record=agent.history[-1] if agent.history else {"step": 0},
+        )
+        members = [item for item in _opened(self._objects) if not _is_plain_list(item)]
+        self._callers = [PeriodicCaller(item, agent) for item in members]
+        self._bars = [item.pbar for item in members if type(item).__name__ == "ProgressBarCallback"]
+
+    def sweep(self, record: dict[str, Any]) -> bool:
+        """Report one sweep or policy update, and return whether to go on."""
+        self._sweeps += 1
+        for bar in self._bars:  # it will add one for each environment, but a sweep is one
+            bar.n = min(self._sweeps, bar.total) - self._n_envs
+        self._locals["record"] = record
+        self.rollout_start()
+        goes_on = self.step()
+        self.rollout_end()
+        return goes_on
+
+    def training_end(self) -> None:
+        for caller in self._callers:
+            caller.last_call()
+        for bar in self._bars:  # learning ends when it has converged, and not at the cap
+            bar.n = bar.total
+        super().training_end()
+
+    def _on_step(self) -> list[Any]:
+        """The members of a `CallbackList` are called one by one, since each has its own period."""
+        for item in filter(_is_plain_list, _opened(self._objects)):
+            item.n_calls += 1
+            item.num_timesteps = self._agent.num_timesteps
+        return [caller.step() for caller in self._callers]
 
 
-def _flattened(items: list[Any]) -> Iterator[Any]:
+def _opened(items: list[Any]) -> Iterator[Any]:
     for item in items:
-        inner = getattr(item, "callbacks", None)
-        yield from _flattened(inner) if isinstance(inner, list) else [item]
+        yield item
+        if _is_plain_list(item):
+            yield from _opened(item.callbacks)
+
+
+def _is_plain_list(item: Any) -> bool:
+    """Whether it is a `CallbackList` whose step does nothing but call its members."""
+    step = getattr(item, "_on_step", None)
+    return getattr(step, "__qualname__", "") == "CallbackList._on_step"

@@ -1,148 +1,179 @@
-"""The last call of periodic callbacks, most of which are not due once in a planner's short run.
+"""The last call of periodic callbacks, most of which are never due in a planner's short run.
 
-Stable-Baselines3 has no word for "periodic": a callback tests `self.n_calls % period` itself. So
-its code is read for such a test, and for one call that count is a multiple of every period.
+Stable-Baselines3 has no word for "periodic": a callback tests `self.n_calls % period` itself. So a
+callback's counts are integers that note such tests, and its last call is at a real multiple.
 """
 
-import dis
-import inspect
-import operator
-from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from types import FunctionType
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from qepi_envs.errors import is_number
 
 _COUNTS = ("n_calls", "num_timesteps")
-_DEPTH = 5  # how far calls are followed from `on_step`, and containers from the callback
-
-Code = list[dis.Instruction]
-Carriers = dict[str, set[str]]  # the variables and attributes that hold a count, and which
 
 
-def call_if_periodic(item: Any, agent: Any, stepped: bool) -> None:
-    """`stepped` says that it has been called at this timestep already, and may have been due."""
-    if not hasattr(item, "n_calls"):
-        return
-    kind, calls, now = type(item), item.n_calls, agent.num_timesteps
-    if hasattr(item, "last_time_trigger"):  # it goes by the timesteps since it was last due
-        if not (stepped and item.last_time_trigger == now):
-            item.last_time_trigger = now - max(filter(is_number, vars(item).values()))
-            item.on_step()
-            item.n_calls, item.last_time_trigger = calls, now
-    elif divided := _divided_counts(kind, _functions(kind, {"on_step"}, {}), set(), _DEPTH):
-        due = _due_type(stepped)
-        item.n_calls = due(calls - 1) if "n_calls" in divided else calls - 1
-        agent.num_timesteps = due(now) if "num_timesteps" in divided else now
+class Division(NamedTuple):
+    period: int
+    remainder: int
+    slope: int  # what the dividend gains when the count rises by one
+
+
+class _Noting(int):
+    """Its value and its arithmetic are those of any int, and it is pickled as one."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return int, (int(self),)
+
+
+class Count(_Noting):
+    """A count, or a linear function of one, that adds to `divisions` when it is tested."""
+
+    divisions: list[Division]
+    slope: int
+
+    def __new__(cls, value: int, divisions: list[Division], slope: int = 1) -> "Count":
+        self = super().__new__(cls, value)
+        self.divisions = divisions
+        self.slope = slope
+        return self
+
+    def __add__(self, other: Any) -> Any:
+        return self._derive(int(self) + _plain(other), self.slope)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._derive(int(self) - _plain(other), self.slope)
+
+    def __mul__(self, other: Any) -> Any:
+        factor = _plain(other)
+        return self._derive(int(self) * factor, self.slope * factor if type(factor) is int else 0)
+
+    def __radd__(self, other: Any) -> Any:
+        return self + other if isinstance(other, int) else NotImplemented
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if isinstance(other, int) else NotImplemented
+
+    def __mod__(self, period: Any) -> Any:
+        remainder = int(self) % _plain(period)
+        if type(remainder) is not int:  # as for a period of 1e4
+            self._note(period)
+            return remainder
+        return Remainder(remainder, lambda: self._note(period))
+
+    def __divmod__(self, period: Any) -> Any:
+        self._note(period)
+        return divmod(int(self), _plain(period))
+
+    def _derive(self, value: Any, slope: int) -> Any:
+        return Count(value, self.divisions, slope) if type(value) is int else value
+
+    def _note(self, period: Any) -> None:
+        if is_number(period) and period >= 1 and float(period).is_integer():
+            self.divisions.append(Division(int(period), int(self) % int(period), self.slope))
+
+
+def _noting(name: str) -> Callable[..., Any]:
+    def test(self: "Remainder", *other: Any) -> Any:
+        self.on_test()
+        return getattr(int, name)(self, *other)
+
+    return test
+
+
+class Remainder(_Noting):
+    """Only one that is tested marks a period. One that indexes a ring buffer does not."""
+
+    on_test: Callable[[], None]
+
+    def __new__(cls, value: int, on_test: Callable[[], None]) -> "Remainder":
+        self = super().__new__(cls, value)
+        self.on_test = on_test
+        return self
+
+    __hash__ = int.__hash__
+    __bool__ = _noting("__bool__")
+    __eq__ = _noting("__eq__")
+    __ne__ = _noting("__ne__")
+    __lt__ = _noting("__lt__")
+    __le__ = _noting("__le__")
+    __gt__ = _noting("__gt__")
+    __ge__ = _noting("__ge__")
+
+
+class PeriodicCaller:
+    """Calls one callback through one `learn`, and once more at the end if it is periodic."""
+
+    def __init__(self, callback: Any, agent: Any) -> None:
+        self._callback = callback
+        self._agent = agent
+        self._was_called = False
+        self._divisions: dict[str, list[Division]] = {}  # by count, in the latest call
+        self._divided: set[str] = set()  # the counts that it has ever divided
+
+    def step(self) -> Any:
+        callback = self._callback
+        self._was_called = True
+        if not hasattr(callback, "n_calls"):
+            return callback.on_step()
+        # Once it is known which count matters, the other stays a plain int.
+        self._divisions = {name: [] for name in self._divided or _COUNTS}
+        counts = {"n_calls": callback.n_calls, "num_timesteps": self._agent.num_timesteps}
+        for name, divisions in self._divisions.items():
+            counts[name] = Count(counts[name], divisions)
+        answer = self._call(**counts)
+        self._divided |= {name for name, divisions in self._divisions.items() if divisions}
+        return answer
+
+    def last_call(self) -> None:
+        """Make the callback due on the finished agent, unless it was due at the last step."""
+        callback = self._callback
+        if not hasattr(callback, "n_calls"):
+            return
+        calls = callback.n_calls
+        now = self._agent.num_timesteps
+        if hasattr(callback, "last_time_trigger"):  # as EveryNTimesteps, which takes no remainder
+            if not (self._was_called and callback.last_time_trigger == now):
+                callback.last_time_trigger = now - max(filter(is_number, vars(callback).values()))
+                callback.on_step()
+                callback.last_time_trigger = now
+        else:
+            if not self._was_called:  # the agent had converged, so only a call can show the period
+                self.step()
+            more_calls, more_steps = (steps_until_due(self._divisions.get(n, [])) for n in _COUNTS)
+            if more_calls or more_steps:  # `on_step` adds one to `n_calls` itself
+                self._call(callback.n_calls + more_calls - 1, now + more_steps)
+        callback.n_calls = calls
+
+    def _call(self, n_calls: int, num_timesteps: int) -> Any:
+        callback = self._callback
+        now = self._agent.num_timesteps
+        callback.n_calls = n_calls
+        self._agent.num_timesteps = num_timesteps
         try:
-            item.on_step()
+            return callback.on_step()
         finally:
-            item.n_calls, agent.num_timesteps = calls, now
-            for name in ("__mod__", "__add__", "__sub__", "__mul__"):
-                delattr(due, name)  # one that was stored out of our reach now acts as any int
-            _made_plain(vars(item), due, _DEPTH)
+            callback.n_calls = int(callback.n_calls)
+            callback.num_timesteps = self._agent.num_timesteps = now
 
 
-def _due_type(stepped: bool) -> type[int]:
-    def keeping(operation: Any) -> Any:
-        def method(self: int, other: Any) -> Any:
-            result = operation(int(self), int(other) if isinstance(other, Due) else other)
-            return Due(result) if isinstance(result, int) else result
+def steps_until_due(divisions: list[Division]) -> int:
+    """The least rise of a count that leaves no remainder, in as many divisions as can agree.
 
-        return method
-
-    class Due(int):
-        """Keeps its value, and is a multiple of every period but those that were just due."""
-
-        __add__, __sub__, __mul__ = map(keeping, (operator.add, operator.sub, operator.mul))
-
-        def __mod__(self, period: int) -> int:
-            return period if stepped and int(self) % period == 0 else 0
-
-        def __reduce__(self) -> tuple[Any, ...]:
-            return int, (int(self),)
-
-    return Due
-
-
-def _made_plain(value: Any, due: type[int], depth: int) -> Any:
-    """`value` with ints in place of `due`s. Lists and dicts are changed where they are."""
-    if isinstance(value, due):
-        return int(value)
-    if depth and isinstance(value, dict | list | deque):
-        for key, each in list(value.items() if isinstance(value, dict) else enumerate(value)):
-            plain = _made_plain(each, due, depth - 1)
-            if isinstance(key, due):
-                del value[key]
-                value[int(key)] = plain
-            elif plain is not each:
-                value[key] = plain
-    elif depth and type(value) in (tuple, set):
-        parts = [_made_plain(each, due, depth - 1) for each in value]
-        return value if all(map(operator.is_, parts, value)) else type(value)(parts)
-    return value
-
-
-def _divided_counts(
-    kind: type, functions: Iterable[FunctionType], given: set[str], depth: int
-) -> set[str]:
-    """The counts that stand left of a `%` in these functions, or in those that they call.
-
-    `given` are the counts among the caller's arguments, and `kind` is the callback's class.
+    >>> steps_until_due([Division(period=10, remainder=3, slope=1), Division(4, 3, 1)])
+    17
     """
-    divided: set[str] = set()
-    for function in functions if depth else ():
-        code = list(dis.get_instructions(function))
-        parameters = function.__code__.co_varnames[: function.__code__.co_argcount]
-        carriers = {each: set(given) for each in parameters if each != "self"}
-        carriers |= {count: {count} for count in _COUNTS}
-        for at, instruction in enumerate(code):
-            if instruction.opname.startswith("STORE"):
-                value = _operands(code[:at], 2 if instruction.opname == "STORE_ATTR" else 1)
-                carriers.setdefault(_names(instruction)[0], set()).update(_held(value, carriers))
-            elif instruction.opname == "BINARY_OP" and instruction.argrepr == "%":
-                if code[at + 1].opname.endswith("SUBSCR"):  # a ring buffer's index is no test
-                    continue
-                both, right = _operands(code[:at], 2), _operands(code[:at], 1)
-                divided |= _held(both[: max(1, len(both) - len(right))], carriers)
-            elif instruction.opname.startswith(("CALL", "LOAD_ATTR")):  # the latter for properties
-                call = _operands(code[: at + 1], 1)
-                passed = _held(call, carriers)
-                names = {name for each in call for name in _names(each)}
-                callees = _functions(kind, names, function.__globals__ if passed else {})
-                divided |= _divided_counts(kind, callees, passed, depth - 1)
-    return divided
+    rise = 0
+    stride = 1  # further rises by this much keep the divisions so far exact
+    for period, remainder, slope in divisions:
+        missing = -(remainder + slope * rise) % period
+        common = math.gcd(slope * stride, period)
+        if missing % common == 0:
+            cycle = period // common
+            rise += stride * (missing // common * pow(slope * stride // common, -1, cycle) % cycle)
+            stride *= cycle
+    return rise
 
 
-def _functions(kind: type, names: set[str], scope: dict[str, Any]) -> Iterator[FunctionType]:
-    """Those of these names, and the ones that they decorate."""
-    for namespace in (*map(vars, kind.__mro__), scope):
-        for found in map(namespace.get, names):
-            if isinstance(found, property | staticmethod):
-                found = found.fget if isinstance(found, property) else found.__func__
-            if isinstance(found, FunctionType):
-                yield found
-                with suppress(ValueError):  # a cell may be empty
-                    held = [cell.cell_contents for cell in found.__closure__ or ()]
-                    yield from filter(inspect.isfunction, held)
-
-
-def _operands(code: Code, count: int) -> Code:
-    """The instructions at the end that put the last `count` values on the stack."""
-    for start in reversed(range(len(code))):
-        count -= dis.stack_effect(code[start].opcode, code[start].arg)
-        if count <= 0:
-            return code[start:]
-    return code
-
-
-def _held(code: Code, carriers: Carriers) -> set[str]:
-    return {count for each in code for name in _names(each) for count in carriers.get(name, ())}
-
-
-def _names(instruction: dis.Instruction) -> tuple[str, ...]:
-    """Newer Pythons load two variables with one instruction."""
-    value = instruction.argval
-    return tuple(map(str, value)) if isinstance(value, tuple) and value else (str(value),)
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, _Noting) else value

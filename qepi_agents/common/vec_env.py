@@ -6,20 +6,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.finite import mdp_of
-from qepi_envs.mdp.catalogue import map_leaves
-from qepi_envs.mdp.env import as_env
-from qepi_envs.simulation.game import STEPS_WITHOUT_LIMIT
+from qepi_envs.mdp.observations import map_leaves
 from qepi_envs.simulation.vector import first_env, is_vector
-from qepi_envs.task import Task
 
 
-def as_vec_env(task: Task) -> Any:
+def as_vec_env(env: Any) -> Any:
     """A real VecEnv where the script has imported Stable-Baselines3, else a look-alike."""
-    env, sb3 = task.env, sys.modules.get("stable_baselines3")
-    if env is None:  # a bare MDP, whose episodes may never end
-        assert task.plan is not None
-        env = gym.wrappers.TimeLimit(as_env(mdp_of(task.plan)), STEPS_WITHOUT_LIMIT)
+    sb3 = sys.modules.get("stable_baselines3")
     if is_vector(env):
         if sb3 is None or not isinstance(env, gym.vector.VectorEnv):
             return env
@@ -38,7 +31,8 @@ class OneEnv:
 
     def __init__(self, env: gym.Env) -> None:
         self.envs = [env]
-        self.observation_space, self.action_space = env.observation_space, env.action_space
+        self.observation_space = env.observation_space
+        self.action_space = env.action_space
 
     def reset(self) -> Any:
         return self._batched(self.envs[0].reset()[0])

@@ -1,1 +1,1 @@
-"""Holds another policy against a planner: how much it loses, and at which decisions."""
+"""Any policy in real episodes: `evaluate`, and `regret` against a planner."""

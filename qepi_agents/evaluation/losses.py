@@ -6,31 +6,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qepi_agents.common.predictor import Predictor
-from qepi_agents.rollouts import Episode
-from qepi_envs.mdp.interface import Interface
+from qepi_agents.agents.predictor import Predictor
+from qepi_envs.simulation.runner import Episode
 
 
-class Costs(NamedTuple):
+class StepLosses(NamedTuple):
     """One entry per step."""
 
     losses: np.ndarray  # inf for an action that the state lacks, and NaN in a state never seen
     better: np.ndarray  # the planner's action
 
 
-def costs_of(episode: Episode, predictor: Predictor, interface: Interface) -> Costs:
-    scores = np.array([predictor.scores(step.observation, t) for t, step in enumerate(episode)])
-    weights = action_weights(interface.actions, np.array([step.action for step in episode], float))
+def step_losses(episode: Episode, predictor: Predictor) -> StepLosses:
+    discretizer = predictor.discretizer
+    scores = np.array([predictor.scores(step.observation, step.t) for step in episode])
+    weights = action_weights(
+        discretizer.actions, np.array([step.action for step in episode], float)
+    )
     shortfalls = scores.max(axis=1, keepdims=True) - scores
     losses = (np.where(weights > 0, shortfalls, 0) * weights).sum(axis=1)
-    return Costs(losses, interface.actions[interface.best(scores)])
+    return StepLosses(losses, discretizer.actions[discretizer.greedy(scores)])
 
 
 def value_left(episode: Episode, predictor: Predictor) -> float:
     """What the model expects after the last step, where a time limit cut the episode short."""
     if episode[-1].terminated:
         return 0.0
-    return float(np.nan_to_num(predictor.scores(episode[-1].successor, len(episode)).max()))
+    return float(np.nan_to_num(predictor.scores(episode[-1].next_observation, len(episode)).max()))
 
 
 def action_weights(levels: np.ndarray, taken: np.ndarray) -> np.ndarray:
@@ -40,7 +42,8 @@ def action_weights(levels: np.ndarray, taken: np.ndarray) -> np.ndarray:
     array([[0.  , 0.25, 0.75],
            [1.  , 0.  , 0.  ]])
     """
-    levels, taken = levels.reshape(len(levels), -1), taken.reshape(len(taken), -1)
+    levels = levels.reshape(len(levels), -1)
+    taken = taken.reshape(len(taken), -1)
     distinct, first = np.unique(levels, axis=0, return_index=True)
     axes = [np.unique(column, return_inverse=True) for column in levels.T]
     if math.prod(len(ticks) for ticks, _ in axes) != len(distinct):

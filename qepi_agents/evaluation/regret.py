@@ -1,24 +1,20 @@
-"""`regret`: plays a policy and a planner on the same seeds, and accounts for the gap."""
+"""`regret`: runs a policy and a planner on the same seeds, and accounts for the gap."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import ExitStack
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from scipy import special
 
-from qepi_agents import rollouts
-from qepi_agents.common.agent import Agent, predictor_of, snapshot
-from qepi_agents.evaluation.fairness import check_actions, check_planner, check_setting, trains_on
-from qepi_agents.evaluation.losses import Costs, costs_of, value_left
-from qepi_agents.evaluation.normalisers import normaliser_for
+from qepi_agents.agents.planner import Planner, predictor_of, task_of
+from qepi_agents.common.base import saved_form
+from qepi_agents.evaluation import fairness, rollouts
+from qepi_agents.evaluation.losses import step_losses, value_left
 from qepi_agents.evaluation.result import Mistake, Regret, figure, word_worst
-from qepi_agents.rollouts import Episode
-from qepi_agents.storage import Saved
-from qepi_envs.simulation.copying import timed_copy
+from qepi_envs.simulation.evaluator import Paired
+from qepi_envs.simulation.runner import Episode, Runner
+from qepi_envs.simulation.simulator import Simulator
 from qepi_envs.simulation.vector import find_normaliser
 
 _AGREEMENT = 0.1  # the share by which the losses may miss the gap without a note
@@ -27,7 +23,7 @@ _MORE = "regret with more episodes would tell."
 
 def regret(
     policy: Any,
-    planner: Agent,
+    planner: Planner,
     env: Any,
     n_episodes: int = 100,
     seed: int = 0,
@@ -37,99 +33,98 @@ def regret(
     """How much less `policy` earns than `planner`, and at which decisions. Print the result.
 
     Args:
-        policy: Anything with `predict`. It plays deterministically, and is given its state, the
+        policy: Anything with `predict`. It acts deterministically, and is given its state, the
             environment's action masks, and observations normalised as in its training.
-        planner: An agent of this package that has learned.
-        env, n_episodes, seed, max_steps: As for `evaluate`. For a loaded policy that was trained
-            under VecNormalize, `env` is that VecNormalize, loaded too.
+        planner: A VI, SoftVI, PI or QEPI agent that has learned.
+        env: As for `evaluate`. If the policy is training on it, a copy is used. For a loaded policy
+            that was trained under VecNormalize, it is that VecNormalize, loaded too.
+        n_episodes, seed, max_steps: As for `evaluate`.
     """
     seeds = rollouts.episode_seeds(n_episodes, seed)
     with rollouts.opened(env) as single:
-        stage = timed_copy(single) if trains_on(policy, single) else single
-        return Match.play(policy, planner, stage, seeds, max_steps, find_normaliser(env)).result()
+        on_copy = fairness.trains_on(policy, single)
+        normaliser = find_normaliser(env)
+        return Comparison(policy, planner, single, seeds, max_steps, normaliser, on_copy).result()
 
 
-@dataclass(frozen=True)
-class Match:
-    """The episodes of both, pair by pair."""
+class Comparison:
+    """Runs the episodes of both, pair by pair, and prices the policy's steps.
 
-    planner: Agent
-    played: list[Episode]  # by the policy
-    planned: list[Episode]
-    doubts: list[str]  # about what the policy was shown
+    `offered` is the VecNormalize that came with `env`, if any.
+    """
 
-    @classmethod
-    def play(
-        cls, policy: Any, planner: Agent, env: gym.Env, seeds: range, cap: int | None, offered: Any
-    ) -> "Match":
-        """`offered` is the VecNormalize that came with `env`, if any."""
-        check_planner(planner, env)
-        normaliser, doubts = normaliser_for(policy, offered)
-        doubts += check_setting(policy, planner, env)
-        played = list(rollouts.episodes(policy, env, seeds, cap, normaliser))
-        check_actions(played, env.action_space)
-        return cls(planner, played, list(rollouts.episodes(planner, env, seeds, cap)), doubts)
+    def __init__(
+        self,
+        policy: Any,
+        planner: Planner,
+        env: gym.Env,
+        seeds: range,
+        max_steps: int | None,
+        offered: Any,
+        on_copy: bool,
+    ) -> None:
+        fairness.check_planner(planner, env)
+        normaliser, self._notes = fairness.normaliser_for(policy, offered)
+        self._notes += fairness.check_policy(policy, env)
+        self._env_notes = fairness.check_env(planner, env)
+        self._planner = planner
+        self._task = task_of(planner)
+        with ExitStack() as stack:
+            runner = Runner(env)
+            if on_copy:
+                runner = stack.enter_context(Simulator.open(env, self._task.discretizer.actions))
+            self.of_policy = list(
+                rollouts.run_episodes(policy, runner, seeds, max_steps, normaliser)
+            )
+            fairness.check_actions(self.of_policy, env.action_space)
+            self.of_planner = list(rollouts.run_episodes(planner, runner, seeds, max_steps))
+        self._by_step = [step_losses(each, predictor_of(planner)) for each in self.of_policy]
+        # Two equally good actions may differ by this much.
+        self._error = 2 * min(planner.error_bound, planner.tol) + 1e-12
 
     def result(self) -> Regret:
-        policy, planner = rollouts.summarise(self.played), rollouts.summarise(self.planned)
-        gaps, mistakes = planner.returns - policy.returns, self._mistakes()
-        gap, margin = float(gaps.mean()), _margin(gaps)
+        policy = rollouts.summarise(self.of_policy)
+        planner = rollouts.summarise(self.of_planner)
+        returns = Paired(policy.returns, planner.returns)
+        # These two are discounted, with one entry per episode.
+        gaps = self._discounted_returns(self.of_planner) - self._discounted_returns(self.of_policy)
+        finite = (np.nan_to_num(each.losses, posinf=0) for each in self._by_step)
+        losses = np.array([self._discounted(each) for each in finite])
+        mistakes = self._mistakes()
+        uncounted = list(self._uncounted())
+        disagreement = self._disagreement(gaps, losses, is_explained=bool(uncounted))
         return Regret(
             policy,
             planner,
-            gap,
-            (gap - margin, gap + margin),
-            [costs.losses for costs in self._costs],
+            returns.gain,
+            (returns.gain - returns.margin(), returns.gain + returns.margin()),
+            [each.losses for each in self._by_step],
             mistakes,
-            float(self._gaps.mean()),
-            float(self._losses.mean()),
-            [*self.doubts, *self._uncounted(), *self._disagreement()],
-            word_worst(self._saved.task, mistakes),
+            float(gaps.mean()),
+            float(losses.mean()),
+            [*self._notes, *uncounted, *self._env_notes, *disagreement],
+            word_worst(self._task, mistakes),
         )
-
-    @cached_property
-    def _saved(self) -> Saved:
-        return snapshot(self.planner)
-
-    @cached_property
-    def _costs(self) -> list[Costs]:
-        predictor, interface = predictor_of(self.planner), self._saved.task.interface
-        return [costs_of(episode, predictor, interface) for episode in self.played]
-
-    @cached_property
-    def _gaps(self) -> np.ndarray:
-        """In discounted return, by episode."""
-        planned, played = (
-            np.array([self._discounted([step.reward for step in each]) for each in episodes])
-            for episodes in (self.planned, self.played)
-        )
-        return planned - played
-
-    @cached_property
-    def _losses(self) -> np.ndarray:
-        """Discounted and summed, by episode."""
-        finite = (np.nan_to_num(costs.losses, posinf=0) for costs in self._costs)
-        return np.array([self._discounted(losses) for losses in finite])
-
-    @cached_property
-    def _error(self) -> float:
-        """Two equally good actions may differ by this much."""
-        return 2 * min(self.planner.error_bound, self.planner.tol) + 1e-12
 
     def _discounted(self, by_step: Any) -> float:
-        return float(self.planner.gamma ** np.arange(len(by_step)) @ by_step)
+        return float(self._planner.gamma ** np.arange(len(by_step)) @ by_step)
+
+    def _discounted_returns(self, episodes: list[Episode]) -> np.ndarray:
+        return np.array([self._discounted([step.reward for step in each]) for each in episodes])
 
     def _mistakes(self) -> list[Mistake]:
         found = [
-            Mistake(step.observation, step.action, better, float(loss), number, t)
-            for number, (episode, costs) in enumerate(zip(self.played, self._costs, strict=True))
-            for t, (step, loss, better) in enumerate(zip(episode, *costs, strict=True))
+            Mistake(step.observation, step.action, better, float(loss), number, step.t)
+            for number, (episode, priced) in enumerate(
+                zip(self.of_policy, self._by_step, strict=True)
+            )
+            for step, loss, better in zip(episode, *priced, strict=True)
             if loss > self._error
         ]
         return sorted(found, key=lambda mistake: -mistake.loss)
 
     def _uncounted(self) -> Iterator[str]:
-        losses = np.concatenate([costs.losses for costs in self._costs])
+        losses = np.concatenate([each.losses for each in self._by_step])
         if count := np.isinf(losses).sum():
             yield (
                 f"{count:,} steps took an action that their state does not allow. Their loss is "
@@ -141,53 +136,58 @@ class Match:
                 "loss is NaN, and is left out of the sum."
             )
 
-    def _disagreement(self) -> Iterator[str]:
+    def _disagreement(
+        self, gaps: np.ndarray, losses: np.ndarray, is_explained: bool
+    ) -> Iterator[str]:
+        """By the performance difference lemma, the two have the same mean if the model is right."""
+        saved = saved_form(self._planner)
         opening = "The losses disagree with the gap"
-        beyond = self._beyond_the_end(self.planned) - self._beyond_the_end(self.played)
-        misses = self._gaps - self._losses
-        rest, chance = abs((misses + beyond).mean()), _margin(misses + beyond, 0.99)
-        size = max(abs(self._gaps.mean()), abs(self._losses.mean()))
-        allowed = max(_AGREEMENT * size, self._error)
-        if self._saved.options.get("method") == "paper":
+        allowed = max(_AGREEMENT * max(abs(gaps.mean()), abs(losses.mean())), self._error)
+        # The model's values also count what would have come after the time limit.
+        beyond = self._beyond_the_end(self.of_planner) - self._beyond_the_end(self.of_policy)
+        remaining = Paired(losses, gaps + beyond)
+        unexplained = abs(remaining.gain)
+        chance = remaining.margin(0.99)
+        if saved.options.get("method") == "paper":
             yield "The paper's method has rough values, so its losses may be far off. Use VI."
-        elif not self._saved.converged:
+        elif not self._planner.converged:
             yield "The planner has not converged, so its losses may be far off. Let it learn on."
-        elif abs(misses.mean()) <= allowed or any(self._uncounted()):
+        elif abs(Paired(losses, gaps).gain) <= allowed or is_explained:
             return
-        elif rest <= max(allowed, chance) and abs(beyond.mean()) > max(rest, allowed):
+        elif self._env_notes:
+            yield f"{opening}, as is to be expected on another environment."
+        elif unexplained <= max(allowed, chance) and abs(beyond.mean()) > max(unexplained, allowed):
             yield (
                 f"{opening}, because of the time limit: the planner looks past it, and what it "
                 f"expects there accounts for {figure(abs(beyond.mean()))} of the difference."
             )
-        elif rest > chance:
-            yield f"{opening}, so take them as rough. {self._likely_cause()}"
-        elif self._saved.task.interface.grid is not None:  # its error looks like chance
-            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause()}"
+        elif unexplained > chance:
+            yield f"{opening}, so take them as rough. {self._likely_cause(saved.options)}"
+        elif self._task.discretizer.grid is not None:  # its error looks like chance
+            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause(saved.options)}"
         else:
             yield f"Chance can explain the difference between losses and gap: {_MORE}"
 
     def _beyond_the_end(self, episodes: list[Episode]) -> np.ndarray:
-        gamma, predictor = self.planner.gamma, predictor_of(self.planner)
+        gamma = self._planner.gamma
+        predictor = predictor_of(self._planner)
         return np.array([gamma ** len(each) * value_left(each, predictor) for each in episodes])
 
-    def _likely_cause(self) -> str:
-        saved = self._saved
-        if any(saved.options.get("sigma", ())):
+    def _likely_cause(self, options: dict[str, Any]) -> str:
+        discretizer = self._task.discretizer
+        if self._task.is_stale():
+            return fairness.ENV_DIFFERS
+        if any(options.get("sigma", ())):
             return "SoftVI's values are blurred: use VI as the planner."
-        if (repeat := saved.task.interface.repeat) > 1:
-            return f"The planner's values are of actions held for {repeat} steps: leave repeat out."
-        if horizon := saved.options.get("horizon"):
-            lengths = [len(each) for each in self.played if not each[-1].terminated]
+        if discretizer.repeat > 1:
+            return (
+                f"The planner's values are of actions repeated for {discretizer.repeat} steps: "
+                "leave repeat out."
+            )
+        if horizon := options.get("horizon"):
+            lengths = [len(each) for each in self.of_policy if not each[-1].terminated]
             if any(length != horizon for length in lengths):
                 return f"The planner's horizon of {horizon} steps is not the episodes' time limit."
-        if (grid := saved.task.interface.grid) is not None:
-            return f"The planner's {grid} grid may be too coarse: try a finer one."
+        if discretizer.grid is not None:
+            return f"The planner's {discretizer.grid} grid may be too coarse: try a finer one."
         return "The planner's model may be of another environment, or from too few samples."
-
-
-def _margin(sample: np.ndarray, level: float = 0.95) -> float:
-    """Half the width of the interval for its mean."""
-    if len(sample) < 2:
-        return math.inf
-    error = sample.std(ddof=1) / math.sqrt(len(sample))
-    return float(special.stdtrit(len(sample) - 1, (1 + level) / 2) * error)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qepi_agents.naming import name_action, name_state
-from qepi_agents.rollouts import Evaluation
+from qepi_agents.evaluation.naming import name_action, name_state
+from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_envs.task import Task
 
 _SHOWN = 3  # mistakes
@@ -58,7 +58,7 @@ class Regret:
             f"discounted: gap {figure(self.discounted_gap)} in real episodes, "
             f"losses {figure(self.discounted_loss)} by the model",
             f"mistakes in {len(self.mistakes):,} of {self.policy.lengths.sum():,} steps"
-            + ", the costliest:" * bool(self._worst),
+            + (", the costliest:" if self._worst else ""),
             *(f"  {line}" for line in self._worst),
             *(textwrap.fill(note, 100) for note in self.notes),
         ]
@@ -73,7 +73,8 @@ def word_worst(task: Task, mistakes: list[Mistake]) -> list[str]:
     """On a table the same mistake comes again and again, and is worded once."""
     lines: dict[str, float] = {}
     for each in mistakes:
-        did, better = name_action(task, each.action), name_action(task, each.better)
+        did = name_action(task, each.action)
+        better = name_action(task, each.better)
         lines.setdefault(f"{name_state(task, each.observation)}: {did}, not {better}", each.loss)
         if len(lines) == _SHOWN:
             break

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
 
 from qepi_agents.plotting.figures import ORANGE, new_figure
-from qepi_envs.simulation.layers import active_layers
+from qepi_envs.simulation.wrappers import active_layers
 
 _LEFT, _DOWN, _RIGHT, _UP = (-1, 0), (0, 1), (1, 0), (0, -1)
 

@@ -5,19 +5,24 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.plotting.figures import BLUE, new_figure
-from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.discretizer import Discretizer
+
+
+def ticks_of(discretizer: Discretizer) -> np.ndarray:
+    assert discretizer.grid is not None
+    return discretizer.grid.ticks(0)
 
 
 def plot_line(
-    interface: Interface,
+    discretizer: Discretizer,
     name: str,
     values: np.ndarray,
     choices: np.ndarray,
     path: np.ndarray | None,
 ) -> Any:
     figure, (policy, value) = new_figure(columns=2)
-    ticks = interface.the_grid.ticks(0)
-    draw_line_policy(policy, interface, name, choices)
+    ticks = ticks_of(discretizer)
+    draw_line_policy(policy, discretizer, name, choices)
     value.plot(ticks, values, color=BLUE)
     value.set(title="Value", xlabel=name, ylabel="value")
     if path is not None:
@@ -29,12 +34,12 @@ def plot_line(
 
 
 def draw_line_policy(
-    panel: Any, interface: Interface, name: str, choices: np.ndarray
+    panel: Any, discretizer: Discretizer, name: str, choices: np.ndarray
 ) -> np.ndarray:
     """Returns the height of each action number."""
-    actions = interface.actions
+    actions = discretizer.actions
     heights = actions.ravel() if actions.size == len(actions) else np.arange(len(actions))
-    panel.step(interface.the_grid.ticks(0), heights[choices], where="mid", color=BLUE)
+    panel.step(ticks_of(discretizer), heights[choices], where="mid", color=BLUE)
     panel.set(title="Policy", xlabel=name, ylabel="action")
     if len(actions) <= 12:
         labels = [", ".join(f"{x:.3g}" for x in np.ravel(action)) for action in actions]

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.common.agent import Agent, snapshot
+from qepi_agents.agents.planner import Planner, task_of
 from qepi_agents.evaluation.losses import action_weights
+from qepi_agents.evaluation.naming import axis_names, name_action, points
 from qepi_agents.evaluation.result import Mistake, Regret, figure
-from qepi_agents.naming import axis_names, name_action, points
 from qepi_agents.plotting.board import Board, draw_arrows, draw_board
 from qepi_agents.plotting.figures import BLUE, RED, new_figure
-from qepi_agents.plotting.line import draw_line_policy
+from qepi_agents.plotting.line import draw_line_policy, ticks_of
 from qepi_agents.plotting.plane import Plane
-from qepi_agents.rollouts import Episode
+from qepi_envs.simulation.runner import Episode
 from qepi_envs.task import Task
 
 _BINS = 32  # per axis
@@ -26,13 +26,13 @@ _SHADE = "loss per episode"
 @dataclass(frozen=True)
 class Losses:
     name: str  # of the policy
-    planner: Agent
-    played: list[Episode]
+    planner: Planner
+    episodes: list[Episode]
     result: Regret
 
     @cached_property
     def task(self) -> Task:
-        return snapshot(self.planner).task
+        return task_of(self.planner)
 
     @cached_property
     def mistakes(self) -> list[Mistake]:
@@ -41,13 +41,13 @@ class Losses:
     @cached_property
     def shares(self) -> np.ndarray:
         """What each mistake adds to the loss of the mean episode."""
-        return np.array([each.loss for each in self.mistakes]) / len(self.played)
+        return np.array([each.loss for each in self.mistakes]) / len(self.episodes)
 
     @cached_property
     def places(self) -> np.ndarray:
         if not self.mistakes:
-            return np.empty((0, self.task.interface.the_grid.ndim))
-        return points(self.task.interface, [each.observation for each in self.mistakes])
+            return np.empty((0, len(self.task.discretizer.shape)))
+        return points(self.task.discretizer, [each.observation for each in self.mistakes])
 
     @cached_property
     def taken(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class Losses:
         actions = np.array([each.action for each in self.mistakes], float)
         if not self.mistakes:
             return np.empty(0, int)
-        return action_weights(self.task.interface.actions, actions).argmax(axis=1)
+        return action_weights(self.task.discretizer.actions, actions).argmax(axis=1)
 
 
 def plot_losses(losses: Losses, layout: Plane | Board | None, planner: str) -> Any:
@@ -64,7 +64,8 @@ def plot_losses(losses: Losses, layout: Plane | Board | None, planner: str) -> A
         picture = _on_board(losses, layout)
     else:
         picture = _on_line(losses) if layout is None else _on_plane(losses, layout)
-    result, gap = losses.result, losses.result.gap
+    result = losses.result
+    gap = result.gap
     earns = f"{losses.name} earns {figure(abs(gap))} {'less' if gap >= 0 else 'more'} per episode"
     picture.suptitle(f"{earns[0].upper()}{earns[1:]} than the planner\n({planner})")
     notes = list(result.notes)
@@ -84,16 +85,17 @@ def _on_plane(losses: Losses, plane: Plane) -> Any:
     _draw_dots(what, losses, x, y, colours[losses.taken])
 
     limits = what.get_xlim(), what.get_ylim()
-    for episode in losses.played:
-        path = points(losses.task.interface, [step.observation for step in episode])
+    for episode in losses.episodes:
+        path = points(losses.task.discretizer, episode.observations)
         where.plot(*plane.trace(path), color="0.55", linewidth=0.5, alpha=0.6, zorder=0)
-    x, y = np.clip(x, *limits[0]), np.clip(y, *limits[1])
+    x = np.clip(x, *limits[0])
+    y = np.clip(y, *limits[1])
     sums, xs, ys = np.histogram2d(x, y, _BINS, limits, weights=losses.shares)
     shown = np.ma.masked_array(sums, sums <= sums.max() / 50).T
     mesh = where.pcolormesh(xs, ys, shown, cmap="Reds", vmin=0, vmax=sums.max() or 1, alpha=0.9)
     picture.colorbar(mesh, ax=where, label=_SHADE)
     where.set(xlim=limits[0], ylim=limits[1], xlabel=what.get_xlabel(), ylabel=what.get_ylabel())
-    where.set_title(f"Where it loses, in {len(losses.played)} episodes", size="medium")
+    where.set_title(f"Where it loses, in {len(losses.episodes)} episodes", size="medium")
     if losses.mistakes:
         across, up = np.unravel_index(sums.argmax(), sums.shape)
         inside = (xs[across] <= x) & (x <= xs[across + 1]) & (ys[up] <= y) & (y <= ys[up + 1])
@@ -112,7 +114,8 @@ def _draw_dots(panel: Any, losses: Losses, x: np.ndarray, y: np.ndarray, colours
 
 def _point_out(panel: Any, losses: Losses, mistake: Mistake, place: tuple[float, float]) -> None:
     did, better = (name_action(losses.task, each) for each in (mistake.action, mistake.better))
-    low, left = place[1] < np.mean(panel.get_ylim()), place[0] < np.mean(panel.get_xlim())
+    low = place[1] < np.mean(panel.get_ylim())
+    left = place[0] < np.mean(panel.get_xlim())
     panel.annotate(
         f"{losses.name}: {did}\nthe planner: {better}",
         place,
@@ -127,12 +130,13 @@ def _point_out(panel: Any, losses: Losses, mistake: Mistake, place: tuple[float,
 
 def _on_line(losses: Losses) -> Any:
     picture, (where, what) = new_figure(columns=2, height=4.2)
-    interface, x = losses.task.interface, losses.places[:, 0]
-    ends = interface.the_grid.low[0], interface.the_grid.high[0]
+    discretizer = losses.task.discretizer
+    x = losses.places[:, 0]
+    ends = tuple(ticks_of(discretizer)[[0, -1]])
     where.hist(np.clip(x, *ends), _BINS, range=ends, weights=losses.shares, color=RED)
     where.set(xlabel=axis_names(losses.task)[0], ylabel=_SHADE)
-    where.set_title(f"Where it loses, in {len(losses.played)} episodes", size="medium")
-    heights = draw_line_policy(what, interface, where.get_xlabel(), losses.planner.greedy_actions)
+    where.set_title(f"Where it loses, in {len(losses.episodes)} episodes", size="medium")
+    heights = draw_line_policy(what, discretizer, where.get_xlabel(), losses.planner.greedy_actions)
     _draw_dots(what, losses, x, heights[losses.taken], RED)
     return picture
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.common.agent import Agent, snapshot
+from qepi_agents.agents.planner import Planner, task_of
+from qepi_agents.common.base import saved_form
 from qepi_agents.errors import import_extra
-from qepi_agents.naming import action_names, axis_names
+from qepi_agents.evaluation.naming import action_names, axis_names
 from qepi_agents.plotting.figures import BLUE, GREY, ORANGE, new_figure
 from qepi_envs.mdp.grid import Grid
 
@@ -32,12 +33,13 @@ class Plane:
 
     @classmethod
     def of(
-        cls, agent: Agent, axes: tuple[int, int] = (0, 1), at: Mapping[int, float] | None = None
+        cls, agent: Planner, axes: tuple[int, int] = (0, 1), at: Mapping[int, float] | None = None
     ) -> "Plane":
         """Other axes are held at the vertex nearest to `at[axis]`, or to their middle."""
-        saved, at = snapshot(agent), at or {}
-        task = saved.task
-        interface, grid = task.interface, task.interface.grid
+        at = at or {}
+        task = task_of(agent)
+        discretizer = task.discretizer
+        grid = discretizer.grid
         if grid is None or grid.ndim < 2:
             raise ValueError(
                 "Only an agent on a grid of two or more axes has a phase space to plot."
@@ -60,15 +62,17 @@ class Plane:
                 )
             index[axis] = np.abs(ticks - wanted).argmin()
             notes.append(f"{names[axis]} = {round(ticks[index[axis]], 6):.3g}")
-        values, q = agent.values[*index], agent.q_values[*index]
-        choices = interface.best(q.reshape(values.size, -1)).reshape(values.shape)
-        if "scores" in saved.arrays:  # with a horizon, ties go to finishing sooner
+        values = agent.values[*index]
+        q = agent.q_values[*index]
+        choices = discretizer.greedy(q.reshape(values.size, -1)).reshape(values.shape)
+        if "scores" in saved_form(agent).arrays:  # with a horizon, ties go to finishing sooner
             choices = agent.greedy_actions[*index]
         if axes[0] > axes[1]:
-            values, choices = values.T, choices.T
-        labels = action_names(task) or tuple(map(str, interface.actions.tolist()))
+            values = values.T
+            choices = choices.T
+        labels = action_names(task) or tuple(map(str, discretizer.actions.tolist()))
         return cls(
-            grid, axes, names, ", ".join(notes), values.copy(), choices, interface.actions, labels
+            grid, axes, names, ", ".join(notes), values.copy(), choices, discretizer.actions, labels
         )
 
     def draw_policy(self, panel: Any, **style: Any) -> Any:

@@ -7,24 +7,25 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qepi_agents import rollouts
-from qepi_agents.common.agent import Agent, snapshot
-from qepi_agents.evaluation.regret import Match
-from qepi_agents.naming import axis_names, points
+from qepi_agents.agents.planner import Planner, task_of
+from qepi_agents.common.base import saved_form
+from qepi_agents.evaluation import rollouts
+from qepi_agents.evaluation.naming import axis_names, points
+from qepi_agents.evaluation.regret import Comparison
 from qepi_agents.plotting.board import board_of, plot_board
 from qepi_agents.plotting.line import plot_line
 from qepi_agents.plotting.losses import Losses, plot_losses
 from qepi_agents.plotting.plane import Plane, plot_plane
 from qepi_envs.errors import brief
-from qepi_envs.simulation.copying import private_env
-from qepi_envs.simulation.layers import time_limit
+from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
 from qepi_envs.simulation.vector import find_normaliser
+from qepi_envs.simulation.wrappers import time_limit
 
 _EPISODES = 20  # of another policy
 
 
 def plot(
-    agent: Agent,
+    agent: Planner,
     env: Any = None,
     *,
     axes: tuple[int, int] = (0, 1),
@@ -38,7 +39,7 @@ def plot(
 
     Args:
         agent: One that has learned.
-        env: Where to play the episode, on a copy. By default the agent's own, or the one that its
+        env: Where to run the episode, on a copy. By default the agent's own, or the one that its
             file names. With neither, no episode is drawn.
         axes: The two axes to draw, of a grid that has more.
         at: Where to hold each other axis, by its number. By default, at its middle.
@@ -46,12 +47,13 @@ def plot(
         policy: Another policy, as for `regret`. The figure then shows where that one loses
             against the agent, in 20 episodes.
     """
-    if not isinstance(agent, Agent):
+    if not isinstance(agent, Planner):
         raise TypeError(f"plot draws VI, SoftVI, PI or QEPI agents; got {brief(agent)}.")
-    values, saved = agent.values, snapshot(agent)
-    interface, stage = saved.task.interface, _stage(agent, env)
-    grid = interface.grid
-    board = board_of(stage) if grid is None else None
+    values = agent.values
+    task = task_of(agent)
+    grid = task.discretizer.grid
+    single = _env_to_run(agent, env)
+    board = board_of(single) if grid is None else None
     if grid is None and (board is None or board.letters.size != values.size):
         instead = "read its values and greedy_actions" if policy is None else "print its regret"
         raise ValueError(
@@ -59,42 +61,47 @@ def plot(
             f"states have no layout: {instead}."
         )
     plane = Plane.of(agent, axes, at) if grid is not None and grid.ndim > 1 else None
-    title, path = f"{saved.algorithm}, {grid} grid" if grid else saved.algorithm, None
-    if stage is not None and stage.spec:
-        title += f", on {stage.spec.id}"
+    title = saved_form(agent).algorithm + (f", {grid} grid" if grid else "")
+    if single is not None and single.spec:
+        title += f", on {single.spec.id}"
     if policy is not None:
-        losses = _losses(policy, agent, stage, find_normaliser(env), seed)
+        losses = _losses(policy, agent, single, find_normaliser(env), seed)
         return plot_losses(losses, plane or board, title)
-    if stage is not None:
-        steps = list(rollouts.play(agent, private_env(stage), seed, _cap(stage)))
-        seen = [*(step.observation for step in steps), steps[-1].successor]
-        path = np.array(seen) if grid is None else points(interface, seen)
-        title += f": return {sum(step.reward for step in steps):.1f}"
+    path = None
+    if single is not None:
+        seeds = rollouts.episode_seeds(1, seed)
+        with Simulator.open(single, task.discretizer.actions) as simulator:
+            (episode,) = rollouts.run_episodes(agent, simulator, seeds, _max_steps(single))
+        seen = [*episode.observations, episode[-1].next_observation]
+        path = np.array(seen) if grid is None else points(task.discretizer, seen)
+        title += f": return {episode.total:.1f}"
     if plane is not None:
         return plot_plane(plane, title, path)
     if board is not None:
         figure = plot_board(board, values, agent.greedy_actions, path)
     else:
-        figure = plot_line(interface, axis_names(saved.task)[0], values, agent.greedy_actions, path)
+        figure = plot_line(
+            task.discretizer, axis_names(task)[0], values, agent.greedy_actions, path
+        )
     figure.suptitle(title)
     return figure
 
 
-def _losses(policy: Any, agent: Agent, stage: gym.Env | None, offered: Any, seed: int) -> Losses:
-    if stage is None:
-        raise ValueError("The policy must be played, and this agent has no environment. Pass env.")
+def _losses(policy: Any, agent: Planner, env: gym.Env | None, offered: Any, seed: int) -> Losses:
+    if env is None:
+        raise ValueError("The policy must be run, and this agent has no environment. Pass env.")
     seeds = rollouts.episode_seeds(_EPISODES, seed)
-    match = Match.play(policy, agent, private_env(stage), seeds, _cap(stage), offered)
+    comparison = Comparison(policy, agent, env, seeds, _max_steps(env), offered, on_copy=True)
     name = type(policy).__name__ if hasattr(policy, "learn") else "the policy"
-    return Losses(name, agent, match.played, match.result())
+    return Losses(name, agent, comparison.of_policy, comparison.result())
 
 
-def _cap(env: gym.Env) -> int:
-    return time_limit(env) or 1000
+def _max_steps(env: gym.Env) -> int:
+    return time_limit(env) or STEPS_WITHOUT_LIMIT
 
 
-def _stage(agent: Agent, env: Any) -> gym.Env | None:
-    task = snapshot(agent).task
+def _env_to_run(agent: Planner, env: Any) -> gym.Env | None:
+    task = task_of(agent)
     if env is not None or task.env is not None:
         return rollouts.single_env(task.env if env is None else env)
     with suppress(ValueError):

@@ -87,7 +87,7 @@ class Resources:
 def estimate(mdp: Store, gamma: float, tolerance: Tolerance, settings: QEPIOptions) -> Resources:
     """For a run from the lower bound of the values, where `learn` starts."""
     floor = np.full(mdp.n_states, backup.lower_bound(mdp.arrays, gamma))
-    policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.interface.idle_action, tolerance)
+    policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.discretizer.idle_action, tolerance)
     with settings.annealer.surveying() as (annealer, sampler):
         if settings.refining:
             layout = Layout.of(annealer, settings.given_bits, mdp.n_states)

@@ -16,7 +16,6 @@ from numpy.lib import format as npy
 
 from qepi_agents.errors import LoadError
 from qepi_agents.storage.manifest import Saved, describe, parse
-from qepi_agents.storage.tables import check_numbers
 from qepi_envs.errors import require_memory
 
 Target = str | os.PathLike[str] | IO[bytes]
@@ -55,14 +54,14 @@ def write(target: Target, saved: Saved) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(source: Target, tables: bool = True) -> Saved:
+def read(source: Target, with_arrays: bool = True) -> Saved:
     if not isinstance(source, str | os.PathLike):
-        return _read_zip(source, "the buffer", tables)
+        return _read_zip(source, "the buffer", with_arrays)
     given = Path(source).expanduser()
     for path in (given, Path(f"{given}.zip")):
         if path.is_file():
             with path.open("rb") as file:
-                return _read_zip(file, str(path), tables)
+                return _read_zip(file, str(path), with_arrays)
     raise FileNotFoundError(f"There is no saved agent at {given} or {given}.zip.")
 
 
@@ -75,7 +74,7 @@ def _write_zip(file: IO[bytes], saved: Saved) -> None:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
-def _read_zip(file: IO[bytes], label: str, tables: bool) -> Saved:
+def _read_zip(file: IO[bytes], label: str, with_arrays: bool) -> Saved:
     file.seek(0, io.SEEK_SET)
     start = file.read(2)
     try:
@@ -83,7 +82,7 @@ def _read_zip(file: IO[bytes], label: str, tables: bool) -> Saved:
             raise LoadError("it is not a saved agent, which is a zip file.")
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read_members(archive, tables)
+                return _read_members(archive, with_arrays)
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise LoadError(
                 f"it is truncated or damaged ({error}). Copy or save it again."
@@ -92,7 +91,7 @@ def _read_zip(file: IO[bytes], label: str, tables: bool) -> Saved:
         raise LoadError(f"Cannot load {label}: {error}") from error.__cause__
 
 
-def _read_members(archive: zipfile.ZipFile, tables: bool) -> Saved:
+def _read_members(archive: zipfile.ZipFile, with_arrays: bool) -> Saved:
     members = archive.namelist()
     if _MANIFEST not in members:
         maker = " It looks like a Stable-Baselines3 model." if "policy.pth" in members else ""
@@ -104,7 +103,7 @@ def _read_members(archive: zipfile.ZipFile, tables: bool) -> Saved:
     except ValueError as error:
         raise LoadError(f"it is damaged: {_MANIFEST} is not JSON ({error}).") from error
     saved, layouts = parse(manifest)
-    if not tables:
+    if not with_arrays:
         return saved
     size = sum(_check_header(archive, f"{name}.npy", *layout) for name, layout in layouts.items())
     require_memory(size, "The saved agent", "Load it on a larger machine.")
@@ -112,7 +111,7 @@ def _read_members(archive: zipfile.ZipFile, tables: bool) -> Saved:
         with archive.open(f"{name}.npy") as member:
             array = npy.read_array(member, allow_pickle=False).astype(dtype, copy=False)
         try:
-            check_numbers(name, array, saved.task.interface)
+            saved.details.check(name, array)
         except ValueError as error:
             raise LoadError(f"it is inconsistent: {error}.") from error
         saved.arrays[name] = array

@@ -114,5 +114,5 @@ def test_lookup(shape, wraps):
     inside = np.where(np.isin(range(ndim), wraps), points % 2, points.clip(0, 2))
     expected = RegularGridInterpolator([grid.ticks(k) for k in range(ndim)], q)(inside)
     found = np.empty(200, np.int64)
-    lookup.best_actions(q.reshape(-1, 4), lookup.describe_axes(grid), 0, points, found)
+    lookup.best_actions(q.reshape(-1, 4), grid.axes, 0, points, found)
     np.testing.assert_array_equal(found, expected.argmax(axis=1))

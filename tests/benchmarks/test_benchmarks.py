@@ -21,14 +21,14 @@ from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
 from benchmarks.versus_ppo.ppo import TUNED, Frozen, make_ppo
 from benchmarks.versus_ppo.search import best_returns
-from qepi_agents.common import learner
+from qepi_agents.agents import planner
 from tests.oracles import lp_values
 
 
 @pytest.fixture
 def unjudged(monkeypatch):
     """Tiny grids fail in play, and looking for the cause would take most of a test's time."""
-    monkeypatch.setattr(learner, "check_in_play", lambda *_: [])
+    monkeypatch.setattr(planner, "validate", lambda *_: [])
 
 
 def run_tiny(module, folder, *args):

@@ -8,7 +8,7 @@ import pytest
 from gymnasium import wrappers
 
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
-from qepi_agents.common import learner as shell
+from qepi_agents.agents import planner
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelWarning
 from tests.mazes import Risky, winding_path
 from tests.oracles import CAR
@@ -69,7 +69,7 @@ def test_a_goal_beyond_float64_is_reported_and_the_advice_works():
 
 
 def test_a_coarse_grid_is_named_and_the_advice_works():
-    with pytest.warns(ModelWarning, match=r"earned -200 .* promised -5\d.*try grid=\(7, 7\)"):
+    with pytest.warns(ModelWarning, match=r"earned -200 .* predicted -5\d.*try grid=\(7, 7\)"):
         VI(CAR, grid=4).learn()
     with pytest.warns(ModelWarning, match=r"a coarse grid: try grid=\(13, 13\)"):
         VI(CAR, grid=7).learn()
@@ -110,7 +110,7 @@ def test_the_check_changes_no_result(monkeypatch):
     env.reset(seed=3)
     before = env.unwrapped.state.copy(), env.np_random.bit_generator.state
     checked = QEPI(env, grid=24, seed=0).learn()
-    monkeypatch.setattr(shell, "check_in_play", lambda *_: [])
+    monkeypatch.setattr(planner, "validate", lambda *_: [])
     assert checked.history == QEPI(env, grid=24, seed=0).learn().history
     np.testing.assert_equal((env.unwrapped.state, env.np_random.bit_generator.state), before)
 

@@ -17,8 +17,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from examples.ppo_script import train_and_test
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_envs import ModelError, ModelWarning
-from qepi_envs.extraction import physics
-from qepi_envs.extraction.subject import Subject
+from qepi_envs.extraction.grid.builder import has_physics
+from qepi_envs.extraction.source import Source
 from qepi_envs.options import Options
 from tests.mazes import KINDS, Maze
 from tests.oracles import CAR
@@ -167,7 +167,7 @@ def test_rl_zoo_trains_replays_and_optimises(name, normalize, tmp_path, monkeypa
     options = ["-conf", rl_zoo.__file__, "-params", "grid:28", f"normalize:{normalize}"]
     run(train, *options)
     assert "Mean reward: -1" in run(enjoy, "--no-render", "-n", "450", "--load-best")
-    assert physics.plan(Subject(gym.make(CAR), Options()))  # despite the Zoo's patches
+    assert has_physics(Source(gym.make(CAR), Options()))  # despite the Zoo's patches
     assert rl_zoo.AGENTS[name].load(tmp_path / name / f"{CAR}_1" / CAR).converged
     if normalize:
         assert "Value:  -" in run(

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import AcrobotEnv
 
 from qepi_envs.classic_control.base import BuiltIn
-from qepi_envs.mdp.interface import Outcomes
+from qepi_envs.simulation.dynamics import Outcomes
 
 GRAVITY = 9.8  # a literal in the environment's equations, not an attribute
 
@@ -14,8 +14,12 @@ GRAVITY = 9.8  # a literal in the environment's equations, not an attribute
 def rates(env: Any, state: np.ndarray, torque: float) -> np.ndarray:
     """The two-link equations of motion, M(q) q'' = forces, solved for q''. One row per axis."""
     shoulder, elbow, shoulder_spin, elbow_spin = state
-    upper, lower, moment = env.LINK_MASS_1, env.LINK_MASS_2, env.LINK_MOI
-    length, upper_arm, lower_arm = env.LINK_LENGTH_1, env.LINK_COM_POS_1, env.LINK_COM_POS_2
+    upper = env.LINK_MASS_1
+    lower = env.LINK_MASS_2
+    moment = env.LINK_MOI
+    length = env.LINK_LENGTH_1
+    upper_arm = env.LINK_COM_POS_1
+    lower_arm = env.LINK_COM_POS_2
     along = lower * length * lower_arm * np.cos(elbow)
     across = lower * length * lower_arm * np.sin(elbow)
 
@@ -36,7 +40,9 @@ def rates(env: Any, state: np.ndarray, torque: float) -> np.ndarray:
 
 def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
     """One Runge-Kutta step. Angles are left unwrapped: the grid wraps them."""
-    start, torque, dt = states.T, env.AVAIL_TORQUE[action], env.dt
+    start = states.T
+    torque = env.AVAIL_TORQUE[action]
+    dt = env.dt
     k1 = rates(env, start, torque)
     k2 = rates(env, start + dt / 2 * k1, torque)
     k3 = rates(env, start + dt / 2 * k2, torque)
@@ -45,7 +51,7 @@ def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
     end[2] = np.clip(end[2], -env.MAX_VEL_1, env.MAX_VEL_1)
     end[3] = np.clip(end[3], -env.MAX_VEL_2, env.MAX_VEL_2)
     above_the_bar = np.cos(end[0]) + np.cos(end[0] + end[1]) < -1
-    return end.T, above_the_bar - 1.0, above_the_bar
+    return Outcomes(end.T, above_the_bar - 1.0, above_the_bar)
 
 
 def bounds(env: Any) -> tuple[list[float], list[float]]:

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from qepi_envs.mdp.interface import Outcomes, ToState
+from qepi_envs.mdp.discretizer import ToState
+from qepi_envs.simulation.dynamics import Outcomes
 
 DEFAULT_GAMMA = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class BuiltIn:
-    """`physics` and `bounds` take the bare environment first, to read that instance's constants."""
+    """`physics` and `bounds` take the unwrapped environment first, to read its constants."""
 
     name: str  # saved agents refer to `to_state` by this name, so it never changes
     env_class: type

@@ -6,25 +6,27 @@ import numpy as np
 from gymnasium.envs.classic_control import CartPoleEnv
 
 from qepi_envs.classic_control.base import BuiltIn
-from qepi_envs.mdp.interface import Outcomes
+from qepi_envs.simulation.dynamics import Outcomes
 
 
 def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
     position, speed, angle, spin = states.T
-    sin, cos = np.sin(angle), np.cos(angle)
+    sin = np.sin(angle)
+    cos = np.cos(angle)
     push = env.force_mag if action == 1 else -env.force_mag
     drive = (push + env.polemass_length * spin**2 * sin) / env.total_mass
     inertia = env.length * (4 / 3 - env.masspole / env.total_mass * cos**2)
     spin_rate = (env.gravity * sin - drive * cos) / inertia
     speed_rate = drive - env.polemass_length / env.total_mass * spin_rate * cos
-    new_speed, new_spin = speed + env.tau * speed_rate, spin + env.tau * spin_rate
+    new_speed = speed + env.tau * speed_rate
+    new_spin = spin + env.tau * spin_rate
     explicit = env.kinematics_integrator == "euler"
     position = position + env.tau * (speed if explicit else new_speed)
     angle = angle + env.tau * (spin if explicit else new_spin)
     fell = (np.abs(position) > env.x_threshold) | (np.abs(angle) > env.theta_threshold_radians)
     costly = env._sutton_barto_reward  # noqa: SLF001  # Gymnasium keeps this option private
     rewards = -1.0 * fell if costly else np.ones(len(states))
-    return np.array([position, new_speed, angle, new_spin]).T, rewards, fell
+    return Outcomes(np.array([position, new_speed, angle, new_spin]).T, rewards, fell)
 
 
 def bounds(env: Any) -> tuple[list[float], list[float]]:

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import MountainCarEnv
 
 from qepi_envs.classic_control.base import BuiltIn
-from qepi_envs.mdp.interface import Outcomes
+from qepi_envs.simulation.dynamics import Outcomes
 
 
 def roll(
@@ -14,7 +14,7 @@ def roll(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next states, and which of them are past the flag."""
     position, velocity = states.T
-    # Vertices come in long runs of one position, and the cosine is the dearest part of the step.
+    # Vertices come in long runs of one position, and the cosine is the slowest part of the step.
     runs = np.append(0, np.flatnonzero(position[1:] != position[:-1]) + 1)[: len(states)]
     acceleration = push - gravity * np.cos(3 * position[runs])
     successors = np.empty((2, len(states)))
@@ -28,7 +28,7 @@ def roll(
 
 def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
     successors, arrived = roll(env, states, (action - 1) * env.force, env.gravity)
-    return successors, np.full(len(states), -1.0), arrived
+    return Outcomes(successors, np.full(len(states), -1.0), arrived)
 
 
 def bounds(env: Any) -> tuple[list[float], list[float]]:

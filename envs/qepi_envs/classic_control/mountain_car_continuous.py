@@ -7,7 +7,7 @@ from gymnasium.envs.classic_control import Continuous_MountainCarEnv
 
 from qepi_envs.classic_control.base import BuiltIn
 from qepi_envs.classic_control.mountain_car import MOUNTAIN_CAR, bounds, roll
-from qepi_envs.mdp.interface import Outcomes
+from qepi_envs.simulation.dynamics import Outcomes
 
 GRAVITY = 0.0025  # a literal in the environment's step, not an attribute
 
@@ -16,7 +16,7 @@ def physics(env: Any, states: np.ndarray, action: np.ndarray) -> Outcomes:
     push = np.clip(action[0], env.min_action, env.max_action) * env.power
     successors, arrived = roll(env, states, float(push), GRAVITY)
     fuel = 0.1 * float(action[0]) ** 2
-    return successors, np.where(arrived, 100 - fuel, -fuel), arrived
+    return Outcomes(successors, np.where(arrived, 100 - fuel, -fuel), arrived)
 
 
 MOUNTAIN_CAR_CONTINUOUS = BuiltIn(

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.envs.classic_control import PendulumEnv
 
 from qepi_envs.classic_control.base import BuiltIn
-from qepi_envs.mdp.interface import Outcomes
+from qepi_envs.simulation.dynamics import Outcomes
 
 
 def physics(env: Any, states: np.ndarray, action: np.ndarray) -> Outcomes:
@@ -16,7 +16,7 @@ def physics(env: Any, states: np.ndarray, action: np.ndarray) -> Outcomes:
     cost = from_upright**2 + 0.1 * spin**2 + 0.001 * torque**2
     spin_rate = 1.5 * env.g / env.l * np.sin(angle) + 3 * torque / (env.m * env.l**2)
     spin = np.clip(spin + env.dt * spin_rate, -env.max_speed, env.max_speed)
-    return np.array([angle + env.dt * spin, spin]).T, -cost, np.zeros(len(states), bool)
+    return Outcomes(np.array([angle + env.dt * spin, spin]).T, -cost, np.zeros(len(states), bool))
 
 
 def bounds(env: Any) -> tuple[list[float], list[float]]:

@@ -1,1 +1,1 @@
-"""Holds a model or a policy against the environment. Checks yield findings, worded in one file."""
+"""Checks of a model and of a policy. They return findings, which `findings.py` puts into words."""

@@ -1,1 +1,1 @@
-"""The ways from an environment to a model, one file each, with their own checks."""
+"""From an environment to a model, by one of three builders: a table, enumeration, or a grid."""

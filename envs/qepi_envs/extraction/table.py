@@ -1,4 +1,4 @@
-"""The route by a toy-text table `P`, with the reward and action wrappers around it applied."""
+"""The builder for a toy-text table `P`, with the reward and action wrappers around it applied."""
 
 import itertools
 from typing import Any
@@ -7,58 +7,72 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.diagnostics.assumed import Assumed, Built
-from qepi_envs.diagnostics.findings import OfModel
-from qepi_envs.diagnostics.tables import steps_are_listed
-from qepi_envs.extraction import exploring
-from qepi_envs.extraction.plan import Plan
-from qepi_envs.extraction.subject import Subject
-from qepi_envs.mdp.interface import Interface, list_actions
-from qepi_envs.mdp.listing import Entry, Listing, entries_of, is_table, store_from
-from qepi_envs.simulation.game import Game, sandbox, wander
-from qepi_envs.simulation.layers import WITH_MEMORY, active_layers, has_own_step, is_stock, layers
+from qepi_envs.extraction.enumeration.builder import enumerate_states
+from qepi_envs.extraction.model import Model
+from qepi_envs.extraction.source import Source
+from qepi_envs.mdp.toy_text import Entry, Listing, entries_of, is_table, store_from
+from qepi_envs.simulation.runner import Step
+from qepi_envs.simulation.simulator import Simulator
+from qepi_envs.simulation.wrappers import (
+    WITH_MEMORY,
+    active_layers,
+    has_own_step,
+    is_stock,
+    layers,
+)
+
+_MOST_VERIFIED_STEPS = 5000
 
 
-def plan(subject: Subject) -> Plan | None:
-    """None also where real steps differ from the table. Exploring then sees what they do."""
-    env, observed, acted = subject.env, subject.env.observation_space, subject.env.action_space
-    if not (isinstance(observed, spaces.Discrete) and isinstance(acted, spaces.Discrete)):
+def read_table(source: Source) -> Model | None:
+    """None if there is no table, or if real steps differ from it."""
+    env = source.env
+    states = env.observation_space
+    actions = env.action_space
+    if not (isinstance(states, spaces.Discrete) and isinstance(actions, spaces.Discrete)):
         return None
-    if _owner(env) is None or any(isinstance(layer, WITH_MEMORY) for layer in layers(env)):
+    owner = _owner(env)
+    if owner is None or any(isinstance(layer, WITH_MEMORY) for layer in layers(env)):
         return None
-    interface = Interface(observed, acted, list_actions(acted, None))
-    fickle, stock = getattr(_owner(env), "fickle_passenger", False), is_stock(env)
-    listing = _read(env, interface) if stock else _read_and_check(subject, interface, fickle)
+    fickle = bool(getattr(owner, "fickle_passenger", False))
+    stock = is_stock(env)
+    listing = _read(env, source.actions) if stock else _read_and_verify(source, fickle)
     if listing is None:
         return None
-    store = store_from(listing, interface, getattr(_owner(env), "initial_state_distrib", None))
+    store = store_from(listing, states, actions, getattr(owner, "initial_state_distrib", None))
     rewards = [] if stock else [entry[2] for entries in listing.values() for entry in entries]
-    noisy = fickle or any(len(entries) > 1 for entries in listing.values())
-    prize = np.ptp([0, *filter(np.isfinite, rewards)])
-    assumed = Assumed(subject.clock, noisy=noisy, prize=prize, stock=stock, proven=stock or fickle)
-    return Plan(interface, Built(store, assumed, (OfModel.FICKLE(),) * fickle))
+    return Model(
+        store,
+        source.limits(),
+        noisy=fickle or any(len(entries) > 1 for entries in listing.values()),
+        reward_range=np.ptp([0, *filter(np.isfinite, rewards)]),
+        fickle_passenger=fickle,
+        stock=stock,
+        trusted=stock or fickle,
+    )
 
 
-def _read_and_check(subject: Subject, interface: Interface, fickle: bool) -> Listing | None:
-    with sandbox(subject.env, 0) as own:  # a wrapper may read what reset sets
-        listing = _read(own, interface)
+def _read_and_verify(source: Source, fickle: bool) -> Listing | None:
+    with source.simulator() as simulator:  # a wrapper may read what reset sets
+        own = simulator.env
+        listing = _read(own, source.actions)
         if listing is None or fickle:
             return listing
-        game = Game(own, interface.actions, subject.clock)
-        masked = _has_masks(game)
-        if not steps_are_listed(
-            game, listing, may_jump=_owner(own) is own.unwrapped and not masked
-        ):
+        # Of Gymnasium's own, only Taxi shows a mask, and that marks actions which do nothing.
+        masked = simulator.masks.has_method or (has_own_step(own) and source.rollout().masked)
+        may_jump = _owner(own) is own.unwrapped and not masked
+        if not _lists_real_steps(simulator, listing, may_jump):
             return None
-    return _without_masked(subject, listing) if masked else listing
+    return _without_masked(source, listing) if masked else listing
 
 
-def _read(env: gym.Env, interface: Interface) -> Listing | None:
-    owner, observed = _owner(env), interface.observation_space
+def _read(env: gym.Env, actions: np.ndarray) -> Listing | None:
+    owner = _owner(env)
+    space: Any = env.observation_space
     around = active_layers(env)[: len(active_layers(env)) - len(active_layers(owner))]
-    states = range(int(observed.start), int(observed.start + observed.n))  # type: ignore[attr-defined]
+    states = range(int(space.start), int(space.start + space.n))
     try:
-        pairs = itertools.product(states, interface.actions.tolist())
+        pairs = itertools.product(states, actions.tolist())
         return {pair: _entries(owner.P, around, *pair) for pair in pairs}
     except Exception:  # P is of another form, or a wrapper needs more than it lists
         if not around and type(env.unwrapped).step is gym.Env.step:
@@ -66,38 +80,64 @@ def _read(env: gym.Env, interface: Interface) -> Listing | None:
         return None
 
 
-def _has_masks(game: Game) -> bool:
-    """Of Gymnasium's own, only Taxi has one, and that marks actions which do nothing."""
-    if game.masks.has_method or not has_own_step(game.env):
-        return game.masks.has_method
-    for number in wander(game, 1000):
-        if game.shows_mask():
-            return True
-        game.step(game.actions[number])
-    return False
+def _lists_real_steps(simulator: Simulator, listing: Listing, may_jump: bool) -> bool:
+    """Toy-text environments keep their state in `s`, which lets this jump to every state."""
+    bare: Any = simulator.env.unwrapped
+    rng = np.random.default_rng(0)
+    pairs = [pair for pair, entries in listing.items() if entries]
+    by_state = itertools.groupby(pairs, lambda pair: pair[0])
+    listed = {state: [action for _, action in group] for state, group in by_state}
+    simulator.reset()
+    may_jump &= np.array_equal(getattr(bare, "s", ()), simulator.observation)
+    count = min(_MOST_VERIFIED_STEPS, 50 * len(pairs))
+    for index in np.resize(rng.permutation(len(pairs)), count).tolist():
+        state = int(simulator.observation)
+        if may_jump:
+            state, action = pairs[index]
+            bare.s = simulator.observation = state
+        elif state in listed:
+            allowed = list(filter(simulator.allows, listed[state])) or listed[state]
+            action = allowed[rng.integers(len(allowed))]
+        else:
+            simulator.reset()
+            continue
+        step = simulator.step(np.int64(action))
+        if not any(_matches(entry, step) for entry in listing[state, action]):
+            return False
+        if step.terminated or step.truncated or int(step.next_observation) not in listed:
+            simulator.reset()
+    return True
 
 
-def _without_masked(subject: Subject, listing: Listing) -> Listing:
-    """Only play shows each state's mask."""
-    explored = exploring.build(subject, samples=32).store
-    if explored.rewards.size != len(listing):  # too many to number as the table does
+def _matches(entry: Entry, step: Step) -> bool:
+    chance, successor, reward, ends = entry
+    if successor != step.next_observation or not chance > 0:
+        return False
+    timed_out = (step.terminated or step.truncated) and not step.terminal
+    return abs(reward - step.reward) <= 1e-6 * abs(reward) and (ends == step.terminal or timed_out)
+
+
+def _without_masked(source: Source, listing: Listing) -> Listing:
+    """Only stepping shows each state's mask."""
+    enumerated = enumerate_states(source, samples=32).store
+    if enumerated.rewards.size != len(listing):  # too many to number as the table does
         return listing
-    masked = set(itertools.compress(listing, explored.rewards.ravel() == -np.inf))
-    legal = {pair: [] if pair in masked else entries for pair, entries in listing.items()}
+    masked = set(itertools.compress(listing, enumerated.rewards.ravel() == -np.inf))
     # A mask that only marks costly ways to stand still changes no value, so they may stay.
-    least = min(0, explored.rewards.max(axis=1).min())
-    idle = all(
-        successor == pair[0] and not ends and paid <= least and paid < 0
+    least = min(0, enumerated.rewards.max(axis=1).min())
+    stand_still = all(
+        successor == pair[0] and not ends and reward <= least and reward < 0
         for pair in masked
-        for _, successor, paid, ends in listing[pair]
+        for _, successor, reward, ends in listing[pair]
     )
-    return listing if idle else legal
+    if stand_still:
+        return listing
+    return {pair: [] if pair in masked else entries for pair, entries in listing.items()}
 
 
 def _owner(env: gym.Env) -> Any:
     """The outermost layer that has a table."""
-    holders = (*layers(env), env.unwrapped)
-    return next((each for each in holders if _has_table(each)), None)
+    return next(filter(_has_table, (*layers(env), env.unwrapped)), None)
 
 
 def _has_table(holder: Any) -> bool:

@@ -1,1 +1,1 @@
-"""What a model is: the MDP, its two stores, the grid, and the numbers of states and actions."""
+"""What a model is: the grid, the discretizer, the two stores, and readers of tables and arrays."""

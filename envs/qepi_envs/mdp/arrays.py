@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from qepi_envs.errors import ModelError, brief, warn_of_model
-from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.discretizer import IdentityDiscretizer
 from qepi_envs.mdp.table_store import TableStore
 
 Matrices = list[sparse.csr_array]  # states x states, one per action
@@ -21,35 +21,33 @@ _FORMS = (
 def read_arrays(
     transitions: Any, rewards: Any, terminal: Any, allowed: Any, substochastic: bool
 ) -> TableStore:
-    if _is_matrix(transitions):
+    if _depth(transitions) == 2:
         matrices, rewards = _from_pairs(transitions, rewards, allowed)
     else:
         matrices = _by_action("transitions", transitions)
-    n_states, n_actions = matrices[0].shape[0], len(matrices)
-    paid = _mean_rewards(rewards, matrices)
+    n_states = matrices[0].shape[0]
+    n_actions = len(matrices)
+    means = _mean_rewards(rewards, matrices)
     terminal = _mask("terminal", terminal, (n_states,), default=False)
-    paid[~_mask("allowed", allowed, paid.shape, default=True)] = -np.inf
-    for state in np.flatnonzero(terminal & (np.isfinite(paid) & (paid != 0)).any(axis=1))[:1]:
+    means[~_mask("allowed", allowed, means.shape, default=True)] = -np.inf
+    dropped = terminal & (np.isfinite(means) & (means != 0)).any(axis=1)
+    if dropped.any():
         warn_of_model(
-            f"State {state} is terminal and has rewards, which are dropped: a terminal state is "
-            "worth 0. Pay them on the steps that enter it, or set them to 0."
+            f"State {dropped.argmax()} is terminal and has rewards, which are dropped: a terminal "
+            "state is worth 0. Give them to the transitions that enter it, or set them to 0."
         )
-    lacking = paid == -np.inf
-    paid[terminal[:, None] & (~lacking | lacking.all(axis=1, keepdims=True))] = 0
+    lacking = means == -np.inf
+    means[terminal[:, None] & (~lacking | lacking.all(axis=1, keepdims=True))] = 0
 
     table = _interleave(matrices, used=~(lacking | terminal[:, None]))
     ends = np.flatnonzero(terminal[table.indices])
     rows = np.searchsorted(table.indptr, ends, side="right") - 1
     ending = sparse.csr_array((table.data[ends], (rows, table.indices[ends])), table.shape)
     table.data[ends] = 0
-    interface = Interface.counting(n_states, n_actions)
+    discretizer = IdentityDiscretizer.of_size(n_states, n_actions)
     start = np.ones(n_states) if terminal.all() else 1.0 - terminal
     may_fall_short = np.repeat(terminal | substochastic, n_actions)
-    return TableStore(table, ending, paid, interface, start, may_fall_short)
-
-
-def _is_matrix(value: Any) -> bool:
-    return _depth(value) == 2
+    return TableStore(table, ending, means, discretizer, start, may_fall_short)
 
 
 def _depth(value: Any) -> int:
@@ -111,7 +109,8 @@ def _from_pairs(transitions: Any, rewards: Any, allowed: Any) -> tuple[Matrices,
 
 def _mean_rewards(rewards: Any, matrices: Matrices) -> np.ndarray:
     """From rewards by state, by state and action, or by transition."""
-    n_states, n_actions = matrices[0].shape[0], len(matrices)
+    n_states = matrices[0].shape[0]
+    n_actions = len(matrices)
     if _depth(rewards) == 3:
         each = _by_action("rewards", rewards)
         if (len(each), each[0].shape) == (n_actions, matrices[0].shape):
@@ -119,13 +118,14 @@ def _mean_rewards(rewards: Any, matrices: Matrices) -> np.ndarray:
         shape: tuple[int, ...] = (len(each), *each[0].shape)
     else:
         try:
-            paid = np.array(rewards.toarray() if sparse.issparse(rewards) else rewards, float)
+            means = np.array(rewards.toarray() if sparse.issparse(rewards) else rewards, float)
         except (TypeError, ValueError) as error:
             raise ModelError(f"rewards must be an array of numbers: {brief(error)}") from None
-        if paid.shape == (n_states,):
-            return np.repeat(paid[:, None], n_actions, axis=1)
-        if (shape := paid.shape) == (n_states, n_actions):
-            return paid
+        if means.shape == (n_states,):
+            return np.repeat(means[:, None], n_actions, axis=1)
+        if means.shape == (n_states, n_actions):
+            return means
+        shape = means.shape
     hint = ""
     if shape == (n_actions, n_states):
         hint = " If it is actions x states, transpose it."
@@ -138,11 +138,11 @@ def _mean_rewards(rewards: Any, matrices: Matrices) -> np.ndarray:
 
 
 def _mean_over(chances: sparse.csr_array, rewards: sparse.csr_array) -> np.ndarray:
-    """Only transitions that can happen count, whatever the others would pay."""
+    """Only transitions that can happen count, whatever the rewards of the others."""
     entries = chances.tocoo()
     rows, columns, weights = (each[entries.data != 0] for each in (*entries.coords, entries.data))
-    paid = rewards[rows, columns] if len(rows) else 0
-    return np.bincount(rows, weights * paid, chances.shape[0])
+    means = rewards[rows, columns] if len(rows) else 0
+    return np.bincount(rows, weights * means, chances.shape[0])
 
 
 def _mask(name: str, given: Any, shape: tuple[int, ...], default: bool) -> np.ndarray:
@@ -164,12 +164,14 @@ def _interleave(matrices: Matrices, used: np.ndarray) -> sparse.csr_array:
     index = np.int32 if max(size, lengths.size) < 2**31 else np.int64
     starts = np.zeros(lengths.size + 1, index)
     np.cumsum(lengths, out=starts[1:])
-    chances, targets = np.empty(size), np.empty(size, index)
+    chances = np.empty(size)
+    targets = np.empty(size, index)
     for action, matrix in enumerate(matrices):
         if not used[:, action].all():
             matrix = matrix[np.flatnonzero(used[:, action])]
         firsts = starts[action : -1 : len(matrices)][used[:, action]]
         places = np.repeat(firsts - matrix.indptr[:-1], np.diff(matrix.indptr))
         places += np.arange(len(places), dtype=places.dtype)
-        chances[places], targets[places] = matrix.data[: len(places)], matrix.indices[: len(places)]
+        chances[places] = matrix.data[: len(places)]
+        targets[places] = matrix.indices[: len(places)]
     return sparse.csr_array((chances, targets, starts), (lengths.size, len(lengths)))

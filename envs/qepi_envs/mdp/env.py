@@ -1,4 +1,4 @@
-"""Any finite MDP, played as a Gymnasium environment."""
+"""Any finite MDP, as a Gymnasium environment."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,24 +9,27 @@ from gymnasium import spaces
 
 from qepi_envs.errors import brief
 from qepi_envs.mdp.finite import MDP, store_of
-from qepi_envs.mdp.listing import Entry
+from qepi_envs.mdp.toy_text import Entry
 
 
 class MDPEnv(gym.Env[int, int]):
-    """Observations are state numbers. A step pays the mean reward of its state and action.
+    """Observations are state numbers. A step gives the mean reward of its state and action.
 
-    `start` weighs the states in which an episode may begin. By default it is the distribution of
-    the environment that `from_env` read, or else all states that are not terminal alike.
+    Args:
+        mdp: A `FiniteMDP`.
+        start: A weight for each state, by which the first state of an episode is drawn. By default,
+            the distribution of the environment that `from_env` read, or else an equal weight for
+            every state that is not terminal.
     """
 
     def __init__(self, mdp: MDP, *, start: Any = None) -> None:
         if not isinstance(mdp, MDP):
             raise TypeError(
-                f"MDPEnv plays a FiniteMDP, such as a wrapper's .mdp; got {brief(mdp)}."
+                f"MDPEnv takes a FiniteMDP, such as a wrapper's .mdp; got {brief(mdp)}."
             )
-        weights = np.asarray(
-            store_of(mdp).start_weights() if start is None else start, float
-        ).ravel()
+        if start is None:
+            start = store_of(mdp).start_weights()
+        weights = np.asarray(start, float).ravel()
         if len(weights) != mdp.n_states or weights.min() < 0 or not 0 < weights.sum() < np.inf:
             raise ValueError(
                 f"start must hold {mdp.n_states} weights, one per state, none negative and not "
@@ -60,16 +63,18 @@ class MDPEnv(gym.Env[int, int]):
 
 
 def as_env(mdp: MDP) -> gym.Env:
-    """Played in the numbers that an agent knows it by: a table's keys need not start at 0."""
-    env, interface = MDPEnv(mdp), store_of(mdp).interface
-    seen, done = interface.observation_space, interface.action_space
-    if not (isinstance(seen, spaces.Discrete) and isinstance(done, spaces.Discrete)):
+    """An `MDPEnv` in the numbers that agents know the MDP by: a table need not start at 0."""
+    env = MDPEnv(mdp)
+    states = store_of(mdp).discretizer.observation_space
+    actions = store_of(mdp).discretizer.action_space
+    if not (isinstance(states, spaces.Discrete) and isinstance(actions, spaces.Discrete)):
         return env
-    first_state, first_action = int(seen.start), int(done.start)
+    first_state = int(states.start)
+    first_action = int(actions.start)
     if first_state == first_action == 0:
         return env
-    shown = gym.wrappers.TransformObservation(env, lambda state: state + first_state, seen)
-    return gym.wrappers.TransformAction(shown, lambda action: action - first_action, done)
+    shown = gym.wrappers.TransformObservation(env, lambda state: state + first_state, states)
+    return gym.wrappers.TransformAction(shown, lambda action: action - first_action, actions)
 
 
 class _LazyTable(Mapping[int, dict[int, list[Entry]]]):

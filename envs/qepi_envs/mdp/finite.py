@@ -1,4 +1,4 @@
-"""The public face of a model. `FiniteMDP` adds the ways to make one, which build on this."""
+"""The public members of a model. `FiniteMDP` adds the ways to make one."""
 
 from typing import Any
 
@@ -12,7 +12,9 @@ from qepi_envs.mdp.store import Store
 
 class MDP:
     def __init__(self, store: Store) -> None:
-        self.rewards, self.n_states, self.n_actions = store.rewards, store.n_states, store.n_actions
+        self.rewards = store.rewards
+        self.n_states = store.n_states
+        self.n_actions = store.n_actions
         self._store = store
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -26,20 +28,25 @@ class MDP:
 
     def __repr__(self) -> str:
         grid = f", grid {self.grid}" if self.grid else ""
-        held = f", repeat {k}" if (k := self._store.interface.repeat) > 1 else ""
-        return f"<FiniteMDP: {self.n_states:,} states, {self.n_actions} actions{grid}{held}>"
+        steps = self._store.discretizer.repeat
+        repeat = f", repeat {steps}" if steps > 1 else ""
+        return f"<FiniteMDP: {self.n_states:,} states, {self.n_actions} actions{grid}{repeat}>"
 
     @property
     def grid(self) -> Grid | None:
         """The grid, with its `shape` and `vertices()`; None where states are only numbers."""
-        return self._store.interface.grid
+        return self._store.discretizer.grid
 
     def transition_matrix(self, action: int) -> sparse.csr_array:
-        """P[s, s'] for one action. A row sums to the probability that the episode goes on."""
+        """P[s, s'] for one action. A row sums to the probability that the episode goes on.
+
+        Args:
+            action: The action's number, from 0.
+        """
         if not (is_integer(action) and 0 <= action < self.n_actions):
             raise ValueError(f"action must be from 0 to {self.n_actions - 1}, got {action!r}.")
         return self._store.rows(np.arange(self.n_states), np.full(self.n_states, action))
 
 
 def store_of(mdp: MDP) -> Store:
-    return mdp._store  # noqa: SLF001  # the one door behind the public face
+    return mdp._store  # noqa: SLF001  # for this package alone

@@ -1,9 +1,10 @@
-"""A regular grid over a box, and the hop from any point to the vertices around it."""
+"""A regular grid over a box, and multilinear interpolation between its vertices."""
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Grid:
             )
         if not self.shape or not all(is_integer(n) and n >= 2 for n in self.shape):
             raise ValueError(
-                f"grid needs a whole number of at least 2 vertices per axis, got {self.shape}."
+                f"grid needs an integer of at least 2 vertices per axis, got {self.shape}."
             )
         for axis, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             # Older environments write "unbounded" as the largest float32, 3.4e38.
@@ -77,6 +78,13 @@ class Grid:
         """How far the state number moves for one step along each axis."""
         return tuple(math.prod(self.shape[axis + 1 :]) for axis in range(self.ndim))
 
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """A row for each axis, as compiled lookups take it. One array keeps their calls cheap."""
+        cells = np.subtract(self.shape, 1)
+        wraps = np.isin(np.arange(self.ndim), self.periodic)
+        return np.column_stack([self.low, cells / self.span, cells, self.strides, wraps])
+
     def ticks(self, axis: int) -> np.ndarray:
         return np.linspace(self.low[axis], self.high[axis], self.shape[axis])
 
@@ -110,10 +118,12 @@ class Grid:
             corners += cell
         return corners, fractions.T
 
-    def hop(self, corners: np.ndarray, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def vertex_weights(
+        self, corners: np.ndarray, fractions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The 2^ndim vertices of each cell and their probabilities: the paper's Table 1.
 
-        >>> Grid.of(3, [0, 0], [1, 1]).hop(np.array([0]), np.array([[0.25, 0.5]]))
+        >>> Grid.of(3, [0, 0], [1, 1]).vertex_weights(np.array([0]), np.array([[0.25, 0.5]]))
         (array([[0, 1, 3, 4]]), array([[0.375, 0.375, 0.125, 0.125]]))
         """
         weights = [np.ones(corners.shape)]
@@ -122,20 +132,6 @@ class Grid:
             weights = [weight * side for weight in weights for side in (1 - far, far)]
         offsets = np.array(list(itertools.product((0, 1), repeat=self.ndim))) @ self.strides
         return corners[..., None] + offsets, np.stack(weights, axis=-1)
-
-    def around(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`hop` after `locate`, for one point, in a tenth of the time."""
-        vertices, weights = [0], [1.0]
-        for axis, (n, stride, x) in enumerate(
-            zip(self.shape, self.strides, point.tolist(), strict=True)
-        ):
-            position = (x - self.low[axis]) / (self.high[axis] - self.low[axis]) * (n - 1)
-            position = position % (n - 1) if axis in self.periodic else min(max(position, 0), n - 1)
-            cell = min(int(position), n - 2)
-            far = position - cell
-            vertices = [vertex + (cell + side) * stride for vertex in vertices for side in (0, 1)]
-            weights = [weight * side for weight in weights for side in (1 - far, far)]
-        return np.array(vertices), np.array(weights)
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Which points `locate` would clip, by more than rounding error."""

@@ -1,4 +1,4 @@
-"""The greedy action at any point, from action values interpolated between vertices."""
+"""Compiled interpolation at single points, for the policy's choice at every step of a rollout."""
 
 import math
 from functools import partial
@@ -7,28 +7,22 @@ from typing import Any
 import numpy as np
 
 from qepi_envs.compiling import kernel
-from qepi_envs.mdp.grid import Grid
 
 NOT_FINITE = -1  # in place of an action
 _checking_kernel = partial(kernel, fastmath=False)  # fast maths assumes that there is no NaN
 
 
-def describe_axes(grid: Grid) -> np.ndarray:
-    """One row per axis. A single array keeps the cost of calling the kernel low."""
-    cells = np.subtract(grid.shape, 1)
-    wraps = np.isin(np.arange(grid.ndim), grid.periodic)
-    return np.column_stack([grid.low, cells / grid.span, cells, grid.strides, wraps])
+@partial(_checking_kernel, inline="always")
+def locate_point(axes: Any, point: Any, vertices: Any, weights: Any) -> bool:
+    """Turn zeros and ones into the vertices around a point and their weights, if it is finite.
 
-
-@_checking_kernel
-def best_action(q: Any, axes: Any, idle: int, point: Any) -> int:
-    """`q` is states x actions. Action `idle` wins exact ties, and then the lowest number."""
+    `axes` is `Grid.axes`.
+    """
     n_corners = 1
-    vertices, weights = np.zeros(1 << len(axes), np.int64), np.ones(1 << len(axes))
     for axis in range(len(axes)):
         low, scale, cells, stride, wraps = axes[axis]
         if not math.isfinite(point[axis]):
-            return NOT_FINITE
+            return False
         position = ((point[axis] - low) % (cells / scale) if wraps else point[axis] - low) * scale
         position = min(max(position, 0.0), cells)
         cell = min(math.floor(position), cells - 1)
@@ -38,14 +32,25 @@ def best_action(q: Any, axes: Any, idle: int, point: Any) -> int:
             weights[corner + n_corners] = weights[corner] * (position - cell)
             weights[corner] *= 1 - (position - cell)
         n_corners *= 2
+    return True
 
-    choice, best = idle, -np.inf
+
+@_checking_kernel
+def best_action(q: Any, axes: Any, idle: int, point: Any) -> int:
+    """`q` is states x actions. Action `idle` wins exact ties, and then the lowest number."""
+    vertices = np.zeros(1 << len(axes), np.int64)
+    weights = np.ones(1 << len(axes))
+    if not locate_point(axes, point, vertices, weights):
+        return NOT_FINITE
+    choice = idle
+    best = -np.inf
     for action in range(q.shape[1]):
         score = 0.0
-        for corner in range(n_corners):
+        for corner in range(len(vertices)):
             score += weights[corner] * q[vertices[corner], action]
         if score > best or (score == best and action == idle):
-            choice, best = action, score
+            choice = action
+            best = score
     return choice
 
 

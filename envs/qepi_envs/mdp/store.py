@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qepi_envs.mdp.interface import Interface
+from qepi_envs.mdp.discretizer import Discretizer
 
 ENDED = np.iinfo(np.uint32).max  # in place of a cell, where the transition ends the episode
 
 
-class GridModel(NamedTuple):
+class GridArrays(NamedTuple):
     """Flat arrays, ordered by state, action, sample and then axis."""
 
     rewards: np.ndarray  # states x actions
@@ -21,7 +21,7 @@ class GridModel(NamedTuple):
     samples: int | None  # None for 1, which compiles to code without the loop
 
 
-class TableModel(NamedTuple):
+class TableArrays(NamedTuple):
     """A CSR matrix with one row per state and action."""
 
     rewards: np.ndarray
@@ -31,20 +31,21 @@ class TableModel(NamedTuple):
     row_stops: np.ndarray
 
 
-Model = GridModel | TableModel
+Arrays = GridArrays | TableArrays
 
 
 class Store(ABC):
     can_end: bool
 
-    def __init__(self, rewards: np.ndarray, interface: Interface) -> None:
-        self.rewards, self.interface = rewards, interface
+    def __init__(self, rewards: np.ndarray, discretizer: Discretizer) -> None:
+        self.rewards = rewards
+        self.discretizer = discretizer
         self.rewards.flags.writeable = False
         self.n_states, self.n_actions = rewards.shape
 
     @property
     @abstractmethod
-    def arrays(self) -> Model:
+    def arrays(self) -> Arrays:
         """The model as compiled kernels take it."""
 
     @abstractmethod

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from qepi_envs.errors import ModelError
-from qepi_envs.mdp.interface import Interface
-from qepi_envs.mdp.store import Store, TableModel
+from qepi_envs.mdp.discretizer import Discretizer
+from qepi_envs.mdp.store import Store, TableArrays
 from qepi_envs.parallel import split_evenly
 
 ROUNDING = 1e-6  # how far from 1 probabilities may sum: enough for float32 input
@@ -24,23 +24,25 @@ class TableStore(Store):
         continuing: sparse.csr_array,
         ending: sparse.csr_array,
         rewards: np.ndarray,
-        interface: Interface,
+        discretizer: Discretizer,
         start: np.ndarray,
         may_fall_short: np.ndarray | bool = False,
     ) -> None:
-        super().__init__(np.ascontiguousarray(rewards), interface)
+        super().__init__(np.ascontiguousarray(rewards), discretizer)
         _check_rewards(self.rewards)
         exists = self.rewards.ravel() > -np.inf
         totals = _check_probabilities(
             [continuing, ending], self.n_actions, ~exists | may_fall_short
         )
-        whole = totals > 1 - ROUNDING
+        complete = totals > 1 - ROUNDING
         for table in (continuing, ending):  # error bounds rely on no row summing to more than 1
-            _divide_rows(table, np.where(whole, totals, 1))
+            _divide_rows(table, np.where(complete, totals, 1))
             table.eliminate_zeros()
             table.sum_duplicates()
-        self._continuing, self._ending, self._start = continuing, ending, start
-        self.can_end = bool(ending.nnz or (exists & ~whole).any())
+        self._continuing = continuing
+        self._ending = ending
+        self._start = start
+        self.can_end = bool(ending.nnz or (exists & ~complete).any())
 
     @classmethod
     def from_entries(
@@ -48,7 +50,7 @@ class TableStore(Store):
         table: sparse.coo_array,
         ends: np.ndarray,
         rewards: np.ndarray,
-        interface: Interface,
+        discretizer: Discretizer,
         start: np.ndarray,
         may_fall_short: np.ndarray | bool = False,
     ) -> "TableStore":
@@ -57,29 +59,31 @@ class TableStore(Store):
             sparse.csr_array((table.data[keep], (table.row[keep], table.col[keep])), table.shape)
             for keep in (~ends, ends)
         )
-        return cls(continuing, ending, rewards, interface, start, may_fall_short)
+        return cls(continuing, ending, rewards, discretizer, start, may_fall_short)
 
     @cached_property
-    def arrays(self) -> TableModel:
+    def arrays(self) -> TableArrays:
         table = self._continuing
         indices = table.indices.astype(np.int32, copy=False).view(np.uint32)
         starts = table.indptr.astype(np.uint64)
-        return TableModel(self.rewards, indices, table.data, starts[:-1], starts[1:])
+        return TableArrays(self.rewards, indices, table.data, starts[:-1], starts[1:])
 
     def rows(self, states: np.ndarray, actions: np.ndarray) -> sparse.csr_array:
         return self._continuing[states * self.n_actions + actions]
 
     def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        table, rows = self._continuing, states * self.n_actions + actions
-        first, stop = table.indptr[rows], table.indptr[rows + 1]
+        table = self._continuing
+        rows = states * self.n_actions + actions
         if not table.nnz:
             return np.full(len(rows), -1)
-        drawn = self._so_far[first] + rng.random(len(rows))
-        entries = self._so_far.searchsorted(drawn, "right") - 1
-        return np.where(entries < stop, table.indices.take(entries, mode="clip"), -1)
+        drawn = self._cumulative[table.indptr[rows]] + rng.random(len(rows))
+        entries = self._cumulative.searchsorted(drawn, "right") - 1
+        return np.where(
+            entries < table.indptr[rows + 1], table.indices.take(entries, mode="clip"), -1
+        )
 
     @cached_property
-    def _so_far(self) -> np.ndarray:
+    def _cumulative(self) -> np.ndarray:
         return np.append(0, np.cumsum(self._continuing.data))
 
     def endings(self, state: int, action: int) -> list[tuple[float, int]]:
@@ -93,13 +97,18 @@ class TableStore(Store):
 
 
 def _check_rewards(rewards: np.ndarray) -> None:
-    for state, action in np.argwhere(~(rewards < np.inf))[:1]:
+    invalid = ~(rewards < np.inf)
+    if invalid.any():
+        state, action = np.argwhere(invalid)[0]
         raise ModelError(
             f"The reward of state {state}, action {action} is {rewards[state, action]}. Rewards "
             "must be finite, or -inf for an action that the state lacks."
         )
-    for state in np.flatnonzero(rewards.max(axis=1) == -np.inf)[:1]:
-        raise ModelError(f"State {state} allows no action. Allow one, or mark it in terminal=.")
+    stuck = rewards.max(axis=1) == -np.inf
+    if stuck.any():
+        raise ModelError(
+            f"State {stuck.argmax()} allows no action. Allow one, or mark it in terminal=."
+        )
 
 
 def _check_probabilities(
@@ -112,13 +121,19 @@ def _check_probabilities(
         return ModelError(f"The transition probabilities of state {state}, action {action} {fault}")
 
     for table in tables:
-        for entry in np.flatnonzero(~(table.data >= 0))[:1]:
+        valid = table.data >= 0
+        if not valid.all():
+            entry = valid.argmin()
             row = int(np.searchsorted(table.indptr, entry, side="right")) - 1
             raise refuse(row, f"include {table.data[entry]}. Each must be from 0 to 1.")
     totals = np.add.reduce([table @ np.ones(table.shape[1]) for table in tables])
-    for row in np.flatnonzero(totals > 1 + ROUNDING)[:1]:
+    too_much = totals > 1 + ROUNDING
+    if too_much.any():
+        row = int(too_much.argmax())
         raise refuse(row, f"sum to {totals[row]:.7g}, not 1.")
-    for row in np.flatnonzero((totals < 1 - ROUNDING) & ~may_fall_short)[:1]:
+    too_little = (totals < 1 - ROUNDING) & ~may_fall_short
+    if too_little.any():
+        row = int(too_little.argmax())
         raise refuse(
             row,
             f"sum to {totals[row]:.7g}, not 1. If the state lacks that action, say so in "

@@ -1,1 +1,1 @@
-"""A user's environment as an object: its wrappers, its copies, its steps and its state."""
+"""Running an environment: the `Simulator`, and the copies, snapshots and masks that it uses."""

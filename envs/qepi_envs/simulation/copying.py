@@ -20,10 +20,15 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.simulation.attributes import members, walk
-from qepi_envs.simulation.layers import active_layers, is_active, is_bookkeeping, layers, time_limit
+from qepi_envs.simulation.shared_state import named_by
 from qepi_envs.simulation.stand_ins import as_link, blank, has_finaliser, is_written_file, stand_in
-from qepi_envs.simulation.surroundings import around
+from qepi_envs.simulation.traversal import Path, attributes, members, traverse
+from qepi_envs.simulation.wrappers import (
+    active_layers,
+    is_active,
+    is_bookkeeping,
+    layers,
+)
 
 T = TypeVar("T")
 P = TypeVar("P", bound="EnvPickler")
@@ -31,9 +36,11 @@ P = TypeVar("P", bound="EnvPickler")
 _READ_BY_WRAPPERS = ("Monitor", "RecordEpisodeStatistics", "TimeLimit", "PatchedTimeLimit")
 _NEVER_CHANGE = ("jax.", "jaxlib.", "pygame.font.")  # a copy of a JAX function would compile again
 _FEW = 64
+_CONTAINERS = (dict, list, tuple, set)
+_DATA = (int, float, str, np.ndarray, np.generic)
 _OWN = (gym.Env, gym.Space, np.random.Generator, np.random.RandomState, random.Random, io.IOBase)
 IN_A_COPY: dict[str, Any] = {
-    **dict.fromkeys(["render_mode", "_cached_spec", "_carried_plan", "results_writer"]),
+    **dict.fromkeys(["render_mode", "_cached_spec", "_lazy_model", "results_writer"]),
     "_saved_kwargs": {},
     "allow_early_resets": True,
 }
@@ -44,7 +51,7 @@ class CopyError(ModelError):
 
 
 class EnvPickler(cloudpickle.Pickler):
-    """Environments lose their windows, their logs, their finalisers and their idle wrappers.
+    """Environments lose their windows, their logs, their finalisers and their bookkeeping wrappers.
 
     With `lean`, they also lose what a `__getstate__` of their own leaves out.
     """
@@ -63,7 +70,8 @@ class EnvPickler(cloudpickle.Pickler):
         if (replacement := stand_in(obj)) is not None:
             return replacement
         if has_finaliser(type(obj)):
-            make, _, *rest = reduced = obj.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+            reduced = obj.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+            make, _, *rest = reduced
             is_plain = make is copyreg.__newobj__ and type(obj).__new__ is object.__new__  # type: ignore[attr-defined]
             return (blank, (type(obj),), *rest) if is_plain else reduced
         return super().reducer_override(obj)
@@ -78,7 +86,7 @@ class EnvPickler(cloudpickle.Pickler):
         if isinstance(table := vars(env).get("P"), dict | list):
             self.common.add(id(table))
         kind = type(env)
-        self.common.update(map(id, _held_in_common(kind)))
+        self.common.update(map(id, _compared_by_identity(kind)))
         own = _restores_itself(kind) or (self._lean and not isinstance(env, gym.utils.EzPickle))
         state = env.__getstate__() if own else vars(env)
         if isinstance(state, dict):
@@ -141,7 +149,8 @@ def private_env(env: gym.Env) -> gym.Env:
     try:
         return private_copy(env)
     except CopyError:
-        if (fresh := _made_again(env)) is None:
+        fresh = _made_again(env)
+        if fresh is None:
             raise
     for name, value in vars(env.unwrapped).items():
         if name not in IN_A_COPY and _is_data(value):
@@ -149,12 +158,6 @@ def private_env(env: gym.Env) -> gym.Env:
     with suppress(TypeError):  # it now names the user's folders, and must not clean them up
         fresh.unwrapped.__class__ = type(blank(type(fresh.unwrapped)))
     return fresh
-
-
-def timed_copy(env: gym.Env) -> gym.Env:
-    """A private copy for whole episodes. Copies drop their TimeLimit, so it gets a new one."""
-    own, limit = private_env(env), time_limit(env)
-    return gym.wrappers.TimeLimit(own, limit) if limit else own
 
 
 def pack(value: Any) -> bytes:
@@ -182,7 +185,7 @@ class _Reader(pickle.Unpickler):
 def _made_again(env: gym.Env) -> gym.Env | None:
     """Never one that writes to a file, which its constructor may well begin by erasing."""
     with suppress(Exception):
-        if env.spec is not None and not any(is_written_file(value) for _, value in walk(env)):
+        if env.spec is not None and not any(is_written_file(value) for _, value in attributes(env)):
             _say_made_again(env.spec.id)
             fresh = gym.make(env.spec, **({"render_mode": None} if env.render_mode else {}))
             if list(map(type, active_layers(fresh))) == list(map(type, active_layers(env))):
@@ -211,9 +214,9 @@ def _never_changes(kind: type) -> bool:
     return issubclass(kind, type) or f"{kind.__module__}.".startswith(_NEVER_CHANGE)
 
 
-def _held_in_common(kind: type) -> Iterator[Any]:
-    """Objects that steps reach by name, too. A copy of `LAVA` would not be equal to `LAVA`."""
-    for _, _, value in around(*kind.__mro__):
+def _compared_by_identity(kind: type) -> Iterator[Any]:
+    """Objects that steps also reach by a global name. A copy of `LAVA` would not equal `LAVA`."""
+    for _, _, value in named_by(*kind.__mro__):
         few = isinstance(value, dict | list | tuple) and len(value) <= _FEW
         for each in (value, *(members(value).values() if few else ())):
             by_identity = type(each).__eq__ is object.__eq__
@@ -237,9 +240,12 @@ def _fill(env: Any, content: tuple[Any, dict[str, gym.Space]]) -> None:
 
 
 def _is_data(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple | set):
-        return all(map(_is_data, value.items() if isinstance(value, dict) else value))
-    return isinstance(value, int | float | str | np.ndarray | np.generic)
+    def items_of(_: Path, holder: Any) -> dict[int, Any]:
+        items = holder.items() if isinstance(holder, dict) else holder
+        return dict(enumerate(items)) if isinstance(holder, _CONTAINERS) else {}
+
+    leaves = traverse([((), value)], items_of, seen=set())
+    return all(isinstance(leaf, (*_CONTAINERS, *_DATA)) for _, leaf in leaves)
 
 
 def _unpack(packed: bytes) -> Portable[Any]:

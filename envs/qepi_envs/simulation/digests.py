@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.simulation.copying import EnvPickler
-from qepi_envs.simulation.noise import GENERATORS
+from qepi_envs.simulation.generators import GENERATORS
 
 
 class Digest(NamedTuple):
@@ -19,7 +19,8 @@ class Digest(NamedTuple):
 
 
 class _Digester(EnvPickler):
-    stands_alone, array_bytes = True, 0
+    stands_alone = True
+    array_bytes = 0
 
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) is np.ndarray and not obj.dtype.hasobject:  # the same, writeable or not
@@ -40,22 +41,26 @@ class _Digester(EnvPickler):
 
 def _describe(space: gym.Space) -> Any:
     """Printing a Box takes longer than all the rest."""
-    return (
-        (space.low.tobytes(), space.high.tobytes())
-        if type(space) is gym.spaces.Box
-        else repr(space)
-    )
+    if type(space) is gym.spaces.Box:
+        return space.low.tobytes(), space.high.tobytes()
+    return repr(space)
 
 
 def digest(value: Any) -> Digest:
     if value is None or isinstance(value, int | float | str):
         return Digest(zlib.crc32(repr(value).encode()), 8, True)
-    return digest_in_full(value)[0]
+    return _digest(value)[0]
 
 
-def digest_in_full(value: Any) -> tuple[Digest, pickle.Pickler]:
-    """The pickler's memo lists every object within the value."""
-    pickler = _Digester(file := io.BytesIO())
+def digest_with_contents(value: Any) -> tuple[Digest, dict[int, Any]]:
+    """The digest, and every object within the value, by id."""
+    found, pickler = _digest(value)
+    return found, {key: each for key, (_, each) in pickler.memo.copy().items()}
+
+
+def _digest(value: Any) -> tuple[Digest, pickle.Pickler]:
+    file = io.BytesIO()
+    pickler = _Digester(file)
     try:
         pickler.dump(value)
     except Exception:  # any attribute's own __reduce__ may raise anything

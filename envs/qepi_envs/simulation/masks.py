@@ -1,5 +1,6 @@
-"""Masks of the actions that exist, wherever an environment shows them."""
+"""Action masks, wherever an environment shows them."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
@@ -11,11 +12,12 @@ from gymnasium import spaces
 from gymnasium.wrappers import FlattenObservation
 
 from qepi_envs.errors import ModelError, brief
-from qepi_envs.mdp.interface import combinations, part_sizes
-from qepi_envs.mdp.listing import entries_of, is_table
-from qepi_envs.simulation.layers import has_own_step, layers
+from qepi_envs.mdp.actions import combinations, part_sizes
+from qepi_envs.mdp.toy_text import entries_of, is_table
+from qepi_envs.simulation.wrappers import has_own_step, layers
 
-_KEY, _KEYS = "action_mask", "action_masks"
+_KEY = "action_mask"
+_KEYS = "action_masks"
 
 
 def read_masks(space: spaces.Space, n_actions: int, given: Any) -> np.ndarray:
@@ -23,7 +25,8 @@ def read_masks(space: spaces.Space, n_actions: int, given: Any) -> np.ndarray:
 
     An action of several parts has a mask for each part, one after another, or else one per action.
     """
-    masks, sizes = np.asarray(given), part_sizes(space) or [n_actions]
+    masks = np.asarray(given)
+    sizes = part_sizes(space) or [n_actions]
     length = masks.shape[-1] if masks.ndim else 0
     if length not in (sum(sizes), n_actions) or not ((masks == 0) | (masks == 1)).all():
         raise ValueError(
@@ -42,49 +45,53 @@ class Masks:
     A mask from beneath a wrapper that changes the actions is of other actions, and is ignored.
     """
 
-    def __init__(self, env: gym.Env, n_actions: int) -> None:
-        self._space, self.everything = env.action_space, range(n_actions)
-        self._depth, self._in_data = None, not isinstance(self._space, spaces.Box)
+    def __init__(self, env: gym.Env, n_actions: int | None = None) -> None:
+        self._space: Any = env.action_space
+        self._n_actions = n_actions or _count_actions(self._space)
+        self._depth = None  # how many wrappers down the method is
+        self._in_data = not isinstance(self._space, spaces.Box)  # whether `info` may hold one
         for depth, layer in enumerate((*layers(env), env.unwrapped) if self._in_data else ()):
             if layer.action_space != self._space:
                 self._in_data = False
-            elif callable(getattr(layer, "action_masks", None)):
+                break
+            if callable(getattr(layer, "action_masks", None)):
                 self._depth = depth
-            elif not (isinstance(layer, gym.ActionWrapper) and _changes_actions(layer)):
-                continue
-            self._in_data &= not isinstance(layer, gym.ActionWrapper)
-            break
+                break
+            if isinstance(layer, gym.ActionWrapper) and _changes_actions(layer):
+                self._in_data = False
+                break
         self._flattened = _flattened_mask(env)
         table = vars(env.unwrapped).get("P") if self._in_data and has_own_step(env) else None
         self._table = table if is_table(table) else None
-        self._by_state: dict[int, Sequence[int]] = {}
+        self._listed: dict[int, Sequence[int]] = {}
 
     @property
     def has_method(self) -> bool:
         return self._depth is not None
 
     def legal(self, env: Any, observation: Any, info: Any) -> Sequence[int]:
-        """The numbers of the actions that `env` allows now. A mask of none says nothing."""
-        space, n_actions = env.action_space, len(self.everything)
-        if type(space) is spaces.Discrete and (offered := int(space.n)) != n_actions:
-            if offered < n_actions:
-                return range(offered)
+        """The numbers of the actions that `env` allows now. Empty where nothing restricts them."""
+        space = env.action_space
+        if type(space) is spaces.Discrete and int(space.n) != self._n_actions:
+            if space.n < self._n_actions:
+                return range(space.n)
             raise ModelError(
-                f"The action space changed in play, from {n_actions} actions to {offered}. Declare "
-                "the largest once, and say which actions each state has in action_masks()."
+                f"The action space changed in an episode, from {self._n_actions} actions to "
+                f"{space.n}. Declare the largest once, and say which actions each state has in "
+                "action_masks()."
             )
         try:
-            if (given := self.shown(env, observation, info)) is None:
-                return self.everything if self._table is None else self._listed(int(observation))
-            mask = read_masks(self._space, len(self.everything), given)
+            shown = self.shown(env, observation, info)
+            if shown is None:
+                return () if self._table is None else self._in_table(int(observation))
+            return read_masks(self._space, self._n_actions, shown).nonzero()[0].tolist()
         except Exception as error:
             if not self.has_method:  # the key may mean anything, unlike the method
-                return self.everything
+                return ()
             raise ModelError(
                 f"The environment's action_masks() gave no mask of its actions. "
                 f"{type(error).__name__}: {brief(error)}"
             ) from error
-        return mask.nonzero()[0].tolist() or self.everything
 
     def shown(self, env: Any, observation: Any, info: Any) -> np.ndarray | None:
         """The mask as a vector, in whatever form the environment has it."""
@@ -99,16 +106,29 @@ class Masks:
                 return _joined(holder[_KEY if _KEY in holder else _KEYS])
         return None
 
-    def _listed(self, state: int) -> Sequence[int]:
-        if state not in self._by_state:
-            self._by_state[state] = self._read_table(state)
-        return self._by_state[state]
+    def is_usable(self, mask: np.ndarray) -> bool:
+        """Whether what was shown is a mask of these actions, and allows one."""
+        with suppress(ValueError):
+            return bool(read_masks(self._space, self._n_actions, mask).any())
+        return False
 
-    def _read_table(self, state: int) -> Sequence[int]:
-        first = int(self._space.start)  # type: ignore[attr-defined]
-        rows = (entries_of(self._table, state, first + number) for number in self.everything)
-        listed = [n for n, row in enumerate(rows) if row and all(e[2] > -np.inf for e in row)]
-        return listed if 0 < len(listed) < len(self.everything) else self.everything
+    def _in_table(self, state: int) -> Sequence[int]:
+        if state not in self._listed:
+            first = int(self._space.start)
+            rows = (entries_of(self._table, state, first + n) for n in range(self._n_actions))
+            self._listed[state] = [
+                number
+                for number, entries in enumerate(rows)
+                if entries and all(reward > -np.inf for _, _, reward, _ in entries)
+            ]
+        return self._listed[state]
+
+
+def _count_actions(space: spaces.Space) -> int:
+    """0 for a space whose actions are not numbered."""
+    if isinstance(space, spaces.Discrete):
+        return int(space.n)
+    return math.prod(part_sizes(space) or [0])
 
 
 def _changes_actions(layer: gym.ActionWrapper) -> bool:

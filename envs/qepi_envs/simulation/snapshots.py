@@ -1,4 +1,4 @@
-"""Two ways to come back to a moment of a private environment: one quick, and one general.
+"""Two ways to save the state of a private copy: in place, which is quick, or by pickle.
 
 Neither restores a generator, or every restored step would draw the same noise.
 """
@@ -16,11 +16,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.simulation.attributes import members, slots
-from qepi_envs.simulation.constants import Constants, Unfaithful
+from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.copying import Writer, dump, load
-from qepi_envs.simulation.noise import GENERATORS, Noise
+from qepi_envs.simulation.digests import Digest, digest
+from qepi_envs.simulation.generators import GENERATORS
+from qepi_envs.simulation.shared_state import shared_state
 from qepi_envs.simulation.stand_ins import LOCKS
+from qepi_envs.simulation.traversal import attributes, members, slots
 
 Snapshot = Callable[[], gym.Env]  # gives the environment as it was, until another is called
 
@@ -29,43 +31,46 @@ _CODE = (type, Enum, FunctionType, BuiltinFunctionType, MethodType, ModuleType, 
 _EMPTY = (*weakref.ProxyTypes, *LOCKS)
 
 
-class Opaque(Unfaithful):
-    """The environment changes something that only pickling can copy, such as a simulator."""
+class NeedsPickling(StaleSnapshots):
+    """The environment changes something that only pickling can copy, such as a physics engine."""
 
 
-class Camera(ABC):
-    def __init__(self, env: gym.Env, constants: Constants) -> None:
-        self.env, self.constants = env, constants
-        self._noise = Noise(env)
-        self._generators: dict[int, Any] = {}
+class Snapshots(ABC):
+    def __init__(self, constants: Constants) -> None:
+        self.constants = constants
+        self.generators: dict[int, Any] = {}  # by id: all that the snapshots so far hold
 
     @abstractmethod
     def take(self, env: gym.Env) -> Snapshot:
-        """`env` is `self.env`, or what one of this camera's snapshots gave."""
-
-    @property
-    def generators(self) -> list[Any]:
-        """All that the steps from any of its snapshots are known to be able to draw from."""
-        return [*self._generators.values(), *self._noise.unusual]
+        """`env` is the one that the constants belong to, or what an earlier snapshot gave."""
 
 
-class Rewinder(Camera):
-    """Keeps one environment, and writes the old contents back into its lists, dicts and arrays."""
+class InPlaceSnapshots(Snapshots):
+    """Keeps one environment, and writes the old contents back into its lists, dicts and arrays.
 
-    def __init__(self, env: gym.Env, constants: Constants) -> None:
-        super().__init__(env, constants)
+    It runs for every state that is found, so it has a loop of its own in place of `traverse`.
+    """
+
+    def __init__(self, constants: Constants) -> None:
+        super().__init__(constants)
         self._atoms: set[type] = {type(None)}  # the types that have no contents to save
         self._plain: set[type] = set()  # and those that keep all in their `__dict__`
-        self._skipped = set(constants.within)
+        self._skipped = set(constants.contents())
 
     def take(self, env: gym.Env) -> Snapshot:
-        objects, refilled, overwritten = [], [], []
+        objects = []
+        refilled = []
+        overwritten = []
         waiting: list[Any] = [env]
-        atoms, skipped, plain, seen = self._atoms, self._skipped, self._plain, {id(env)}
+        seen = {id(env)}
+        atoms = self._atoms
+        skipped = self._skipped
+        plain = self._plain
         for holder in waiting:
             kind = type(holder)
             if kind in plain:
-                objects.append((holder.__dict__, content := holder.__dict__.copy()))
+                content = holder.__dict__.copy()
+                objects.append((holder.__dict__, content))
                 inside = content.values()
             elif kind is dict or kind in (defaultdict, OrderedDict, Counter):
                 refilled.append((holder, holder.copy(), kind.update))
@@ -78,7 +83,8 @@ class Rewinder(Camera):
                     overwritten.append((holder, holder.copy()))
                 continue
             elif kind is list:
-                overwritten.append((holder, inside := holder.copy()))
+                inside = holder.copy()
+                overwritten.append((holder, inside))
             elif kind is tuple:
                 inside = holder
             else:
@@ -87,13 +93,13 @@ class Rewinder(Camera):
                 if type(item) not in atoms and id(item) not in skipped and id(item) not in seen:
                     seen.add(id(item))
                     waiting.append(item)
-        return partial(_rewind, env, objects, refilled, overwritten)
+        return partial(_restore, env, objects, refilled, overwritten)
 
     def _save_other(self, holder: Any, refilled: list[Any], waiting: list[Any]) -> Any:
-        """Returns what it holds."""
+        """Save an object of a less usual type, and return its members."""
         kind: Any = type(holder)
         if issubclass(kind, GENERATORS):
-            self._generators[id(holder)] = holder
+            self.generators[id(holder)] = holder
             self._skipped.add(id(holder))
         elif issubclass(kind, tuple):
             return holder
@@ -107,20 +113,32 @@ class Rewinder(Camera):
                 self._plain.add(kind)
                 waiting.append(holder)
                 return ()
-            refilled.append((_Slots(holder), content := dict(members(holder)), _Slots.update))
+            content = dict(members(holder))
+            refilled.append((_Slots(holder), content, _Slots.update))
             return content.values()
         else:
-            raise Opaque
+            raise NeedsPickling
         return ()
 
 
-class Copier(Camera):
+class PickledSnapshots(Snapshots):
     """Every snapshot is a pickle, and gives a new environment each time."""
 
+    def __init__(self, constants: Constants) -> None:
+        super().__init__(constants)
+        self._shared = constants.contents()
+
     def take(self, env: gym.Env) -> Snapshot:
-        data, writer = dump(_SharingWriter, env, constants=self.constants.within)
-        self._generators |= {k: v for k, v in writer.shared.items() if isinstance(v, GENERATORS)}
+        data, writer = dump(_SharingWriter, env, constants=self._shared)
+        self.generators |= {k: v for k, v in writer.shared.items() if isinstance(v, GENERATORS)}
         return partial(load, data, writer.shared)
+
+
+def unsaved_state(env: gym.Env) -> list[Digest]:
+    """Digests of the state that no snapshot holds: in closures, on classes and in globals."""
+    closures = [value for _, value in attributes(env) if isinstance(value, FunctionType)]
+    data = [value for _, value in shared_state(env) if isinstance(value, int | list | dict)]
+    return list(map(digest, closures + data))
 
 
 class _SharingWriter(Writer):
@@ -149,12 +167,12 @@ class _Slots:
             object.__setattr__(self._owner, name, value)
 
 
-def _rewind(env: gym.Env, objects: Any, refilled: Any, overwritten: Any) -> gym.Env:
-    for attributes, content in objects:
-        attributes.update(content)
-        if len(attributes) > len(content):
-            attributes.clear()
-            attributes.update(content)
+def _restore(env: gym.Env, objects: Any, refilled: Any, overwritten: Any) -> gym.Env:
+    for namespace, content in objects:
+        namespace.update(content)
+        if len(namespace) > len(content):
+            namespace.clear()
+            namespace.update(content)
     if refilled:  # quicker than a loop over nothing
         for holder, content, fill in refilled:
             holder.clear()

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from qepi_envs.errors import ModelError
 from qepi_envs.simulation.copying import pack
-from qepi_envs.simulation.layers import is_bookkeeping, time_limit
+from qepi_envs.simulation.wrappers import is_bookkeeping, time_limit
 
 _COURIER = "_qepi_pack_env"
 
@@ -32,6 +32,10 @@ def find_normaliser(env: Any) -> Any:
         if any(kind.__name__ == "VecNormalize" for kind in type(layer).__mro__):
             return layer
     return None
+
+
+def is_open_vector(env: Any) -> bool:
+    return is_vector(env) and not getattr(env, "closed", False)
 
 
 def first_env(venv: Any) -> gym.Env:
@@ -82,7 +86,8 @@ def _unpack(reply: tuple[bytes, int | None] | str) -> gym.Env:
             f"The environment could not be fetched from its worker process: {reply}. "
             "Give the agent a single environment."
         )
-    env, limit = pickle.loads(reply[0]), reply[1]
+    packed, limit = reply
+    env = pickle.loads(packed)
     return gym.wrappers.TimeLimit(env, limit) if limit else env
 
 

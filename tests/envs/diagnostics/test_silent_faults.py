@@ -490,7 +490,7 @@ def test_noise_from_another_generator_is_no_fault(source):
 
 
 def test_a_grid_that_cannot_stand_in_names_the_limit_that_was_met(monkeypatch):
-    monkeypatch.setattr("qepi_envs.extraction.enumeration.effort.MAX_STATES", 500)
+    monkeypatch.setattr("qepi_envs.extraction.enumeration.budget.MAX_STATES", 500)
     rule = lambda _, x, a: ((x + np.eye(10, dtype=int)[a]) % 9, -a, False, False)  # noqa: E731
     env = Rule(rule, Box(0, 8, (10,), int), Discrete(10), lambda _: np.zeros(10, int))
     with pytest.raises(ModelError, match=r"limit of 500 states.*max_states="):

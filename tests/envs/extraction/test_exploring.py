@@ -13,7 +13,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
-from qepi_envs.extraction.enumeration import effort
+from qepi_envs.extraction.enumeration import budget
 from tests.mazes import KINDS, Hidden, Maze, Risky
 from tests.oracles import CAR, lp_values
 
@@ -293,12 +293,12 @@ def test_set_env_keeps_each_observations_values():
 
 def test_the_limit_names_the_option_that_raises_it(monkeypatch):
     env = Maze(*KINDS["Tuple"])
-    monkeypatch.setattr(effort, "MAX_STATES", 20)
+    monkeypatch.setattr(budget, "MAX_STATES", 20)
     with pytest.raises(ModelError, match=r"limit of 20 states.*from_env\(env, max_states="):
         VI(env)
-    monkeypatch.setattr(effort, "STEPS_PER_STATE", 1000)
+    monkeypatch.setattr(budget, "STEPS_PER_STATE", 1000)
     assert returns(VI(FiniteMDP.from_env(env, max_states=40)).learn(), env) == -15
-    monkeypatch.setattr(effort, "SECONDS", 0)
+    monkeypatch.setattr(budget, "SECONDS", 0)
     with pytest.raises(ModelError, match=r"0 seconds.*max_states="):
         VI(env)
 

@@ -8,7 +8,7 @@ from gymnasium.spaces import Discrete
 
 from qepi_agents import PI, QEPI, VI, evaluate
 from qepi_envs import FiniteMDP, MDPEnv, ModelError, ModelWarning
-from qepi_envs.extraction.enumeration import searching
+from qepi_envs.extraction.enumeration import search
 from tests.toy_envs import Rule
 
 pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
@@ -117,7 +117,7 @@ def test_scarce_samples_go_where_episodes_go(monkeypatch):
     def mostly_zero(env):
         return env.np_random.integers(60) * (env.np_random.random() < 0.2)
 
-    monkeypatch.setattr(searching, "SAMPLING_STEPS", 12_000)
+    monkeypatch.setattr(search, "SAMPLING_STEPS", 12_000)
     for seed in range(6):
         agent = VI(Rule(coins, start=mostly_zero), seed=seed).learn()
         assert agent.q_values[0] == pytest.approx([0.5, 0.56], abs=0.04)

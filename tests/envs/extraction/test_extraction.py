@@ -10,7 +10,7 @@ from gymnasium import wrappers
 from gymnasium.envs.classic_control import MountainCarEnv
 
 from qepi_envs import GridMDPWrapper
-from qepi_envs.extraction import physics, probing
+from qepi_envs.extraction.grid import builder
 from qepi_envs.mdp.finite import store_of
 from tests.oracles import CAR, assert_same_model
 from tests.toy_envs import Slider, changed, model
@@ -30,9 +30,9 @@ def test_both_routes_agree(env_id, alter, monkeypatch):
     env = changed(gym.make(env_id), CHANGES[env_id] if alter else {})
     fast, general = GridMDPWrapper(env, 5), GridMDPWrapper(gym.Wrapper(env), 5)
     with monkeypatch.context() as patch:
-        patch.setattr(probing, "build", lambda *_: pytest.fail("it was probed"))
+        patch.setattr(builder, "verify_replay", lambda *_: pytest.fail("it was probed"))
         by_physics = fast.mdp
-    monkeypatch.setattr(physics, "_build", lambda *_: pytest.fail("it was not probed"))
+    monkeypatch.setattr(builder, "Physics", lambda *_: pytest.fail("it was not probed"))
     assert_same_model(by_physics, general.mdp)
 
 

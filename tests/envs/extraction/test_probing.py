@@ -197,8 +197,8 @@ def test_wrong_dynamics_are_reported():
     ("actions", "expected"), [(3, [-1, 0, 1]), ([3], [-1, 0, 1]), ([-1, 0.5], [-1, 0.5])]
 )
 def test_box_actions(actions, expected):
-    interface = GridMDPWrapper(Drifter(1), actions=actions)._plan().interface
-    assert interface.actions.tolist() == [[action] for action in expected]
+    discretizer = GridMDPWrapper(Drifter(1), actions=actions)._own_model().discretizer
+    assert discretizer.actions.tolist() == [[action] for action in expected]
 
 
 @pytest.mark.parametrize("actions", [1, [-1, 2.5], [[0, 0], [1, 1]], []])
@@ -213,6 +213,6 @@ def test_a_large_noisy_grid_samples_most_where_the_risk_is(monkeypatch):
         moved = (states + 0.1 * (action - 1)).clip(0, 1)
         return moved, -1.0 - 50 * fell, fell | (moved[:, 0] >= 0.95)
 
-    monkeypatch.setattr("qepi_envs.extraction.grid.sampling._PROBES", 30_000)
+    monkeypatch.setattr("qepi_envs.extraction.grid.sampling._SAMPLES_PER_PASS", 30_000)
     mdp = build(Slider(), 1001, dynamics=dynamics)
     assert (mdp.rewards[485:516] < -1).mean() > 0.9  # 16 samples each would miss nearly half

@@ -12,7 +12,7 @@ from qepi_envs.mdp.grid import Grid
 
 def test_hopping_is_the_papers_table():
     grid = Grid.of(3, [0, 10], [2, 30])
-    vertices, chances = grid.hop(*grid.locate(np.array([[1.25, 17.5]])))
+    vertices, chances = grid.vertex_weights(*grid.locate(np.array([[1.25, 17.5]])))
     assert vertices.tolist() == [[3, 4, 6, 7]]
     x, y = 0.25, 0.75
     assert chances.tolist() == [[(1 - x) * (1 - y), (1 - x) * y, x * (1 - y), x * y]]
@@ -24,7 +24,7 @@ def test_hopping_interpolates_as_scipy_does(shape, method):
     grid = Grid.of(shape, [-1] * len(shape), np.arange(len(shape)) + 1)
     table, points = rng.random(shape), rng.uniform(-2, 5, (50, len(shape)))
     hopping = "stochastic" if method == "linear" else method
-    vertices, chances = grid.hop(*grid.locate(points, hopping))
+    vertices, chances = grid.vertex_weights(*grid.locate(points, hopping))
     scipy = RegularGridInterpolator([grid.ticks(k) for k in range(grid.ndim)], table, method)
     expected = scipy(points.clip(grid.low, grid.high))
     np.testing.assert_allclose((table.ravel()[vertices] * chances).sum(axis=1), expected, atol=1e-6)
@@ -44,8 +44,8 @@ def test_vertices_are_in_c_order_with_the_ends():
     ("options", "message"),
     [
         ({"grid": 1}, "at least 2"),
-        ({"grid": 2.5}, "whole number"),
-        ({"grid": "64"}, "whole number"),
+        ({"grid": 2.5}, "an integer"),
+        ({"grid": "64"}, "an integer"),
         ({"grid": (4, 4, 4)}, "3 entries, but the state has 2"),
         ({"hopping": "snap"}, "stochastic"),
         ({"bounds": ([1, 1], [0, 2])}, "low < high"),

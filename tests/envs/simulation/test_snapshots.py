@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from qepi_envs.simulation.constants import Constants
-from qepi_envs.simulation.snapshots import Copier, Rewinder
+from qepi_envs.simulation.snapshots import InPlaceSnapshots, PickledSnapshots
 
 
 class Painter(gym.Env):
@@ -21,13 +21,13 @@ class Painter(gym.Env):
         return 0, 0.0, False, False, {}
 
 
-@pytest.mark.parametrize("camera", [Rewinder, Copier])
+@pytest.mark.parametrize("kind", [InPlaceSnapshots, PickledSnapshots])
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", ["?", "u1", "f4", "c16", "S1", "U3"])
-def test_a_map_of_numbers_or_letters_is_put_back(camera, dtype, order):
+def test_a_map_of_numbers_or_letters_is_put_back(kind, dtype, order):
     tiles = np.arange(6).reshape(3, 2).astype(dtype)
     env = Painter(tiles.copy(order))
-    restore = camera(env, Constants(env)).take(env)
+    restore = kind(Constants(env)).take(env)
     env.step(0)
     assert not np.array_equal(env.tiles, tiles)
     assert np.array_equal(restore().tiles, tiles)

@@ -1,1 +1,1 @@
-"""Finding the states and transitions of an environment that has finitely many observations."""
+"""The builder for finitely many observations, which finds the states by stepping a simulator."""

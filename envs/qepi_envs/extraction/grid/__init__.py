@@ -1,1 +1,1 @@
-"""What the routes to a grid share: choosing the grid, and filling it from batched dynamics."""
+"""The grid builder: choosing the grid, and filling it from batched dynamics."""

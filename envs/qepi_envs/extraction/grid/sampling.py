@@ -4,134 +4,150 @@ Samples are merged into a table, so that more of them take no more memory and no
 """
 
 import copy
-import dataclasses
 import math
-from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from qepi_envs.diagnostics.assumed import Assumed, Built
-from qepi_envs.diagnostics.grids import Play
-from qepi_envs.diagnostics.samples import check_samples
-from qepi_envs.extraction.grid.comparing import call_dynamics
-from qepi_envs.extraction.grid.extraction import Extraction
-from qepi_envs.mdp.interface import Interface
-from qepi_envs.mdp.rough import Rough
+from qepi_envs.extraction.grid.transitions import Transitions
+from qepi_envs.extraction.model import Model, SamplingLoss
+from qepi_envs.mdp.discretizer import GridDiscretizer
+from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.mdp.table_store import TableStore
 from qepi_envs.parallel import map_on
 from qepi_envs.progress import FOR_A_GRID, Progress
+from qepi_envs.simulation.common_random_numbers import first_noise
 from qepi_envs.simulation.copying import Portable
-from qepi_envs.simulation.scenarios import first_scenario
-from qepi_envs.simulation.setting import Prober
+from qepi_envs.simulation.runner import Step
 
-LEAST, MOST = 16, 512  # samples of a vertex and action
-_PROBES = 500_000  # for each of two passes, as far as LEAST allows
-_PROBES_PER_JOB = 2**14
+LEAST_SAMPLES = 16  # of a vertex and action
+_MOST_SAMPLES = 512
+_SAMPLES_PER_PASS = 500_000  # as far as LEAST_SAMPLES allows
+_SAMPLES_PER_JOB = 2**14
 
 
 class _Sums:
-    """Over the samples of each pair, which is a row: `vertex * n_actions + action`."""
+    """Sums over the samples of each pair, which is a row: `vertex * n_actions + action`."""
 
     def __init__(self, pairs: int, vertices: int) -> None:
-        self.hops = sparse.csr_array((pairs, vertices))
-        self.counts, self.paid, self.paid_squared, self.sizes = np.zeros((4, pairs))
-        self.prize = 0.0
+        self.weights = sparse.csr_array((pairs, vertices))  # of the next state's vertices
+        self.counts, self.rewards, self.squares, self.sizes = np.zeros((4, pairs))
+        self.reward_range = 0.0
 
-    def add(self, pairs: np.ndarray, rewards: np.ndarray) -> None:
-        totals = self.counts, self.paid, self.paid_squared, self.sizes
-        for total, each in zip(
-            totals, (np.ones(1), rewards, rewards**2, abs(rewards)), strict=True
-        ):
-            np.add.at(total, pairs, each)
-        self.prize = max(self.prize, np.ptp(rewards))
+    def add_rewards(self, pairs: np.ndarray, rewards: np.ndarray) -> None:
+        np.add.at(self.counts, pairs, 1.0)
+        np.add.at(self.rewards, pairs, rewards)
+        np.add.at(self.squares, pairs, rewards**2)
+        np.add.at(self.sizes, pairs, abs(rewards))
+        self.reward_range = max(self.reward_range, np.ptp(rewards))
 
-    def model(self, interface: Interface) -> TableStore:
-        table = (sparse.diags_array(1 / self.counts) @ self.hops).tocoo()
-        rewards = (self.paid / self.counts).reshape(table.shape[1], -1)
-        ends, start = np.zeros(table.nnz, bool), np.ones(len(rewards))
-        return TableStore.from_entries(table, ends, rewards, interface, start, may_fall_short=True)
+    def store(self, discretizer: GridDiscretizer) -> TableStore:
+        table = (sparse.diags_array(1 / self.counts) @ self.weights).tocoo()
+        rewards = (self.rewards / self.counts).reshape(table.shape[1], -1)
+        ends = np.zeros(table.nnz, bool)
+        start = np.ones(len(rewards))
+        return TableStore.from_entries(
+            table, ends, rewards, discretizer, start, may_fall_short=True
+        )
 
-    def q(self, rough: Rough) -> np.ndarray:
-        total = self.paid + rough.gamma * (self.hops @ rough.values)
-        return (total / self.counts).reshape(rough.q.shape)
+    def q(self, draft: DraftSolution) -> np.ndarray:
+        total = self.rewards + draft.gamma * (self.weights @ draft.values)
+        return (total / self.counts).reshape(draft.q.shape)
 
 
-def sample_noisy(
-    job: Extraction,
-    interface: Interface,
-    executor: Executor | None,
-    assumed: Assumed,
-    played: Play | None,
-) -> Built:
-    """Sample evenly, and then more where the outcome varies most in value, or does so nearby."""
-    grid, n_actions = job.grid, len(job.actions)
-    sums, draw = _Sums(grid.size * n_actions, grid.size), partial(_draw, job, executor)
-    first = int(np.clip(_PROBES / len(sums.counts), LEAST, MOST))
-    draw(sums, np.full(grid.size, first // 2), turn=0)
-    half = copy.deepcopy(sums)
-    draw(sums, np.full(grid.size, first - first // 2), turn=1)
-    rough = Rough(sums.model(interface))
-    rewards = (sums.paid_squared / first - (sums.paid / first) ** 2).clip(min=0)
-    variances = (rough.variances() + rewards.reshape(rough.q.shape)).max(axis=1)
+def sample_transitions(transitions: Transitions, real_steps: list[Step]) -> Model:
+    """Sample evenly, and then more where the outcome varies most in value, or does so nearby.
+
+    `real_steps` show where episodes go, which is where sampling errors matter.
+    """
+    discretizer = transitions.discretizer
+    grid = transitions.grid
+    n_actions = len(transitions.actions)
+    sums = _Sums(grid.size * n_actions, grid.size)
+    evenly = int(np.clip(_SAMPLES_PER_PASS / len(sums.counts), LEAST_SAMPLES, _MOST_SAMPLES))
+    _sample(transitions, sums, np.full(grid.size, evenly // 2), turn=0)
+    first_half = copy.deepcopy(sums)
+    _sample(transitions, sums, np.full(grid.size, evenly - evenly // 2), turn=1)
+
+    draft = DraftSolution(sums.store(discretizer))
+    errors = first_half.q(draft) - sums.q(draft)
+    of_rewards = (sums.squares / evenly - (sums.rewards / evenly) ** 2).clip(min=0)
+    variances = (draft.variances() + of_rewards.reshape(draft.q.shape)).max(axis=1)
     need = ndimage.maximum_filter(variances.reshape(grid.shape), 5).ravel()
-    errors = half.q(rough) - sums.q(rough)
-    if first < MOST and need.any():
-        more = np.minimum(_PROBES / n_actions * need / need.sum(), MOST - first)
-        draw(sums, more.astype(int), turn=2)
-    counts, starts = sums.counts.reshape(errors.shape), np.ones(grid.size, int)
-    if played is not None:
-        vertices, weights = grid.hop(*grid.locate(played.states))
+    if evenly < _MOST_SAMPLES and need.any():
+        more = np.minimum(_SAMPLES_PER_PASS / n_actions * need / need.sum(), _MOST_SAMPLES - evenly)
+        _sample(transitions, sums, more.astype(int), turn=2)
+
+    starts: np.ndarray = np.ones(grid.size)
+    if real_steps:
+        vertices, weights = discretizer.locate(
+            discretizer.stack([s.observation for s in real_steps])
+        )
         starts = np.bincount(vertices.ravel(), weights.ravel(), grid.size)
+    counts = sums.counts.reshape(errors.shape)
     sizes = sums.sizes.reshape(errors.shape) / counts
-    findings = check_samples(rough, errors * np.sqrt(first / counts), sizes, counts, starts)
-    steps = int(counts.sum()) * isinstance(job.dynamics, Prober)
-    assumed = dataclasses.replace(assumed, noisy=True, steps=steps, prize=sums.prize)
-    return Built(sums.model(interface), assumed, tuple(findings))
+    return Model(
+        sums.store(discretizer),
+        steps=int(counts.sum()) if transitions.dynamics.steps_simulator else 0,
+        noisy=True,
+        reward_range=sums.reward_range,
+        sampling_loss=SamplingLoss.of(
+            draft, errors * np.sqrt(evenly / counts), sizes, counts, starts
+        ),
+    )
 
 
-def _draw(
-    job: Extraction, executor: Executor | None, sums: _Sums, per_vertex: np.ndarray, turn: int
-) -> None:
-    """All of a vertex's actions meet the same run of scenarios, so that noise favours none."""
-    counts = np.repeat(per_vertex, len(job.actions))
+def _sample(transitions: Transitions, sums: _Sums, per_vertex: np.ndarray, turn: int) -> None:
+    """A vertex's actions are sampled with common random numbers, so that noise favours none."""
+    n_actions = len(transitions.actions)
+    counts = np.repeat(per_vertex, n_actions)
     pairs = np.repeat(np.arange(len(counts)), counts)
     if not len(pairs):
         return
     so_far = np.arange(len(pairs)) - (np.cumsum(counts) - counts - sums.counts.astype(int))[pairs]
-    rows = np.stack([pairs, first_scenario(pairs // len(job.actions)) + so_far])
-    parts = np.array_split(rows, math.ceil(len(pairs) / _PROBES_PER_JOB), axis=1)
-    work, hops = [(part, 3 * number + turn) for number, part in enumerate(parts)], []
-    progress = Progress(f"A pass of sampling {job.grid}", FOR_A_GRID, len(pairs))
-    with closing(map_on(executor, partial(_probe, Portable(job)), work)) as results, progress:
+    noise = first_noise(pairs // n_actions) + so_far
+    parts = np.array_split(
+        np.stack([pairs, noise]), math.ceil(len(pairs) / _SAMPLES_PER_JOB), axis=1
+    )
+    jobs = [(part, 3 * number + turn) for number, part in enumerate(parts)]
+    results = map_on(transitions.options.executor, partial(_run_job, Portable(transitions)), jobs)
+    entries = []
+    progress = Progress(f"A pass of sampling {transitions.grid}", FOR_A_GRID, len(pairs))
+    with closing(results), progress:
         for part, (found, rewards) in zip(parts, results, strict=True):
-            hops.append(found)
-            sums.add(part[0], rewards)
+            entries.append(found)
+            sums.add_rewards(part[0], rewards)
             progress.advance(len(rewards))
-    rows, columns, chances = map(np.concatenate, zip(*hops, strict=True))
-    sums.hops += sparse.csr_array((chances, (rows, columns)), sums.hops.shape)
+    rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
+    sums.weights += sparse.csr_array((weights, (rows, columns)), sums.weights.shape)
 
 
-def _probe(
-    portable: Portable[Extraction], work: tuple[np.ndarray, int]
+def _run_job(
+    portable: Portable[Transitions], job: tuple[np.ndarray, int]
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    job, ((pairs, scenarios), number) = portable.value, work
-    grid, dynamics = job.grid, job.own_dynamics(number)
-    vertices, actions = np.divmod(pairs, len(job.actions))
+    """The rows, columns and weights of the next states' vertices, and the rewards."""
+    transitions = portable.value
+    grid = transitions.grid
+    (pairs, noise), number = job
+    dynamics = transitions.dynamics_for(number)
+    vertices, actions = np.divmod(pairs, len(transitions.actions))
     points = grid.vertices(vertices[0], vertices[-1] + 1)[vertices - vertices[0]]
-    rewards, ended = np.empty(len(pairs)), np.empty(len(pairs), bool)
+    rewards = np.empty(len(pairs))
+    ended = np.empty(len(pairs), bool)
     for action in np.unique(actions):
-        rows, advance = actions == action, dynamics
-        if isinstance(dynamics, Prober):
-            prepare = dynamics.in_scenarios(scenarios[rows].tolist(), job.seed)
-            advance = partial(dynamics, prepare=prepare)
-        points[rows], rewards[rows], ended[rows] = call_dynamics(
-            advance, points[rows], job.actions[action]
+        rows = actions == action
+        points[rows], rewards[rows], ended[rows] = dynamics.sample(
+            points[rows],
+            transitions.actions[action],
+            noise[rows].tolist(),
+            transitions.options.seed,
         )
-    corners, chances = grid.hop(*grid.locate(points[~ended], job.hopping))
+    corners, weights = grid.vertex_weights(
+        *grid.locate(points[~ended], transitions.options.hopping)
+    )
     places = np.repeat(pairs[~ended], corners.shape[1]), corners.ravel()
-    hops = sparse.coo_array((chances.ravel(), places), (pairs[-1] + 1, grid.size))
-    hops.sum_duplicates()
-    return (hops.row, hops.col, hops.data), rewards
+    table = sparse.coo_array((weights.ravel(), places), (pairs[-1] + 1, grid.size))
+    table.sum_duplicates()
+    return (table.row, table.col, table.data), rewards

@@ -1,0 +1,202 @@
+"""From an environment to its model: this picks one of the three builders, and checks its result."""
+
+from contextlib import suppress
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from qepi_envs.classic_control import find_builtin
+from qepi_envs.diagnostics.findings import Finding, warn_of
+from qepi_envs.diagnostics.model import check_grid, check_model
+from qepi_envs.errors import ModelError, brief
+from qepi_envs.extraction.enumeration.budget import TooManyStates
+from qepi_envs.extraction.enumeration.builder import enumerate_states
+from qepi_envs.extraction.grid.builder import GridBuilder, has_physics
+from qepi_envs.extraction.grid.layout import MAX_OBSERVED
+from qepi_envs.extraction.model import Model
+from qepi_envs.extraction.source import Source
+from qepi_envs.extraction.table import read_table
+from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
+from qepi_envs.mdp.finite import MDP
+from qepi_envs.mdp.observations import flat_bounds, flatten, leaf_spaces
+from qepi_envs.mdp.store import Store
+from qepi_envs.options import Options
+from qepi_envs.simulation.fingerprint import Fingerprint
+from qepi_envs.simulation.wrappers import NORMALISERS, refuse_layers
+
+_RESETS = 300  # that must all differ, for the starts to count as continuous
+
+
+class LazyModel:
+    """A model whose states and actions are known. A grid's transitions are built on first use."""
+
+    def __init__(self, discretizer: Discretizer, options: Options | None = None) -> None:
+        self.discretizer = discretizer
+        self.options = options  # with those that the builder chose; None where none were used
+        self.mdp: MDP | None = None  # the one public object for this model
+        self.fingerprint: Fingerprint | None = None  # of the environment, as it was modelled
+        self._builder: GridBuilder | None = None
+        self._model: Model | None = None
+        self._findings: list[Finding] = []  # that have not been warned of yet
+
+    @classmethod
+    def of_model(
+        cls, model: Model, env: gym.Env | None = None, options: Options | None = None
+    ) -> "LazyModel":
+        lazy = cls(model.store.discretizer, options)
+        lazy._model = model
+        lazy._findings = [] if env is None else list(check_model(model, env))
+        return lazy
+
+    @classmethod
+    def of_builder(cls, builder: GridBuilder) -> "LazyModel":
+        lazy = cls(builder.discretizer, builder.options)
+        lazy._builder = builder
+        return lazy
+
+    @property
+    def is_built(self) -> bool:
+        return self._model is not None
+
+    @property
+    def bytes_to_build(self) -> int:
+        return self._builder.bytes_needed if self._builder and not self.is_built else 0
+
+    def get(self) -> Model:
+        """The model. The first call builds it, and warns of what its checks find."""
+        if self._model is None:
+            self.build()
+        warn_of(self._findings)
+        self._findings = []
+        assert self._model is not None
+        return self._model
+
+    def build(self) -> list[Finding]:
+        """Build and check a grid's model, with no warning yet."""
+        builder = self._builder
+        assert builder is not None
+        env = builder.source.env
+        if self.is_stale(env):
+            builder.source.forget()
+        with builder.dynamics() as dynamics:
+            model = builder.build(dynamics)
+            self._findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
+        self._model = model
+        return self._findings
+
+    def rebuild(self, discretizer: GridDiscretizer) -> Store:
+        """The same dynamics on other vertices, or with another action repeat."""
+        assert self._builder is not None
+        return self._builder.rebuild(discretizer)
+
+    def is_stale(self, env: gym.Env) -> bool:
+        """Whether the environment has been changed since it was modelled."""
+        actions = self.discretizer.actions
+        return self.fingerprint is not None and self.fingerprint.differs_from(env, actions)
+
+
+def model_of(env: gym.Env, options: Options, must_be_grid: bool = False) -> LazyModel:
+    """A table is read, and states are enumerated, at once. A grid is only laid out."""
+    source = Source(env, options)
+    lazy = LazyModel.of_builder(GridBuilder(source)) if must_be_grid else _choose_builder(source)
+    lazy.fingerprint = Fingerprint.of(env, source.actions)
+    if lazy.is_built:
+        lazy.get()  # so that what is known already is said at once
+    return lazy
+
+
+def _choose_builder(source: Source) -> LazyModel:
+    options = source.options
+    space = source.env.observation_space
+    if table := read_table(source):
+        return LazyModel.of_model(table, source.env)
+    if options.kind == "grid" or (options.kind == "any" and has_physics(source)):
+        return LazyModel.of_builder(GridBuilder(source))
+    if lattice := _integer_lattice(source):
+        return lattice
+
+    may_grid = source.has_box and flat_bounds(space) is not None and options.kind != "finite"
+    if may_grid and (options.needs_grid or _suits_a_grid(source)):
+        return LazyModel.of_builder(GridBuilder(source))
+    if options.needs_grid:
+        name = "repeat" if options.grid is None else "grid"
+        raise ValueError(f"This environment's states are already finite. Leave {name} out.")
+    refuse_layers(source.env, NORMALISERS)
+    if _has_continuous_parts(source):
+        if may_grid:
+            return LazyModel.of_builder(GridBuilder(source))
+        raise ModelError(
+            f"The observations, {brief(space)}, hold continuous numbers, so they cannot be listed. "
+            "For a grid, pass the agent the environment itself, with no text in its observations."
+        )
+    try:
+        return LazyModel.of_model(enumerate_states(source, options.samples), source.env, options)
+    except TooManyStates as limit:
+        if may_grid and source.state().access:  # too many to list, but perhaps not to cover
+            with suppress(ValueError):
+                return LazyModel.of_builder(GridBuilder(source, enumeration_limit=str(limit)))
+        raise
+
+
+def _integer_lattice(source: Source) -> LazyModel | None:
+    """For a small Box of integers in `env.unwrapped.state`: a grid with a vertex for each.
+
+    Unlike enumeration, it keeps the values in the Box's shape. At any doubt, it is not used.
+    """
+    space = source.env.observation_space
+    if source.options.kind != "any" or source.options.needs_grid or find_builtin(source.env):
+        return None
+    if not isinstance(space, spaces.Box) or space.low.size > MAX_OBSERVED:
+        return None
+    with suppress(ValueError):
+        is_bounded = np.isfinite(flat_bounds(space) or np.inf).all()
+        if not is_bounded or source.rollout().masked or not source.observed().integer.all():
+            return None
+        state = source.state()
+        if state.access and state.state_map is None and state.access.places[0].path == (0, "state"):
+            lattice = LazyModel.of_builder(GridBuilder(source))
+            return None if lattice.build() else lattice
+    return None
+
+
+def _suits_a_grid(source: Source) -> bool:
+    """Fractions that keep coming back are enumerated, unless they are the very state."""
+    space = source.env.observation_space
+    if not _is_float_box(space):
+        return False
+    if find_builtin(source.env):
+        return True
+    observed = source.observed()
+    if observed.integer.all():
+        return False
+    keep_coming_back = len(np.unique(observed.before)) <= len(observed.before) / 4
+    return not keep_coming_back or source.state().verbatim
+
+
+def _has_continuous_parts(source: Source) -> bool:
+    """Says at once what enumeration would take a minute to find out."""
+    space = source.env.observation_space
+    if not any(map(_is_float_box, leaf_spaces(space))):
+        return False
+
+    def fractions(observation: object) -> list[float]:
+        with suppress(LookupError, TypeError, ValueError):  # enumeration names such an observation
+            numbers = flatten(space, observation)
+            return numbers[numbers != np.rint(numbers)].tolist()
+        return []
+
+    steps = source.rollout().steps
+    in_episodes = {number for step in steps for number in fractions(step.observation)}
+    if not in_episodes or len(in_episodes) > len(steps) / 2:
+        return bool(in_episodes)
+    at_starts: set[float] = set()  # steps of one size may only shift a continuous start
+    with source.simulator() as simulator:
+        for _ in range(_RESETS):
+            simulator.reset()
+            at_starts.update(fractions(simulator.observation))
+    return len(at_starts) >= _RESETS
+
+
+def _is_float_box(space: gym.Space) -> bool:
+    return isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)

@@ -1,0 +1,1 @@
+"""Infers which attributes hold the state behind an environment's observations."""
