@@ -5,7 +5,7 @@ optima and the policy's return are worked out in its arrays, with no code of the
 
 A policy is optimal if it earns within 5% of the finite-horizon optimum; or within 5% of the optimum
 at a long discount and 30% of the finite-horizon one; or if it is the optimum at the agent's own
-discount. Noise allows a further 1% of the rewards that change hands. Where two states look alike,
+discount. Noise allows a further 1% of the absolute rewards. Where two states look alike,
 an optimum is the best that takes one action in both.
 
 A warning is true if the case has the quirk that it names. One that offers a discount or a horizon
@@ -548,8 +548,8 @@ def grade(standings, messages, causes, relearn):
     return Result(Grade.TOLD if any(gains + named) else Grade.WRONG_CAUSE, account)
 
 
-def learn_and_grade(seed, quirks):
-    world, kind, causes = build_world(seed, quirks), build_class(quirks), true_causes(quirks)
+def learn_and_grade(world, quirks, seed):
+    kind, causes = build_class(quirks), true_causes(quirks)
     worlds = [world] * (2 if quirks.vector else 1)
     if quirks.vector == "differ":
         worlds[1] = with_other_rewards(world)
@@ -603,11 +603,16 @@ def learn_and_grade(seed, quirks):
 
 def run(seed, **fixed):
     """`fixed` overrides quirks, which helps to find those that a failure needs."""
-    quirks, kept = draw_quirks(seed, **fixed), (random.getstate(), np.random.get_state())  # noqa: NPY002
+    quirks = draw_quirks(seed, **fixed)
+    return run_case(build_world(seed, quirks), quirks, seed)
+
+
+def run_case(world, quirks, seed=0):
+    kept = random.getstate(), np.random.get_state()  # noqa: NPY002
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
     try:
-        result = learn_and_grade(seed, quirks)
+        result = learn_and_grade(world, quirks, seed)
     except Exception as error:
         result = Result(Grade.RAW_ERROR, repr(error))
     finally:

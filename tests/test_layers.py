@@ -1,22 +1,48 @@
-"""Imports point one way."""
+"""Imports point one way, between files and between folders."""
 
 import ast
 import graphlib
+from collections import defaultdict
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
+FILES = {
+    ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in (ROOT / "envs" / "qepi_envs", ROOT / "qepi_agents")
+    for path in package.rglob("*.py")
+}
 
 
-def test_no_module_of_the_environments_package_imports_itself_by_any_way():
-    files = {
-        ".".join(path.relative_to(ROOT / "envs").with_suffix("").parts): path
-        for path in (ROOT / "envs").rglob("*.py")
-    }
-    imports = {name: set() for name in files}
-    for name, path in files.items():
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.module.startswith("qepi_agents")
-                imports[name] |= {node.module, *(f"{node.module}.{x.name}" for x in node.names)}
-    order = list(graphlib.TopologicalSorter(imports).static_order())  # it raises on a cycle
-    assert order.index("qepi_envs.mdp.finite") < order.index("qepi_envs.task")
+def imports_of(module):
+    """Those inside functions count too."""
+    for node in ast.walk(ast.parse(FILES[module].read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module in FILES:
+            for name in node.names:
+                inner = f"{node.module}.{name.name}"
+                yield inner if inner in FILES else node.module
+
+
+def order_at(depth):
+    """With all that lies deeper merged into its folder. It raises on a cycle."""
+    graph = defaultdict(set)
+    for module in FILES:
+        for imported in imports_of(module):
+            user, used = (".".join(name.split(".")[:depth]) for name in (module, imported))
+            graph[user] |= {used} - {user}
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3, 4])
+def test_there_is_no_cycle(depth):
+    assert order_at(depth)[0].startswith("qepi_")
+
+
+def test_data_flows_from_the_environment_to_the_rollout():
+    order = order_at(2)
+    layers = [
+        *(f"qepi_envs.{name}" for name in ("mdp", "simulation", "extraction", "diagnostics")),
+        *(f"qepi_agents.{name}" for name in ("agents", "evaluation", "plotting")),
+    ]
+    assert sorted(layers, key=order.index) == layers

@@ -1,13 +1,17 @@
 """Finds the paid samplers inside a user's sampler, at any depth, by following its references."""
 
+import ast
 import gc
+import inspect
 import logging
 import site
 import sys
 import sysconfig
+import textwrap
 import weakref
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from tokenize import TokenError
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
@@ -111,32 +115,38 @@ def _referents(value: Any) -> Iterable[Any]:
 
 
 def _globals_named(function: FunctionType) -> list[Any]:
-    """The globals that a function names, as `qpu`, or in a user's module, as `config.qpu`.
-
-    Python lists a function's globals and attributes together, so `self.qpu` finds a global `qpu`
-    too. That errs on the safe side: a free sampler may get a budget that it never uses.
-    """
+    """The globals that a function names, as `qpu`, or in a user's module, as `config.qpu`."""
     names = _names_in(function.__code__)
-    named = []
-    modules: set[ModuleType] = set()
-    scopes = [function.__globals__]
-    for scope in scopes:  # it grows as we go
-        for value in map(scope.get, names):
-            named.append(value)
-            if type(value) is ModuleType and value not in modules:
-                modules.add(value)
-                if _is_user_module(value.__name__):
-                    scopes.append(vars(value))
+    attributes = _attributes_in_source(function.__code__)
+    named = [function.__globals__.get(name) for name in names if name not in attributes]
+    opened: set[ModuleType] = set()
+    for value in named:  # it grows as we go
+        if type(value) is ModuleType and value not in opened and _is_user_module(value.__name__):
+            opened.add(value)
+            named += map(vars(value).get, names)
     return named
 
 
 def _names_in(code: CodeType) -> list[str]:
-    """Those of its inner functions and comprehensions are included."""
+    """Globals and attributes alike, with those of its inner functions and comprehensions."""
     names = list(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             names += _names_in(constant)
     return names
+
+
+def _attributes_in_source(code: CodeType) -> set[str]:
+    """The names that it only uses after a dot, so that `self.qpu` is not taken for a global `qpu`.
+
+    Without the source there are none, which errs on the side of finding a paid sampler.
+    """
+    try:
+        nodes = list(ast.walk(ast.parse(textwrap.dedent(inspect.getsource(code)))))
+    except (OSError, SyntaxError, TokenError):
+        return set()
+    variables = {node.id for node in nodes if isinstance(node, ast.Name)}
+    return {node.attr for node in nodes if isinstance(node, ast.Attribute)} - variables
 
 
 def _is_user_module(name: str | None) -> bool:

@@ -89,14 +89,15 @@ def free_wrapper():
 
 
 def test_a_free_wrapper_gets_no_notice_for_a_paid_sampler_elsewhere(leap, caplog, monkeypatch):
-    monkeypatch.setitem(globals(), "elsewhere", system.LeapHybridSampler())
+    monkeypatch.setitem(globals(), "sample", system.LeapHybridSampler())  # named as a method is
     assert make(free_wrapper()).learn().converged
     assert "paid" not in caplog.text
 
 
-def test_a_paid_global_named_like_an_attribute_costs_only_a_notice(leap, caplog, monkeypatch):
-    monkeypatch.setitem(globals(), "sample", system.LeapHybridSampler())
-    agent = make(free_wrapper(), budget=2).learn()
+def test_without_source_a_global_named_like_an_attribute_costs_only_a_notice(leap, caplog):
+    scope = {"__name__": "console", "sample": system.LeapHybridSampler()}
+    call = eval("lambda held, bqm: held.sample(bqm, num_sweeps=20)", scope)
+    agent = make(Wrapper(SimulatedAnnealingSampler(), call), budget=2).learn()
     assert agent.converged
     assert promised(caplog) == (2, 6)
     assert (leap.posted, charged(agent)) == ([], 0)

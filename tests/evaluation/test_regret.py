@@ -222,3 +222,90 @@ def test_numbers_that_a_wrapper_has_rescaled_are_not_taken_for_raw():
 def test_importing_everything_loads_no_torch():
     code = "from qepi_agents import *; import sys; regret; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class Tank(gym.Env):
+    """Draining earns 1, and is ruled out when the tank is nearly empty. `step` does not check."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,), float), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.level, self.illegal = self.np_random.uniform(), 0
+        return np.array([self.level]), {}
+
+    def step(self, action):
+        self.illegal += bool(action and self.level < 0.23)
+        self.level = float(np.clip(self.level + (-0.23 if action else 0.23), 0, 1))
+        return np.array([self.level]), float(action), False, False, {}
+
+
+class Masked(gym.Wrapper):
+    def __init__(self, env, source):
+        super().__init__(env)
+        self.source = source
+        if source == "method":
+            self.action_masks = self.mask
+
+    def mask(self):
+        return np.array([True, self.unwrapped.level >= 0.23])
+
+    def reset(self, **options):
+        return self.env.reset(**options)[0], self.info()
+
+    def step(self, action):
+        return *self.env.step(action)[:4], self.info()
+
+    def info(self):
+        return {"action_mask": self.mask()} if self.source == "info" else {}
+
+
+@pytest.mark.parametrize("horizon", [None, 20])
+@pytest.mark.parametrize("source", ["method", "info"])
+def test_our_own_grid_agent_is_given_the_masks(source, horizon):
+    free = gym.wrappers.TimeLimit(Tank(), 20)
+    planner, env = VI(free, grid=33, horizon=horizon).learn(), Masked(free, source)
+    assert evaluate(planner, free, 3).mean == 20
+    assert 9 <= evaluate(planner, env, 3).mean <= 12
+    assert regret(planner, planner, env, 3).planner.mean <= 12
+    assert env.unwrapped.illegal == 0
+
+
+def test_a_key_that_is_no_mask_is_not_passed_on(cliff):
+    class Odd(gym.Wrapper):
+        def step(self, action):
+            return *self.env.step(action)[:4], {"action_mask": "none"}
+
+    assert evaluate(cliff, Odd(gym.make(CLIFF)), 1).mean == -13
+
+
+def test_an_environment_may_reuse_its_observation():
+    class Reusing(gym.ObservationWrapper):
+        def observation(self, observation):
+            self.buffer = getattr(self, "buffer", observation)
+            self.buffer[:] = observation
+            return self.buffer
+
+    def result(wrap):
+        env = wrap(gym.make("Pendulum-v1", max_episode_steps=30))
+        return regret(rule(lambda _: np.float32([1])), VI(env, grid=33).learn(), env, 4)
+
+    copying = result(lambda env: gym.wrappers.TransformObservation(env, np.copy, None))
+    assert str(result(Reusing)) == str(copying)
+    assert "time limit" in copying.notes[0]
+
+
+def test_another_environment_is_named_and_the_grid_is_not_blamed():
+    def notes(planner, env):
+        return " ".join(regret(rule(lambda _: np.float32([0])), planner, env, 3).notes)
+
+    own = gym.make("Pendulum-v1")
+    planner = VI(own).learn()
+    planner.save(buffer := io.BytesIO())
+    for agent in (planner, VI.load(buffer)):
+        said = notes(agent, gym.make("Pendulum-v1", g=2))
+        assert "environment differs" in said
+        assert "grid" not in said
+        assert "differs" not in notes(agent, gym.make("Pendulum-v1", g=10, max_episode_steps=50))
+    own.unwrapped.g = 2
+    assert "environment differs" in notes(planner, own)

@@ -155,3 +155,29 @@ def test_the_training_environment_gives_what_its_id_gives(env_id, longest):
     assert on_copy.gap == by_id.gap
     for result in (on_copy, callback.last_regret):
         assert max(*result.policy.lengths, *result.planner.lengths) == longest
+
+
+def test_a_passed_normaliser_is_used_though_the_replay_buffer_is_back(planner, tmp_path):
+    env = VecNormalize(make_vec_env(POLE, seed=0), clip_obs=0.4)  # within CartPole's bounds
+    model = DQN("MlpPolicy", env, buffer_size=200, learning_starts=200, seed=0).learn(120)
+    model.save_replay_buffer(tmp_path / "buffer")
+    loaded, shown = reloaded(model), []
+    loaded.load_replay_buffer(tmp_path / "buffer")
+    loaded.predict = lambda observation: (shown.append(observation) or 0, None)
+    regret(loaded, planner, env, 1)
+    np.testing.assert_array_equal(shown[0], env.normalize_obs(gym.make(POLE).reset(seed=0)[0]))
+
+
+@pytest.mark.parametrize(
+    ("trained_on", "watched", "space"),
+    [
+        (POLE, "FrozenLake-v1", "action"),
+        ("Acrobot-v1", "MountainCar-v0", "observation"),
+        ("FrozenLake-v1", "FrozenLake8x8-v1", "observation"),
+    ],
+)
+def test_a_callback_on_the_wrong_environment_fails_when_training_starts(trained_on, watched, space):
+    model = PPO("MlpPolicy", trained_on, **BRIEF)
+    with pytest.raises(ValueError, match=f"policy's {space}_space"):
+        model.learn(64, RegretCallback(VI(watched).learn(), watched))
+    assert model.num_timesteps == 0

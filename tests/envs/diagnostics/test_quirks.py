@@ -1,6 +1,9 @@
 """A quick sample of `python -m tests.quirks`, and checks of the oracle that grades it."""
 
 import itertools
+import json
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,35 +13,36 @@ from tests import quirks
 from tests.quirks import Grade
 
 PLAIN = {name: plain for name, (_, plain, _) in quirks.QUIRKS.items()}
-HARD = {
-    13: "an array and its view",
-    31: "a constant that the module holds too",
-    81: "a mask in the observation, of state on the class",
-    82: "a constant action that gains from the time limit",
-    125: "an own time limit that random play seldom meets",
-    286: "states beyond the time limit",
-    354: "a mask on state that no snapshot holds",
-    652: "a small array that is soon as it was",
-    695: "a table with masks, and states at the time limit",
-    1238: "a time limit under both flags, and a mask of state in a closure",
-    448: "states that lie behind two which look alike",
-    1053: "an end that play meets just as time runs out",
-}
+# Each is spelled out: by state and action, the next state and the reward.
+HARD = json.loads(Path(__file__).with_name("hard_cases.json").read_text())
 
 
-def passes(seed, **fixed):
-    result = quirks.run(seed, **fixed)
+def assert_passes(result):
     assert result.grade in quirks.PASSING, f"{result.grade.value}: {result.account}"
 
 
 @pytest.mark.parametrize("seed", [*range(7, 13), *range(41, 48)])
 def test_the_policy_is_optimal_or_the_true_cause_is_told(seed):
-    passes(seed)
+    assert_passes(quirks.run(seed))
 
 
-@pytest.mark.parametrize("seed", HARD, ids=HARD.values())
-def test_cases_that_are_hard_to_get_right(seed):
-    passes(seed, **({"home": "s"} if seed == 125 else {}))
+@pytest.mark.parametrize("case", HARD.values(), ids=HARD)
+def test_cases_that_are_hard_to_get_right(case):
+    moves = np.array(case["moves"])
+    legal = np.ones(moves.shape, bool)
+    for state, action in case["illegal"]:
+        legal[state, action] = False
+    world = quirks.World(
+        moves=np.stack([moves, moves], axis=-1),
+        rewards=np.array(case["rewards"]),
+        legal=legal,
+        final=np.isin(np.arange(len(moves)), case["final"]),
+        shown=np.array(case["shown"]),
+        starts=case["starts"],
+        slip=0.0,
+        limit=case["limit"],
+    )
+    assert_passes(quirks.run_case(world, SimpleNamespace(**PLAIN | case["quirks"])))
 
 
 def test_a_poor_policy_in_silence_is_caught(monkeypatch):

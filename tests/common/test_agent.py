@@ -1,6 +1,8 @@
 """Constructing, predicting and evaluating."""
 
+import inspect
 import pickle
+import re
 
 import gymnasium as gym
 import numpy as np
@@ -164,3 +166,10 @@ def test_verbose_reports(capsys):
     agent = VI(CAR, grid=4, verbose=2).learn()
     assert capsys.readouterr().out.count("train/largest_change") == agent.num_timesteps
     assert error(agent) <= 1e-3
+
+
+def test_every_option_is_in_the_signature_and_the_docstring(algorithm):
+    parameters = inspect.signature(algorithm).parameters.values()
+    options = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    assert {"grid", "repeat", "gamma", "tol", "seed", "verbose"} <= set(options)
+    assert [name for name in options if not re.search(rf"\b{name}[:,]", algorithm.__doc__)] == []
