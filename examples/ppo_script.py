@@ -50,4 +50,4 @@ if __name__ == "__main__":
         mean, seconds = train_and_test(Algo, timesteps, str(logs / Algo.__name__))
         print(f"{Algo.__name__:<8}{mean:>9.1f}{seconds:>9.1f}")
     print(f"\nPPO had stock settings and {timesteps:,} steps, and gains from more.")
-    print("docs/benchmarks.md has the contest with tuned PPO.")
+    print("docs/benchmarks.md has the comparison with tuned PPO.")

@@ -1,11 +1,15 @@
 """Right answers that owe nothing to the package: reference numbers, and a linear program."""
 
 import numpy as np
+import pytest
 from scipy import optimize, sparse
 
 from qepi_envs import FiniteMDP
 
 CAR = "MountainCar-v0"
+
+# For a test whose grid is too coarse on purpose, so that `learn` rightly warns of its policy.
+coarse = pytest.mark.filterwarnings("ignore:In real episodes the policy earned")
 
 # MountainCar at 4x4 and discount 0.99, from a linear program. Rows are positions.
 VALUES_4X4 = [

@@ -9,7 +9,7 @@ from PIL import Image
 
 from qepi_agents import QEPI, VI, SoftVI, demo, evaluate
 from qepi_agents.cli import main
-from tests.oracles import CAR
+from tests.oracles import CAR, coarse
 from tests.toy_envs import Slider
 
 
@@ -27,6 +27,7 @@ def qepi(tmp_path, monkeypatch, capsys):
     return run
 
 
+@coarse
 @pytest.mark.parametrize(
     ("grid", "shape"), [("9", (9, 9)), ("9x8", (9, 8)), ("9X8", (9, 8)), ("9,8", (9, 8))]
 )
@@ -40,6 +41,7 @@ def test_train_and_evaluate(qepi, grid, shape):
     assert f"{expected.mean:.2f}" in qepi("evaluate runs/car.zip --episodes 2 --seed 5")
 
 
+@coarse
 def test_evaluate_remakes_the_environment_as_it_was(qepi, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     VI(gym.make("FrozenLake-v1", is_slippery=False)).learn().save("lake")
@@ -50,6 +52,7 @@ def test_evaluate_remakes_the_environment_as_it_was(qepi, monkeypatch):
     assert "ClipReward" in qepi("evaluate clipped", fails=True)
 
 
+@coarse
 @pytest.mark.parametrize(
     ("env_id", "options"),
     [(CAR, ""), ("Pendulum-v1", ""), ("Acrobot-v1", "--axes 2,0 --at 1=0.5")],
@@ -82,6 +85,7 @@ def test_resources(qepi):
     assert "fits Advantage2 yes" in " ".join(qepi("resources").split())
 
 
+@coarse
 def test_the_demo_shows_that_4x4_fails_unless_actions_are_held(qepi, monkeypatch):
     def smaller(name, make, repeat):
         brief = {"n_updates": 5, "sampler_kwargs": {"num_reads": 5}}
@@ -96,6 +100,7 @@ def test_the_demo_shows_that_4x4_fails_unless_actions_are_held(qepi, monkeypatch
     assert "QEPI (paper) with repeat=1 does not reach the flag: its 4x4 grid" in printed
 
 
+@coarse
 def test_repeat(qepi):
     qepi(f"train {CAR} --algo qepi --grid 6 --repeat 8 --out car")
     expected = VI(CAR, grid=6, repeat=8).learn()
@@ -115,6 +120,7 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
     assert QEPI.load("car-unfinished").sampler_calls == 1
 
 
+@coarse
 @pytest.mark.parametrize(
     ("command", "message"),
     [

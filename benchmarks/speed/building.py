@@ -87,12 +87,18 @@ class Cart(gym.Env):
 
 
 PROBLEMS: dict[str, tuple[type, Callable[[int], dict[str, Any]]]] = {
-    "exploring, 4 actions": (Warehouse, lambda shrink: {"side": 200 // shrink}),
-    "exploring, 4 noisy actions": (Warehouse, lambda shrink: {"side": 40 // shrink, "slip": 0.1}),
-    "exploring, 21 actions": (Shop, lambda shrink: {"days": 365 // shrink, "shelf": 40}),
-    "exploring, 21 noisy actions": (Shop, lambda shrink: {"days": 1, "shelf": 100 // shrink}),
-    "probing, 3 actions": (Cart, lambda _: {"pushes": 3}),
-    "probing, 11 actions": (Cart, lambda _: {"pushes": 11}),
+    "state enumeration, 4 actions": (Warehouse, lambda shrink: {"side": 200 // shrink}),
+    "state enumeration, 4 noisy actions": (
+        Warehouse,
+        lambda shrink: {"side": 40 // shrink, "slip": 0.1},
+    ),
+    "state enumeration, 21 actions": (Shop, lambda shrink: {"days": 365 // shrink, "shelf": 40}),
+    "state enumeration, 21 noisy actions": (
+        Shop,
+        lambda shrink: {"days": 1, "shelf": 100 // shrink},
+    ),
+    "grid, 3 actions": (Cart, lambda _: {"pushes": 3}),
+    "grid, 11 actions": (Cart, lambda _: {"pushes": 11}),
 }
 
 

@@ -49,7 +49,7 @@ class QEPI(PolicyIteration):
         tensorboard_log: A folder for TensorBoard's event files.
         policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.
 
-    >>> QEPI("MountainCar-v0", grid=8, seed=0).learn().converged
+    >>> QEPI("MountainCar-v0", grid=32, repeat=8, seed=0).learn().converged
     True
     """
 

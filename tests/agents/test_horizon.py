@@ -74,7 +74,6 @@ def test_ties_go_to_finishing_sooner():
     assert agent.greedy_actions[0] == agent.predict(0)[0] != 0
 
 
-@pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
 def test_on_a_grid_and_on_explored_states():
     assert evaluate(VI(CAR, grid=64, gamma=1).learn(), CAR, 10).mean > -102
     agent = VI(Maze(*SPACES["Dict"]), gamma=1, horizon=15).learn()

@@ -13,7 +13,7 @@ import pytest
 
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelWarning
-from tests.oracles import CAR, assert_same_model, lp_values, matrices
+from tests.oracles import CAR, assert_same_model, coarse, lp_values, matrices
 from tests.toy_envs import HIDDEN_OPTIONS, Drifter, HiddenSlider, Slider, model, set_hidden
 
 
@@ -111,6 +111,7 @@ def test_held_dynamics_travel_to_another_process():
     assert_holds(mdp, env, np.float32([[-1], [1]]), 4)
 
 
+@coarse
 @pytest.mark.parametrize("gamma", [0.9, 0.99])
 def test_values_and_the_error_bound_at_every_stop(algorithm, gamma):
     options = {"sigma": 0} if algorithm is SoftVI else {}
@@ -126,6 +127,7 @@ def test_values_and_the_error_bound_at_every_stop(algorithm, gamma):
     assert agent.gamma == gamma
 
 
+@coarse
 def test_every_way_to_ask_gives_the_same_values(car):
     wrapper = GridMDPWrapper(car, 8, repeat=5)
     expected = VI(wrapper).learn().values
@@ -163,6 +165,7 @@ def test_resources_are_those_of_the_same_tables_at_the_discount_of_a_hold(method
     assert (found.rounds, found.variables) == (expected.rounds, expected.variables)
 
 
+@coarse
 def test_saving_loading_and_another_environment(algorithm):
     options = {"sigma": 0} if algorithm is SoftVI else {}
     agent = algorithm(CAR, grid=6, repeat=8, seed=0, **options).learn()
@@ -180,6 +183,7 @@ def test_saving_loading_and_another_environment(algorithm):
     assert alone.learn().values.ravel() == pytest.approx(lp_values(alone.mdp, 0.99**8), abs=1e-3)
 
 
+@coarse
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
@@ -216,12 +220,14 @@ RELEASED = {
 }
 
 
+@coarse
 def test_one_step_gives_the_released_values(algorithm):
     values = algorithm(CAR, grid=8, repeat=1, seed=0).learn().values
     np.testing.assert_allclose(values[[0, 3, 6], [2, 4, 5]], RELEASED[algorithm], atol=1e-8, rtol=0)
 
 
-def test_the_judges_advice_mends_a_coarse_grid():
+@coarse
+def test_the_advice_fixes_a_coarse_grid():
     with pytest.warns(ModelWarning, match=r"repeat=\d+") as caught:
         coarse = VI(CAR, grid=4).learn()
     advice = int(re.search(r"repeat=(\d+)", str(caught[0].message))[1])
@@ -230,7 +236,7 @@ def test_the_judges_advice_mends_a_coarse_grid():
 
 
 @pytest.mark.parametrize("probed", [False, True])
-def test_the_judges_advice_mends_too_long_a_hold(probed):
+def test_the_advice_fixes_too_long_a_hold(probed):
     env, grid, repeat = gym.make("Pendulum-v1"), 41, 30
     if probed:
         env, grid = gym.wrappers.TransformReward(env, lambda reward: reward), 25

@@ -13,9 +13,10 @@ from qepi_agents import PI, QEPI, VI, ConvergenceWarning, SoftVI, evaluate
 from qepi_agents.agents import pi, soft_vi
 from qepi_envs import FiniteMDP, GridMDPWrapper
 from tests import oracles
-from tests.oracles import CAR, error, matrices, random_mdp
+from tests.oracles import CAR, coarse, error, matrices, random_mdp
 
 
+@coarse
 @pytest.mark.parametrize("algorithm", [VI, PI])
 def test_reference_values(algorithm):
     agent = algorithm(CAR, grid=4, tol=1e-6).learn()
@@ -86,6 +87,7 @@ def test_pi_on_four_axes():
     np.testing.assert_allclose(agent.values, VI(agent.mdp).learn().values, atol=1e-3)
 
 
+@coarse
 @pytest.mark.parametrize("costly", [0, np.inf], ids=["float32 changes", "float64"])
 def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
     monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", costly)
@@ -99,6 +101,7 @@ def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
     np.testing.assert_allclose(agent.q_values, q, atol=1e-7, rtol=0)
 
 
+@coarse
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1"])
 def test_a_coarse_start_saves_sweeps_and_changes_no_value(env_id, monkeypatch):
     monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", 0)
@@ -109,6 +112,7 @@ def test_a_coarse_start_saves_sweeps_and_changes_no_value(env_id, monkeypatch):
     assert started.num_timesteps < 0.9 * plain.num_timesteps
 
 
+@coarse
 def test_soft_vi_without_blur_is_vi():
     assert error(SoftVI(CAR, grid=8, sigma=0).learn()) <= 1e-3
 
@@ -136,6 +140,7 @@ def test_vi_returns_with_defaults(env_id, least):
     assert evaluate(VI(env_id).learn(), env_id).mean >= least - 1e-9
 
 
+@coarse
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"])
 def test_every_agent_runs_on_every_grid(algorithm, env_id):
     agent = algorithm(env_id, grid=4, gamma=0.8, seed=0).learn()
@@ -143,6 +148,7 @@ def test_every_agent_runs_on_every_grid(algorithm, env_id):
     assert agent.action_space.contains(agent.predict(gym.make(env_id).reset(seed=0)[0])[0])
 
 
+@coarse
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 def test_the_error_bound_holds_at_every_stop(algorithm):
     agent = algorithm(CAR, grid=12, seed=0)

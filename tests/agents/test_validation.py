@@ -14,8 +14,6 @@ from tests.mazes import Risky, winding_path
 from tests.oracles import CAR
 from tests.toy_envs import Slider
 
-pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
-
 
 def scaled(env, factor, shift=0):
     return wrappers.TransformReward(env, lambda reward: factor * reward + shift)

@@ -26,8 +26,8 @@ from tests.oracles import lp_values
 
 
 @pytest.fixture
-def unjudged(monkeypatch):
-    """Tiny grids fail in play, and looking for the cause would take most of a test's time."""
+def unvalidated(monkeypatch):
+    """Tiny grids fail in real episodes, and finding the cause would take most of a test's time."""
     monkeypatch.setattr(planner, "validate", lambda *_: [])
 
 
@@ -40,7 +40,7 @@ def run_tiny(module, folder, *args):
     return files
 
 
-@pytest.mark.usefixtures("unjudged")
+@pytest.mark.usefixtures("unvalidated")
 def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
     (file,) = run_tiny(versus_ppo, tmp_path).values()
     agents = [row["agent"] for row in file["summary"]]
@@ -58,7 +58,7 @@ def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
         assert message in CliRunner().invoke(versus_ppo.main, [*earlier, "--tiny", other]).output
 
 
-@pytest.mark.usefixtures("unjudged")
+@pytest.mark.usefixtures("unvalidated")
 def test_held(tmp_path):
     files = run_tiny(held, tmp_path)
     assert all(row["estimated_seconds"] > 0 for row in files["held-chip"]["summary"])
@@ -102,7 +102,7 @@ def test_the_search_finds_the_fewest_steps_known():
     assert best_returns(6, switches=2)["returns"] == [-100, -102, -103, -103, -84, -88]
 
 
-@pytest.mark.usefixtures("unjudged")
+@pytest.mark.usefixtures("unvalidated")
 def test_paper(tmp_path):
     files = run_tiny(paper, tmp_path)
     assert sorted(name[6] for name in files) == list("1234567")
@@ -124,7 +124,7 @@ def test_the_paid_experiments_on_a_mock_chip_and_a_patched_client(sampler, tmp_p
     assert client.from_config().close.call_count == 2
 
 
-@pytest.mark.usefixtures("unjudged")
+@pytest.mark.usefixtures("unvalidated")
 def test_samplers(tmp_path):
     files = run_tiny(samplers, tmp_path)
     assert files["samplers-limits"]["jobs"]["mock Zephyr"]["value_error"] <= 1e-3
@@ -139,7 +139,7 @@ def test_environments(tmp_path, monkeypatch):
     assert (job["return"], job["met"], job["said"]) == (-13, True, "")
 
 
-@pytest.mark.usefixtures("unjudged")
+@pytest.mark.usefixtures("unvalidated")
 def test_speed(tmp_path):
     files = run_tiny(speed, tmp_path, *(part for part in speed.PARTS if part != "start-up"))
     for job in files["speed-vi"]["jobs"].values():

@@ -13,7 +13,7 @@ from benchmarks.paper.__main__ import main
 from benchmarks.results import Results
 from qepi_agents import QEPI
 from qepi_envs import GridMDPWrapper
-from tests.oracles import CAR, assert_same_model
+from tests.oracles import CAR, assert_same_model, coarse
 from tests.toy_envs import Slider
 
 
@@ -41,6 +41,7 @@ def test_probing(cluster):
     assert_same_model(build(executor=cluster[1].get_executor()), build(), atol=0)
 
 
+@coarse
 def test_sampling(cluster):
     def kill_part_way(scope, _):
         if scope["self"].num_timesteps == 3:

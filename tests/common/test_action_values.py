@@ -8,9 +8,10 @@ from scipy.interpolate import RegularGridInterpolator
 from qepi_agents import VI
 from qepi_envs import FiniteMDP, ModelWarning
 from tests.mazes import Maze
-from tests.oracles import CAR
+from tests.oracles import CAR, coarse
 
 
+@coarse
 def test_they_are_interpolated_and_predict_takes_the_best(algorithm, car):
     agent = algorithm(car, grid=6, seed=0).learn()
     agent.save(buffer := io.BytesIO())
@@ -41,6 +42,7 @@ def test_an_observation_that_was_never_seen_has_no_values():
         assert np.isnan(agent.action_values(np.array([99, 99]))).all()
 
 
+@coarse
 def test_bad_calls_are_named():
     with pytest.raises(RuntimeError, match="learn"):
         VI(CAR, grid=4).action_values([0, 0])

@@ -11,7 +11,7 @@ from gymnasium import wrappers
 
 from qepi_agents import QEPI, VI, SoftVI, evaluate
 from qepi_envs import GridMDPWrapper
-from tests.oracles import CAR, error
+from tests.oracles import CAR, coarse, error
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +113,7 @@ def test_the_users_wrapper_is_used_unless_something_changes_it(car):
     assert QEPI(GridMDPWrapper(car)).mdp.grid.shape == (64, 64)
 
 
+@coarse
 def test_an_agent_can_cross_to_another_process(algorithm):
     agent = algorithm(CAR, grid=4, seed=0).learn()
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(agent)).q_values, agent.q_values)
@@ -125,6 +126,7 @@ def test_tables_cannot_corrupt_the_agent(agent):
         agent.q_values[:] = 0
 
 
+@coarse
 @pytest.mark.parametrize("gravity", [0.002, 0.003])
 def test_set_env_plans_for_the_new_dynamics(algorithm, car, gravity):
     agent = algorithm(CAR, grid=8, seed=0).learn()
@@ -162,6 +164,7 @@ def test_evaluate_stops_where_there_is_no_time_limit():
     assert evaluate(Lost(), "CliffWalking-v1", 1, max_steps=5).mean == -5
 
 
+@coarse
 def test_verbose_reports(capsys):
     agent = VI(CAR, grid=4, verbose=2).learn()
     assert capsys.readouterr().out.count("train/largest_change") == agent.num_timesteps

@@ -14,7 +14,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from qepi_agents import PI, VI, ConvergenceWarning
 from qepi_agents.common.periodic import Division, steps_until_due
-from tests.oracles import CAR
+from tests.oracles import CAR, coarse
 
 
 def is_due(count, period):
@@ -54,6 +54,7 @@ def watcher(body):
     return type("Mine", (Watcher,), {"_on_step": scope["_on_step"]})()
 
 
+@coarse
 @pytest.mark.parametrize(
     ("body", "timesteps", "calls"),  # what it is shown; None for the true count
     [
@@ -88,6 +89,7 @@ def test_a_periodic_callback_sees_the_end_once_at_a_real_multiple(body, timestep
     assert set(map(type, counts)) == {int}
 
 
+@coarse
 def test_each_member_of_a_list_has_its_own_period():
     rare = watcher("return self.num_timesteps % 700 or self.look()")
     every = watcher("return self.look()")
@@ -112,6 +114,7 @@ def test_the_last_call_is_the_first_that_is_due(divisions):
     assert steps_until_due(divisions) == due[0]
 
 
+@coarse
 @pytest.mark.parametrize(
     "body",
     [
@@ -130,6 +133,7 @@ def test_any_other_sees_each_step_once(body):
     assert [row[0] for row in callback.seen] == list(range(1, agent.num_timesteps + 1))
 
 
+@coarse
 def test_a_count_is_a_number_like_any():
     agent = PI(CAR, grid=8).learn(callback=(callback := watcher("return self.look()")))
     count, steps = callback.seen[-1][0], agent.num_timesteps
@@ -153,6 +157,7 @@ def test_a_callback_that_was_just_due_is_not_called_again(tmp_path):
     assert set(map(type, evaluating.evaluations_timesteps)) == {int}
 
 
+@coarse
 def test_a_converged_agent_shows_its_last_record():
     agent = PI(CAR, grid=8).learn()
     reader = watcher("self.n_calls % 9 or self.seen.append(self.locals['record']); return True")

@@ -18,7 +18,7 @@ from stable_baselines3.common.monitor import Monitor
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
 from qepi_agents.common.vec_env import OneEnv
 from qepi_envs import GridMDPWrapper, ModelError
-from tests.oracles import CAR, assert_same_model
+from tests.oracles import CAR, assert_same_model, coarse
 
 
 def make(algorithm, env):
@@ -26,6 +26,7 @@ def make(algorithm, env):
     return algorithm(env, grid=16, seed=0, **options)
 
 
+@coarse
 def test_evaluate_policy_agrees_with_evaluate(algorithm, car):
     agent = make(algorithm, Monitor(car)).learn(total_timesteps=1e5, progress_bar=True)
     agent.get_env().seed(0)
@@ -71,6 +72,7 @@ def altered():
     return GridMDPWrapper(wrappers.TransformReward(env, lambda reward: 2 * reward), 16)
 
 
+@coarse
 @pytest.mark.parametrize(  # all agents get at the environment by the same code
     ("kind", "algorithm"), [("dummy", QEPI), ("subproc", VI), ("sync", SoftVI), ("async", PI)]
 )
@@ -132,12 +134,14 @@ def test_a_batched_environment_keeps_its_time_limit():
     assert evaluate(VI(venv).learn(), venv, 2).mean == 20
 
 
+@coarse
 def test_evaluate_says_that_a_vector_recorder_records_nothing(tmp_path):
     venv = vec_env.VecVideoRecorder(make_vec_env(CAR), str(tmp_path), lambda step: False)
     with pytest.warns(UserWarning, match="records no video"):
         evaluate(VI(CAR, grid=16).learn(), venv, 1)
 
 
+@coarse
 def test_what_cannot_be_assigned_or_pickled_names_a_way_that_works(car, tmp_path):
     agent = VI(Monitor(car, str(tmp_path)), grid=8).learn()
     with pytest.raises(AttributeError, match=r"VI.load\(path, env, gamma=0.9\)"):
@@ -155,6 +159,7 @@ def test_what_cannot_be_assigned_or_pickled_names_a_way_that_works(car, tmp_path
     assert VI.load(buffer, car, gamma=0.9).learn().values == pytest.approx(expected, abs=2e-3)
 
 
+@coarse
 def test_learn_takes_the_option_of_maskable_ppo():
     assert VI(CAR, grid=4).learn(use_masking=True).converged
     with pytest.raises(ValueError, match="part of the model"):

@@ -21,7 +21,7 @@ from qepi_envs.extraction.grid.builder import has_physics
 from qepi_envs.extraction.source import Source
 from qepi_envs.options import Options
 from tests.mazes import KINDS, Maze
-from tests.oracles import CAR
+from tests.oracles import CAR, coarse
 
 
 class BriefPPO(PPO):
@@ -58,6 +58,7 @@ def test_vec_normalize_changes_no_return_and_its_statistics_stay_put(env_id):
         agent.predict([0.0])
 
 
+@coarse
 def test_trained_statistics_are_kept_and_those_of_a_mere_reset_are_settled():
     trained, fresh = (VecNormalize(make_vec_env(CAR, 4, seed=0)) for _ in range(2))
     trained.reset(), fresh.reset()
@@ -126,6 +127,7 @@ def test_every_callback_that_ships_runs(tmp_path):
     assert reader.n_calls == agent.num_timesteps
 
 
+@coarse
 def test_tensorboard_runs_are_numbered(tmp_path):
     make = partial(PI, CAR, grid=8, tensorboard_log=tmp_path)
     make().learn(callback=lambda *_: False).learn()
@@ -134,6 +136,7 @@ def test_tensorboard_runs_are_numbered(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["PI_1", "PI_2", "mine_1"]
 
 
+@coarse
 def test_parameters_seeds_and_the_device(algorithm, tmp_path):
     first, second = algorithm(CAR, grid=6), algorithm(CAR, grid=6, seed=9)
     second.set_parameters(first.get_parameters())

@@ -14,7 +14,9 @@ from minorminer import busclique
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
 from tests.dwave.leap import Http, Rejected, pegasus
 from tests.dwave.staging import PENDING, charged, make, promised, spend, staged
-from tests.oracles import CAR, error
+from tests.oracles import CAR, coarse, error
+
+pytestmark = coarse  # all of these spend their budget on one tiny grid
 
 
 def clique_on(chip, size):

@@ -30,6 +30,9 @@ from tests.dwave.staging import (
     staged,
     wait_for_stragglers,
 )
+from tests.oracles import coarse
+
+pytestmark = coarse  # all of these spend their budget on one tiny grid
 
 QUICK_KERBEROS = {"qpu_reads": 2, "max_subproblem_size": 4, "sa_sweeps": 10, "tabu_timeout": 1}
 TINY = dimod.BQM({0: 1}, {}, 0, "SPIN")

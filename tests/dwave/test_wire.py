@@ -29,7 +29,9 @@ from tests.dwave.staging import (
     wait_for_stragglers,
     wait_until,
 )
-from tests.oracles import CAR, lp_values
+from tests.oracles import CAR, coarse, lp_values
+
+pytestmark = coarse  # all of these spend their budget on one tiny grid
 
 TLS, RESET = ssl.SSLError("bad record mac"), ConnectionResetError()
 AFTER_STORING = [TLS, RESET, ReadTimeoutError(None, "", "late"), Rejected("Try again", 500)]

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from examples import where_ppo_loses
 from qepi_agents import VI, RegretCallback, evaluate, regret
+from tests.oracles import coarse
 
 POLE, PENDULUM = "CartPole-v1", "Pendulum-v1"
 BRIEF = {"n_steps": 64, "n_epochs": 1, "seed": 0}
@@ -36,6 +37,7 @@ def by_sb3(model, env):
     return evaluate_policy(model, env, 1)[0]
 
 
+@coarse
 @pytest.mark.parametrize(
     ("kind", "network", "env_id"),
     [(DQN, "MlpPolicy", POLE), (RecurrentPPO, "MlpLstmPolicy", POLE), (SAC, "MlpPolicy", PENDULUM)],
@@ -92,6 +94,7 @@ def test_normalised_observations_are_never_replaced_by_raw_ones_in_silence(plann
     assert regret(reloaded(raw), planner, env, 1).policy.mean == by_sb3(raw, make_vec_env(POLE))
 
 
+@coarse
 def test_an_off_policy_file_hardly_tells_whether_it_was_normalised():
     def trained(env):
         return DQN("MlpPolicy", env, buffer_size=200, learning_starts=200, seed=0).learn(120)

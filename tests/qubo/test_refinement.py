@@ -13,7 +13,7 @@ from benchmarks.mocks import NoisySampler
 from benchmarks.samplers.controls import BLIND, Blind, Classical
 from qepi_agents import QEPI, VI, ConvergenceWarning, evaluate
 from qepi_envs import FiniteMDP
-from tests.oracles import CAR, KINDS, error, lp_values, random_mdp
+from tests.oracles import CAR, KINDS, coarse, error, lp_values, random_mdp
 
 
 def blind(name):
@@ -52,6 +52,7 @@ def test_a_ring_that_fits_one_block(n_states):
     assert error(QEPI(random_mdp(0, n_states, "ring"), seed=0).learn()) <= 1e-3
 
 
+@coarse
 @pytest.mark.parametrize(
     "options", [*({"n_bits": n} for n in (1, 2, 5, 12)), {"sampler_kwargs": {"num_sweeps": 5}}]
 )
@@ -65,12 +66,14 @@ def test_a_short_path_integral_anneal_gets_round_a_ring(seed):
     assert error(QEPI(random_mdp(0, 60, "ring"), gamma=0.9, **options).learn()) <= 1e-3
 
 
+@coarse
 @pytest.mark.parametrize("solver", [SimulatedAnnealingSampler, PathIntegralAnnealingSampler])
 def test_a_composite_may_rescale_the_qubo(solver):
     agent = QEPI(CAR, grid=12, gamma=0.9, sampler=ScaleComposite(solver()), seed=0)
     assert error(agent.learn()) <= 1e-3
 
 
+@coarse
 @pytest.mark.parametrize("cap", [160, 7, 2])
 def test_max_variables_caps_every_qubo(cap):
     sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
@@ -84,10 +87,12 @@ def test_max_variables_caps_every_qubo(cap):
     assert len(sampler.inputs) == agent.sampler_calls
 
 
+@coarse
 def test_coefficient_noise_does_not_matter():
     assert error(QEPI(CAR, grid=16, sampler=NoisySampler(0.01), seed=0).learn()) <= 1e-3
 
 
+@coarse
 @pytest.mark.parametrize("name", BLIND)
 def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name):
     options = {"grid": 10, "gamma": 0.95, "seed": 0}
@@ -99,6 +104,7 @@ def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name):
     assert agent.error_bound > 1
 
 
+@coarse
 def test_a_worse_annealer_gives_a_worse_result():
     annealed = QEPI(CAR, grid=10, seed=0).learn()
     hasty = QEPI(CAR, grid=10, sampler_kwargs={"num_sweeps": 2}, seed=0).learn()
@@ -130,6 +136,7 @@ def test_no_sampler_carries_values_past_the_optimum(sampler, kind):
     assert (trail[-1] <= optimum + 1e-8).all()
 
 
+@coarse
 def test_the_budget_holds_within_a_round_and_learning_goes_on():
     agent = QEPI(CAR, grid=8, max_variables=32, max_sampler_calls=7, seed=0)
     for spent in (7, 14):
@@ -139,6 +146,7 @@ def test_the_budget_holds_within_a_round_and_learning_goes_on():
         assert any(agent.learn().converged for _ in range(200))
 
 
+@coarse
 def test_a_seed_gives_one_result_on_any_executor():
     options = {"grid": 8, "max_variables": 64, "gamma": 0.9}
     before = np.random.get_state()[1].copy()  # noqa: NPY002

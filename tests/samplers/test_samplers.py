@@ -16,7 +16,7 @@ from benchmarks.mocks import mock_chip
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
 from qepi_agents.dwave import faults
 from qepi_agents.samplers.chip import Chip
-from tests.oracles import CAR, error
+from tests.oracles import CAR, coarse, error
 
 SMALL = {"grid": 4, "seed": 0}
 TWO_UPDATES = {"method": "paper", "n_updates": 2, **SMALL}
@@ -45,6 +45,7 @@ def failing_later(fault):
     return dimod.SampleSet.from_future(future)
 
 
+@coarse
 @pytest.mark.parametrize("name", ["sa", "neal", "SQA", "tabu"])
 def test_named_samplers_converge_repeatably(name):
     first, second = (QEPI(CAR, sampler=name, gamma=0.9, **SMALL).learn() for _ in range(2))
@@ -73,6 +74,7 @@ def test_a_replaced_sample_method_is_called():
         QEPI(CAR, **SMALL).learn()
 
 
+@coarse
 def test_the_exact_solver_gets_qubos_that_it_can_list():
     agent = QEPI(CAR, grid=3, gamma=0.5, sampler=dimod.ExactSolver()).learn()
     assert error(agent) <= 1e-3
@@ -90,6 +92,7 @@ def test_path_integral_annealing_has_a_transverse_field():
     assert options["Hd_field"][0] > 0 < options["seed"] < 2**31
 
 
+@coarse
 @pytest.mark.parametrize("options", [{"beta_range": np.array([0.3, 8])}, {"num_sweeps": None}])
 def test_path_integral_annealing_takes_what_ocean_takes(options):
     sampler = dimod.TrackingComposite(PathIntegralAnnealingSampler())
@@ -114,6 +117,7 @@ def test_bad_choices_are_refused_at_once(options, message):
         QEPI(CAR, **options)
 
 
+@coarse
 def test_reordered_columns_and_spins_are_read_rightly():
     def scramble(answer, _):
         columns = (2 * answer.record.sample[:, ::-1] - 1, list(answer.variables)[::-1])
@@ -131,6 +135,7 @@ def test_an_unusable_answer_is_an_error(spoil):
         QEPI(CAR, sampler=Relay(spoil), **SMALL).learn()
 
 
+@coarse
 def test_passing_faults_are_retried():
     sampler = Relay(lambda answer, n: answer if n % 3 == 0 else failing_later(cloud.Timeout()))
     agent = QEPI(CAR, sampler=sampler, **SMALL).learn()
@@ -138,6 +143,7 @@ def test_passing_faults_are_retried():
     assert error(agent) <= 1e-3
 
 
+@coarse
 @pytest.mark.parametrize(
     ("fault", "tries", "message"),
     [
@@ -157,6 +163,7 @@ def test_lasting_faults_keep_what_was_learned(fault, tries, message):
     assert error(agent.learn()) <= 1e-3
 
 
+@coarse
 @pytest.mark.parametrize("family", ["pegasus", "zephyr"])
 def test_a_full_size_chip_with_broken_qubits(family, caplog):
     chip = mock_chip(family, num_sweeps=50, beta_range=(0.1, 10))
@@ -191,6 +198,7 @@ def test_the_papers_method_on_a_chip():
         QEPI(CAR, sampler=mock_chip("pegasus", shape=[4]), **options).learn()
 
 
+@coarse
 @pytest.mark.parametrize("graph", ["chimera", "bare"])
 def test_blocks_shrink_to_fit_a_small_chip(graph):
     if graph == "chimera":
@@ -201,6 +209,7 @@ def test_blocks_shrink_to_fit_a_small_chip(graph):
     assert error(QEPI(CAR, sampler=chip, gamma=0.8, **SMALL).learn()) <= 1e-3
 
 
+@coarse
 def test_a_structured_sampler_can_sample_in_other_processes():
     edges = list(nx.complete_bipartite_graph(6, 6).edges)
     chip = dimod.StructureComposite(SimulatedAnnealingSampler(), range(12), edges)
@@ -210,6 +219,7 @@ def test_a_structured_sampler_can_sample_in_other_processes():
     np.testing.assert_array_equal(there.values, QEPI(CAR, **options).learn().values)
 
 
+@coarse
 def test_a_pools_workers_keep_their_garbage_collector():
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
         QEPI(CAR, executor=pool, gamma=0.5, **SMALL).learn()

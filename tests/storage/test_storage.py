@@ -15,7 +15,7 @@ from qepi_agents.bellman import backup, sweeps
 from qepi_agents.qubo import correction
 from qepi_agents.storage import archive
 from qepi_envs import GridMDPWrapper, ModelError
-from tests.oracles import CAR, VALUES_4X4, error
+from tests.oracles import CAR, VALUES_4X4, coarse, error
 from tests.toy_envs import HIDDEN_OPTIONS, Drifter, HiddenSlider, halve
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -37,6 +37,7 @@ def saved(tmp_path):
     return tmp_path / "car.zip"
 
 
+@coarse
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1", "CartPole-v1"])
 def test_a_loaded_agent_is_the_same_with_no_environment(algorithm, env_id):
     agent = algorithm(env_id, grid=5, gamma=0.8, seed=0).learn()
@@ -51,6 +52,7 @@ def test_a_loaded_agent_is_the_same_with_no_environment(algorithm, env_id):
         loaded.learn()
 
 
+@coarse
 def test_learning_goes_on_after_loading(algorithm):
     whole = algorithm(CAR, grid=8, seed=0).learn()
     resumed = reopened(algorithm(CAR, grid=8, seed=0).learn(callback=stop_after(2)), CAR).learn()
@@ -59,6 +61,7 @@ def test_learning_goes_on_after_loading(algorithm):
         assert (resumed.history, resumed.sampler_calls) == (whole.history, whole.sampler_calls)
 
 
+@coarse
 def test_tables_wrapper_options_and_unlearned_agents_are_kept():
     assert evaluate(reopened(VI("CliffWalking-v1").learn()), "CliffWalking-v1", 1).mean == -13
     options = {"periodic": [1], "actions": [-1, 0.5], "hopping": "nearest"}
@@ -66,6 +69,7 @@ def test_tables_wrapper_options_and_unlearned_agents_are_kept():
     np.testing.assert_equal(reopened(agent, Drifter(2, [1])).learn().values, agent.learn().values)
 
 
+@coarse
 def test_ctrl_c_within_a_step_leaves_an_agent_to_save_and_resume(algorithm, monkeypatch):
     module, name = {
         "VI": (sweeps, "sweep_strips"),
@@ -101,6 +105,7 @@ def test_hooks_are_asked_for():
         assert evaluate(loaded, env, 1).mean == -10
 
 
+@coarse
 def test_a_sampler_object_is_asked_for():
     agent = QEPI(CAR, grid=4, sampler=dimod.RandomSampler()).learn(callback=stop_after(1))
     with pytest.raises(SamplerError, match="sampler="):
@@ -108,12 +113,14 @@ def test_a_sampler_object_is_asked_for():
     assert error(reopened(agent, CAR, sampler="sa").learn()) <= 1e-3
 
 
+@coarse
 def test_options_can_be_replaced(saved):
     agent = VI.load(saved, gym.make(CAR), custom_objects={"gamma": 0.9, "clip_range": 0}, seed=1)
     assert not agent.converged
     assert (agent.gamma, error(agent.learn()) <= 1e-3) == (0.9, True)
 
 
+@coarse
 def test_paths_follow_stable_baselines(saved, tmp_path):
     agent = VI.load(str(tmp_path / "car"))
     agent.save(tmp_path / "a" / "b" / "car.v2")
@@ -124,6 +131,7 @@ def test_paths_follow_stable_baselines(saved, tmp_path):
         QEPI.load(saved)
 
 
+@coarse
 def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     def disk_full(*args, **kwargs):
         raise OSError("No space left on device")
@@ -154,6 +162,7 @@ def npy(array):
 HUGE = {"shape": [10**6, 10**6], "low": [0, 0], "high": [1, 1], "periodic": []}
 
 
+@coarse
 @pytest.mark.parametrize(
     ("fields", "members", "message"),
     [
@@ -179,6 +188,7 @@ def test_a_bad_file_says_what_is_wrong(saved, fields, members, message):
         VI.load(saved)
 
 
+@coarse
 def test_truncated_damaged_and_foreign_bytes(saved):
     whole = saved.read_bytes()
     flipped = bytearray(whole)

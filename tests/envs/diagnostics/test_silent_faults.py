@@ -15,8 +15,6 @@ from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
 from tests import toy_envs
 from tests.toy_envs import Rule, Slider, Swing
 
-pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
-
 
 def earned(agent, env, episodes=1):
     return evaluate(agent, env, episodes).mean

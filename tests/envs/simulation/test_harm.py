@@ -26,8 +26,6 @@ from qepi_envs import FiniteMDP, ModelError
 from tests.mazes import KINDS, MOVES, Maze, Risky
 from tests.toy_envs import Rule, Slider
 
-pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
-
 
 def earned(env, **options):
     return evaluate(VI(env, **options).learn(), env, 1, max_steps=50).mean

@@ -90,7 +90,6 @@ class Pole(gym.Env):
         return observation, *rest
 
 
-@pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
 def test_bounds_are_chosen_and_stated(caplog):
     env = wrappers.TimeLimit(Pole(), 500)
     assert evaluate(VI(env).learn(), env, 10).mean == 500

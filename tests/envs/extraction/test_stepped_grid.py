@@ -7,7 +7,7 @@ from gymnasium import spaces, wrappers
 
 from qepi_agents import VI, evaluate
 from qepi_envs import GridMDPWrapper, ModelError, ModelWarning
-from tests.oracles import CAR, assert_same_model
+from tests.oracles import CAR, assert_same_model, coarse
 from tests.toy_envs import HIDDEN_OPTIONS, Drifter, HiddenSlider, Slider, halve
 
 
@@ -68,6 +68,7 @@ def test_memory_outside_the_state_is_caught():
         build(Lagging())
 
 
+@coarse
 def test_to_state_may_undo_a_wrapper(car):
     env = wrappers.RescaleObservation(car, np.float32(-1), np.float32(1))
     mapped = GridMDPWrapper(env, 16, to_state=lambda seen: seen * [0.9, 0.07] - [0.3, 0])

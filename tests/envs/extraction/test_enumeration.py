@@ -17,8 +17,6 @@ from qepi_envs.extraction.enumeration import budget
 from tests.mazes import KINDS, Hidden, Maze, Risky
 from tests.oracles import CAR, lp_values
 
-pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
-
 
 def returns(agent, env, episodes=1):
     return evaluate(agent, env, episodes, max_steps=200).mean

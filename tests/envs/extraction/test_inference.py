@@ -18,8 +18,6 @@ from qepi_envs import GridMDPWrapper, ModelError, progress
 from tests.oracles import CAR, assert_same_model
 from tests.toy_envs import Rule, Slider, Swing
 
-pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
-
 
 def heat(env, degrees, action):
     degrees = min(max(degrees + 0.1 * (12 - degrees) + action, 10.0), 30.0)

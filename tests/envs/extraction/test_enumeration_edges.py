@@ -11,8 +11,6 @@ from qepi_envs import FiniteMDP, MDPEnv, ModelError, ModelWarning
 from qepi_envs.extraction.enumeration import search
 from tests.toy_envs import Rule
 
-pytestmark = pytest.mark.filterwarnings("error::qepi_envs.ModelWarning")
-
 
 class Counted(Rule):
     """It keeps its state where no snapshot reaches, so it is explored by play."""
