@@ -97,7 +97,7 @@ class LazyModel:
 
 
 def model_of(env: gym.Env, options: Options, must_be_grid: bool = False) -> LazyModel:
-    """A table is read, and states are enumerated, at once. A grid is only laid out."""
+    """Reads a table or enumerates the states at once. Of a grid, it only chooses the vertices."""
     source = Source(env, options)
     lazy = LazyModel.of_builder(GridBuilder(source)) if must_be_grid else _choose_builder(source)
     lazy.fingerprint = Fingerprint.of(env, source.actions)
@@ -119,9 +119,7 @@ def _choose_builder(source: Source) -> LazyModel:
     may_grid = source.has_box and flat_bounds(space) is not None and options.kind != "finite"
     if may_grid and (options.needs_grid or _suits_a_grid(source)):
         return LazyModel.of_builder(GridBuilder(source))
-    if options.needs_grid:
-        name = "repeat" if options.grid is None else "grid"
-        raise ValueError(f"This environment's states are already finite. Leave {name} out.")
+    options.refuse_grid()
     refuse_layers(source.env, NORMALISERS)
     if _has_continuous_parts(source):
         if may_grid:
@@ -156,12 +154,13 @@ def _integer_lattice(source: Source) -> LazyModel | None:
         state = source.state()
         if state.access and state.state_map is None and state.access.places[0].path == (0, "state"):
             lattice = LazyModel.of_builder(GridBuilder(source))
-            return None if lattice.build() else lattice
+            findings = lattice.build()
+            return None if findings else lattice
     return None
 
 
 def _suits_a_grid(source: Source) -> bool:
-    """Fractions that keep coming back are enumerated, unless they are the very state."""
+    """Whether to use a grid for floats. A few recurring values are enumerated instead."""
     space = source.env.observation_space
     if not _is_float_box(space):
         return False
@@ -171,6 +170,7 @@ def _suits_a_grid(source: Source) -> bool:
     if observed.integer.all():
         return False
     keep_coming_back = len(np.unique(observed.before)) <= len(observed.before) / 4
+    # Unless the observation equals the attributes, so that a grid is sure to work.
     return not keep_coming_back or source.state().verbatim
 
 

@@ -48,6 +48,12 @@ class Options:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}  # it cannot travel, and changes no result
 
+    def refuse_grid(self) -> None:
+        """For an environment that gets no grid, refuse the options that only a grid has."""
+        if self.grid is not None or self.repeat > 1:
+            name = "repeat" if self.grid is None else "grid"
+            raise ValueError(f"This environment's states are already finite. Leave {name} out.")
+
     @property
     def needs_grid(self) -> bool:
         return self.kind == "grid" or self.grid is not None or self.repeat > 1

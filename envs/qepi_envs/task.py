@@ -35,7 +35,7 @@ class Task:
     origin: Origin
     env: Any = None  # as the user gave it, with an id made into an environment
     model: LazyModel | None = None  # None for an agent that was loaded with no env
-    single: gym.Env | None = None  # the environment that the model stands for, unless it is one
+    single: gym.Env | None = None  # the one environment that was modelled; None if an MDP was given
 
     def with_to_state(self, to_state: ToState | None) -> "Task":
         if to_state is None or not isinstance(self.discretizer, GridDiscretizer):
@@ -46,17 +46,22 @@ class Task:
             origin=replace(self.origin, hooks=sorted({*self.origin.hooks, "to_state"})),
         )
 
-    def check_grid(self, asked: Any, repeat: int) -> None:
+    def check_options(self, asked: Options) -> None:
         """Refuse an agent's `grid` or `repeat` that the model does not have."""
         grid = self.discretizer.grid
-        if grid is None and (asked is not None or repeat > 1):
-            name = "repeat" if asked is None else "grid"
-            raise ValueError(f"This environment's states are already finite. Leave {name} out.")
-        if grid and asked is not None and Grid.of(asked, grid.low, grid.high).shape != grid.shape:
-            raise ValueError(f"grid={asked} conflicts with the {grid} grid that is already set.")
+        if grid is None:
+            asked.refuse_grid()
+        elif (
+            asked.grid is not None and Grid.of(asked.grid, grid.low, grid.high).shape != grid.shape
+        ):
+            raise ValueError(
+                f"grid={asked.grid} conflicts with the {grid} grid that is already set."
+            )
         own = self.discretizer.repeat
-        if repeat not in (1, own):
-            raise ValueError(f"repeat={repeat} conflicts with the model's own, which is {own}.")
+        if asked.repeat not in (1, own):
+            raise ValueError(
+                f"repeat={asked.repeat} conflicts with the model's own, which is {own}."
+            )
 
     def is_stale(self) -> bool:
         """Whether the environment has been changed since it was modelled."""
@@ -104,7 +109,10 @@ class OptionsWrapper(gym.Wrapper):
 
 
 def find_task(env: Any, options: Options) -> Task:
-    """A `GridMDPWrapper` in `env` replaces all of `options` but a grid that it left open."""
+    """Resolve `env`, and create its model.
+
+    The options of a `GridMDPWrapper` in `env` win. `grid` and `repeat` apply if it left them out.
+    """
     if isinstance(env, MDP) or is_table(env):
         model = _given_model(env)
         return Task(model.discretizer, origin_of_model(model.discretizer), None, model)

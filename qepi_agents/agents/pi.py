@@ -24,6 +24,13 @@ _PATIENCE = 1000  # updates without a new best; a far goal is approached at one 
 
 
 class PolicyIteration(Planner):
+    def _adopt_env(self, env: Any) -> None:
+        super()._adopt_env(env)
+        if self._policy is not None and self._lazy_model.is_built:  # only a grid has no masks
+            rewards = self._store.rewards[np.arange(len(self._policy)), self._policy]
+            if (rewards == -np.inf).any():  # the new model lacks an action of the old policy
+                self._policy = None
+
     def _algorithm_1(self, solve: SolveSystem) -> Steps:
         """The paper's Algorithm 1, with its line numbers. PI and QEPI differ only in `solve`."""
         policy = self._current_policy()
@@ -70,7 +77,7 @@ class PI(PolicyIteration):
         gamma: The discount for each real step: 0.99 unless a built-in environment needs another.
         tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
             small that this would hide the policy.
-        seed: Seeds the agent's own generator, and the noise from which the model is built.
+        seed: Seeds the agent's own generator, and the model's noise unless a wrapper has a seed.
         verbose: 1 shows progress and a summary; 2 also prints every step.
         tensorboard_log: A folder for TensorBoard's event files.
         policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.

@@ -85,7 +85,7 @@ class Planner(BaseAgent):
         kind = "grid" if self._needs_grid else "any"
         options = Options(grid, repeat, seed=self.seed or 0, resolution=resolution, kind=kind)
         task = env if isinstance(env, Task) else find_task(env, options)
-        task.check_grid(grid, options.repeat)
+        task.check_options(options)
         self._use_task(task)
         if gamma is None:
             builtin = task.origin.find_builtin()
@@ -123,8 +123,9 @@ class Planner(BaseAgent):
         *,
         use_masking: bool = True,
     ) -> Self:
-        """Build the model, solve it until `error_bound <= tol`, and validate the policy.
+        """Solve the model until `error_bound <= tol`, and validate the policy in real episodes.
 
+        A grid's model is built here, and other models by the constructor.
         A second call goes on from there, with a new model if the environment has been changed.
         Stopping short of `tol` gives a `ConvergenceWarning`, unless a callback asked for it.
 
@@ -228,7 +229,7 @@ class Planner(BaseAgent):
         stopped = f"{type(self).__name__} stopped with error_bound {self.error_bound:.3g}"
         if self.error_bound > self.tol:
             return f"{stopped}, above tol {self.tol:g}: {reason}"
-        return f"{stopped}, which could still hide the policy where values are small: {reason}"
+        return f"{stopped}, which may be too large to rank actions of small value: {reason}"
 
     def _validate(self, is_new: bool) -> None:
         if self._task.single is None:
@@ -247,7 +248,7 @@ class Planner(BaseAgent):
             self._note_episode(episode.total, len(episode))
 
     def _widest_blur(self) -> float:
-        """In cells. It can spoil a policy, however good the model is."""
+        """The largest sigma of any smoothing, in grid cells."""
         return 0.0
 
     # Acting
@@ -454,14 +455,14 @@ class Planner(BaseAgent):
 
     def _at_float_limit(self) -> bool:
         limit = 4 * self._rounding_error()
-        aim = self._tolerance.most / (0.95 * (1 - self._discount))
+        aim = self._tolerance.most / (0.95 * (1 - self._discount))  # undoes `Tolerance.given`
         return limit > aim / 10 and self.error_bound <= max(limit, aim)
 
     def _lower_to_safe_values(self) -> None:
-        """Values near their lower bound can only be trusted if they rose to where they are.
+        """Shift the values below the solution, so that further sweeps converge from below.
 
-        Where no episode ends, solvers add a constant to all values, which swamps those. So go
-        below the solution again, by the error bound.
+        Where no episode ends, solvers add a constant to all values. Its error can swamp the small
+        differences between values that are near their lower bound.
         """
         if not self._tolerance.share:
             return
@@ -568,6 +569,10 @@ class Planner(BaseAgent):
 
 def task_of(planner: Planner) -> Task:
     return planner._task  # noqa: SLF001  # for this package alone
+
+
+def options_of(planner: Planner) -> dict[str, Any]:
+    return planner._options()  # noqa: SLF001  # for this package alone
 
 
 def predictor_of(planner: Planner) -> Predictor:

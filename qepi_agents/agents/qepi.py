@@ -44,7 +44,7 @@ class QEPI(PolicyIteration):
         max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default,
             and it counts every problem that the service may have accepted.
         executor: Where to sample. The result for a seed is the same on any executor.
-        seed: Seeds the agent's own generator, and the noise from which the model is built.
+        seed: Seeds the agent's own generator, and the model's noise unless a wrapper has a seed.
         verbose: 1 shows progress and a summary; 2 also prints every step.
         tensorboard_log: A folder for TensorBoard's event files.
         policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.

@@ -41,7 +41,7 @@ class SoftVI(Planner):
         sigma: The blur's standard deviation in grid cells, one or per axis. At 0 this is VI.
             Left out, it is 1, or less for some built-in environments.
         truncate: The blur reaches this many standard deviations.
-        seed: Seeds the agent's own generator, and the noise from which the model is built.
+        seed: Seeds the agent's own generator, and the model's noise unless a wrapper has a seed.
         verbose: 1 shows progress and a summary; 2 also prints every step.
         tensorboard_log: A folder for TensorBoard's event files.
         policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.

@@ -36,7 +36,7 @@ class VI(Planner):
             small that this would hide the policy.
         horizon: Plan for this many steps, by backward induction. `gamma` may then be 1; with
             `gamma=1` it is the environment's time limit unless given.
-        seed: Seeds the agent's own generator, and the noise from which the model is built.
+        seed: Seeds the agent's own generator, and the model's noise unless a wrapper has a seed.
         verbose: 1 shows progress and a summary; 2 also prints every step.
         tensorboard_log: A folder for TensorBoard's event files.
         policy, device: Unused. They let scripts for Stable-Baselines3 run as they are.

@@ -7,8 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, predictor_of, task_of
-from qepi_agents.common.base import saved_form
+from qepi_agents.agents.planner import Planner, options_of, predictor_of, task_of
 from qepi_agents.evaluation import fairness, rollouts
 from qepi_agents.evaluation.losses import step_losses, value_left
 from qepi_agents.evaluation.result import Mistake, Regret, figure, word_worst
@@ -140,7 +139,7 @@ class Comparison:
         self, gaps: np.ndarray, losses: np.ndarray, is_explained: bool
     ) -> Iterator[str]:
         """By the performance difference lemma, the two have the same mean if the model is right."""
-        saved = saved_form(self._planner)
+        options = options_of(self._planner)
         opening = "The losses disagree with the gap"
         allowed = max(_AGREEMENT * max(abs(gaps.mean()), abs(losses.mean())), self._error)
         # The model's values also count what would have come after the time limit.
@@ -148,7 +147,7 @@ class Comparison:
         remaining = Paired(losses, gaps + beyond)
         unexplained = abs(remaining.gain)
         chance = remaining.margin(0.99)
-        if saved.options.get("method") == "paper":
+        if options.get("method") == "paper":
             yield "The paper's method has rough values, so its losses may be far off. Use VI."
         elif not self._planner.converged:
             yield "The planner has not converged, so its losses may be far off. Let it learn on."
@@ -162,9 +161,9 @@ class Comparison:
                 f"expects there accounts for {figure(abs(beyond.mean()))} of the difference."
             )
         elif unexplained > chance:
-            yield f"{opening}, so take them as rough. {self._likely_cause(saved.options)}"
+            yield f"{opening}, so take them as rough. {self._likely_cause(options)}"
         elif self._task.discretizer.grid is not None:  # its error looks like chance
-            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause(saved.options)}"
+            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause(options)}"
         else:
             yield f"Chance can explain the difference between losses and gap: {_MORE}"
 

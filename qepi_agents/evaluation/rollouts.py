@@ -22,7 +22,7 @@ from qepi_envs.simulation.runner import Episode, Runner, make_env
 from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
 from qepi_envs.simulation.wrappers import is_stock
 
-_STEPS_WITHOUT_LIMIT = 10_000
+_DEFAULT_MAX_STEPS = 10_000  # where there is no time limit
 _RECORDERS = ("VecVideoRecorder", "RecordVideo")
 
 
@@ -125,7 +125,7 @@ def run_episodes(
     if max_steps is not None:
         cap: int | None = check_integer("max_steps", max_steps)
     else:
-        cap = None if runner.has_time_limit else _STEPS_WITHOUT_LIMIT
+        cap = None if runner.has_time_limit else _DEFAULT_MAX_STEPS
     policy = _AgentPolicy(agent, runner.env, normaliser)
     cut = 0
     for seed in tqdm(seeds, desc="Evaluating", leave=False, disable=None, delay=2):

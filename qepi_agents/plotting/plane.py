@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, task_of
-from qepi_agents.common.base import saved_form
+from qepi_agents.agents.planner import Planner, options_of, task_of
 from qepi_agents.errors import import_extra
 from qepi_agents.evaluation.naming import action_names, axis_names
 from qepi_agents.plotting.figures import BLUE, GREY, ORANGE, new_figure
@@ -65,7 +64,7 @@ class Plane:
         values = agent.values[*index]
         q = agent.q_values[*index]
         choices = discretizer.greedy(q.reshape(values.size, -1)).reshape(values.shape)
-        if "scores" in saved_form(agent).arrays:  # with a horizon, ties go to finishing sooner
+        if "horizon" in options_of(agent):  # with a horizon, ties go to finishing sooner
             choices = agent.greedy_actions[*index]
         if axes[0] > axes[1]:
             values = values.T

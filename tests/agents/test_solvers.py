@@ -167,3 +167,14 @@ def test_a_tol_beyond_float64_ends_with_a_warning(algorithm):
         agent = algorithm(CAR, grid=5, tol=1e-16, seed=0).learn()
     assert agent.num_timesteps < 3000
     assert 1e-16 < agent.error_bound < 1e-8
+
+
+@pytest.mark.parametrize("algorithm", [PI, QEPI])
+def test_a_new_model_may_lack_an_action_of_the_policy(algorithm):
+    def mdp(allowed):
+        return FiniteMDP.from_arrays([np.eye(2)] * 2, [[1, 2], [1, 2]], allowed=allowed)
+
+    agent = algorithm(mdp(None), gamma=0.5, seed=0).learn()
+    agent.set_env(mdp([[True, False], [True, True]]))
+    np.testing.assert_allclose(agent.learn().values, [2, 4], atol=1e-3)
+    assert np.isfinite([record["residual"] for record in agent.history]).all()

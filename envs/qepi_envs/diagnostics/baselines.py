@@ -280,7 +280,7 @@ def _affordable(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _cells_crossed(store: Store) -> float:
-    """By a typical transition of the model, along the axis where it is most."""
+    """The median number of cells that one transition of the model crosses."""
     rng = np.random.default_rng(0)
     states, actions = (rng.integers(n, size=200) for n in store.rewards.shape)
     successors = store.draw(states, actions, rng)

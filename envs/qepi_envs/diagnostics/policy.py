@@ -23,7 +23,6 @@ from qepi_envs.simulation.evaluator import (
     Paired,
     Shortfall,
     TabularPolicy,
-    predicted_returns,
     returns_of,
 )
 from qepi_envs.simulation.runner import Episode
@@ -64,13 +63,15 @@ class _Validator:
             cause = Cause.NO_MASKS() if self._discretizer.grid else self._cause()
             yield PolicyFault.ILLEGAL_ACTION(cause=cause)
         at_floor = self._starts_at_floor()
-        if self._model.trusted and not at_floor and self._solution.sigma <= 1:
+        if self._model.skips_validation and not at_floor and self._solution.sigma <= 1:
             return
         shortfall = self._shortfall()
         beaten = next(self._baselines_that_win(shortfall.predicted, at_floor), None)
         # A baseline that comes near the prediction shows that the model was not to blame.
         halfway = (shortfall.predicted + shortfall.earned) / 2
-        model_is_cleared = self._model.trusted or (beaten and beaten.facts["better"] > halfway)
+        model_is_cleared = self._model.skips_validation or (
+            beaten and beaten.facts["better"] > halfway
+        )
         if shortfall.is_clear and not model_is_cleared:
             yield PolicyFault.SHORTFALL(
                 earned=shortfall.earned,
@@ -94,19 +95,19 @@ class _Validator:
                 break
             self.episodes = self._evaluator.episodes(self._solution.policy, 4 * len(self.episodes))
             shortfall = self._measure()
-        if shortfall.is_clear and self._finds_time_limit():
+        if shortfall.is_clear and self._detect_time_limit():
             shortfall = self._measure()
         return shortfall
 
     def _measure(self) -> Shortfall:
         model = self._model
-        length = self._evaluator.length
-        predicted = predicted_returns(model.store, self._solution.policy, self.episodes, length)
-        reward_range = model.reward_range if model.noisy else None
-        return Shortfall.of(predicted, self.episodes, np.ptp(self._solution.values), reward_range)
+        value_range = np.ptp(self._solution.values)
+        return self._evaluator.shortfall(
+            model.store, self._solution.policy, self.episodes, value_range, model.noisy_reward_range
+        )
 
-    def _finds_time_limit(self) -> bool:
-        """The environment may keep a time limit that random episodes never lived to see."""
+    def _detect_time_limit(self) -> bool:
+        """Adopt a time limit that random episodes never lived to see. Returns whether it did."""
         lengths = [len(episode) for episode in self.episodes if episode[-1].terminal]
         if not lengths or lengths.count(max(lengths)) <= len(self.episodes) / 2:
             return False
@@ -141,7 +142,8 @@ class _Validator:
             yield from self._test(finer_actions(evaluator, solution), negligible=lead / 20)
         name = Better.CONSTANT_ACTION(action=constant.action)
         for finding in self._test([Baseline(constant, name, self._cause(), least_gain=0.03)]):
-            if not replanner.predicts_gain(constant):  # else the model is right, as others tell
+            # If the model predicts this gain too, the cause is the discount, which was tried above.
+            if not replanner.predicts_gain(constant):
                 yield finding
 
     def _test(self, baselines: Iterable[Baseline], negligible: float = 0) -> Iterator[Finding]:
@@ -161,7 +163,7 @@ class _Validator:
                 )
 
     def _starts_at_floor(self) -> bool:
-        """Whether all that is better than the worst lies too far off for float64 to show."""
+        """Whether the starts' values are the lower bound, as rewards are discounted to nothing."""
         values = self._solution.values
         floor = self._solution.floor
         starts = self._discretizer.stack([each[0].observation for each in self.episodes])
@@ -171,7 +173,7 @@ class _Validator:
         return not self._solution.horizon and start - floor <= rounding < values.max() - floor
 
     def _misses_a_goal(self) -> bool:
-        """Only a grid or hidden state can keep one from the plan; baselines try the discount."""
+        """Whether the model can terminate and no real episode did, where the model may be wrong."""
         may_hide = self._discretizer.grid or self._model.hidden_state
         has_goal = bool(may_hide and self._model.store.can_end)
         return has_goal and not any(episode[-1].terminal for episode in self.episodes)

@@ -54,4 +54,8 @@ class Model:
     fickle_passenger: bool = False  # an option of Taxi's that its table leaves out
     enumeration_limit: str = ""  # the one that was met, where a grid was built instead
     stock: bool = False  # Gymnasium's own, which the default discount and actions are known to suit
-    trusted: bool = False  # also exact, or a default grid whose returns are published
+    skips_validation: bool = False  # as Gymnasium's own tables and our default grids for them do
+
+    @property
+    def noisy_reward_range(self) -> float | None:
+        return self.reward_range if self.noisy else None

@@ -44,7 +44,7 @@ class Source:
     def simulator(
         self, seed: int = 0, may_remake: bool = True
     ) -> AbstractContextManager[Simulator]:
-        """A new one, which knows the time limits."""
+        """Open a new simulator, with the time limits that were found."""
         return Simulator.open(self.env, self.actions, seed, self.limits(), may_remake)
 
     def rollout(self) -> RandomRollout:
@@ -69,10 +69,11 @@ class Source:
 
     def limits(self) -> TimeLimits:
         if self._limits is None:
-            self._limits = TimeLimits(time_limit(self.env) or math.inf)
-            if not is_stock(self.env):
+            if is_stock(self.env):
+                self._limits = TimeLimits(time_limit(self.env) or math.inf)
+            else:
                 episodes = self.rollout().episodes()
-                with self.simulator(seed=1) as simulator:
+                with Simulator.open(self.env, self.actions, seed=1) as simulator:
                     self._limits = limits_at_random(simulator, episodes)
         return self._limits
 

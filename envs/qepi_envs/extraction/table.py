@@ -48,7 +48,7 @@ def read_table(source: Source) -> Model | None:
         reward_range=np.ptp([0, *filter(np.isfinite, rewards)]),
         fickle_passenger=fickle,
         stock=stock,
-        trusted=stock or fickle,
+        skips_validation=stock or fickle,  # a fickle passenger has a warning of its own
     )
 
 

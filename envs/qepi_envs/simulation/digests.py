@@ -26,7 +26,7 @@ class _Digester(EnvPickler):
         if type(obj) is np.ndarray and not obj.dtype.hasobject:  # the same, writeable or not
             self.array_bytes += obj.nbytes
             checksum = zlib.crc32(obj.ravel("K").view(np.uint8).data)
-            return str, (f"{obj.shape} {obj.dtype.str} {checksum}",)
+            return str, (f"{obj.shape} {obj.dtype.str} {obj.flags.fnc} {checksum}",)
         if isinstance(obj, np.generic):  # tables hold many, and their own way is slow
             return str, (repr(obj.item()),)
         if isinstance(obj, (gym.Env, *GENERATORS)):

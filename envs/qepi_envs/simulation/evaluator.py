@@ -39,6 +39,19 @@ class GreedyPolicy:
         return self.tables[min(t, len(self.tables) - 1)]
 
 
+class Shortfall(NamedTuple):
+    """How far a policy's real return falls short of the one that its model predicts."""
+
+    predicted: float
+    earned: float
+    excess: float  # of that gap over what is tolerated
+    margin: float  # how much of it may be chance
+
+    @property
+    def is_clear(self) -> bool:
+        return self.excess > self.margin
+
+
 class Evaluator:
     """Runs policies on the same seeds, within a budget of steps. No episode is run twice."""
 
@@ -66,6 +79,35 @@ class Evaluator:
 
     def returns(self, policy: TabularPolicy, count: int) -> np.ndarray:
         return returns_of(self.episodes(policy, count))
+
+    def shortfall(
+        self,
+        store: Store,
+        policy: TabularPolicy,
+        episodes: list[Episode],
+        value_range: float,
+        noisy_reward_range: float | None,
+    ) -> Shortfall:
+        """Compare the policy's real episodes with its returns in a model, from the same starts.
+
+        `noisy_reward_range` is None unless steps are noisy, so that a large reward may be rare.
+        """
+        predicted = predicted_returns(store, policy, episodes, self.length)
+        seen = ~np.isnan(predicted[:, 0])
+        if not seen.any():
+            return Shortfall(math.nan, math.nan, 0, 0)
+        predicted = predicted[seen]
+        earned = returns_of(episodes)[seen]
+        error = predicted.std() / math.sqrt(predicted.size)
+        if noisy_reward_range is not None:
+            scatter = max(predicted.std(), (predicted.mean(axis=1) - earned).std())
+            rare_reward = max(value_range, noisy_reward_range, abs(predicted.mean()))
+            error += scatter / math.sqrt(len(earned)) + rare_reward / len(earned)
+        # A return near 0 has no scale of its own. Values look about a hundred steps ahead.
+        at_stake = value_range * max(1, np.mean(list(map(len, episodes))) / 100)
+        scale = max(abs(predicted.mean()), abs(earned.mean()), at_stake / 10)
+        excess = predicted.mean() - earned.mean() - _TOLERATED_SHORTFALL * scale - 1e-9
+        return Shortfall(predicted.mean(), earned.mean(), excess, 3 * error)
 
     def _episode(self, policy: TabularPolicy, seed: int) -> Episode:
         def legal_action(simulator: Simulator) -> Any:
@@ -142,41 +184,3 @@ def predicted_returns(
             running = running[states >= 0]
             states = states[states >= 0]
     return returns.reshape(starts.shape)
-
-
-class Shortfall(NamedTuple):
-    """How far a policy's real return falls short of the one that its model predicts."""
-
-    predicted: float
-    earned: float
-    excess: float  # of that gap over what is tolerated
-    margin: float  # how much of it may be chance
-
-    @classmethod
-    def of(
-        cls,
-        predicted: np.ndarray,
-        episodes: list[Episode],
-        value_range: float,
-        noisy_reward_range: float | None,
-    ) -> "Shortfall":
-        """`noisy_reward_range` is None unless steps are noisy, so that a reward may be rare."""
-        seen = ~np.isnan(predicted[:, 0])
-        if not seen.any():
-            return cls(math.nan, math.nan, 0, 0)
-        predicted = predicted[seen]
-        earned = returns_of(episodes)[seen]
-        error = predicted.std() / math.sqrt(predicted.size)
-        if noisy_reward_range is not None:
-            scatter = max(predicted.std(), (predicted.mean(axis=1) - earned).std())
-            rare_reward = max(value_range, noisy_reward_range, abs(predicted.mean()))
-            error += scatter / math.sqrt(len(earned)) + rare_reward / len(earned)
-        # A return near 0 has no scale of its own. Values look about a hundred steps ahead.
-        at_stake = value_range * max(1, np.mean(list(map(len, episodes))) / 100)
-        scale = max(abs(predicted.mean()), abs(earned.mean()), at_stake / 10)
-        excess = predicted.mean() - earned.mean() - _TOLERATED_SHORTFALL * scale - 1e-9
-        return cls(predicted.mean(), earned.mean(), excess, 3 * error)
-
-    @property
-    def is_clear(self) -> bool:
-        return self.excess > self.margin

@@ -17,7 +17,7 @@ from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.copying import CopyError
 from qepi_envs.simulation.dynamics import HiddenState
-from qepi_envs.simulation.evaluator import Evaluator, GreedyPolicy, Shortfall, predicted_returns
+from qepi_envs.simulation.evaluator import Evaluator, GreedyPolicy, Shortfall
 from qepi_envs.simulation.simulator import Simulator
 from qepi_envs.simulation.snapshots import InPlaceSnapshots, NeedsPickling, PickledSnapshots
 from qepi_envs.simulation.time_limit import limits_under_policy
@@ -73,7 +73,7 @@ class _Enumeration:
         # With no noise to explain them, two results of one step show state that no copy holds.
         if not (counts.varied().any() and is_deterministic(self._simulator)):
             return self._finish(counts, noisy=True)
-        if self._finds_time_limit(counts):
+        if self._detect_time_limit(counts):
             return self._by_rollouts()
         return self._finish(counts, noisy=False, hidden_state=HiddenState.ALIASED)
 
@@ -89,7 +89,7 @@ class _Enumeration:
         if aliasing.in_successor or aliasing.in_reward:
             if not simulator.use_snapshots(simulator.snapshots, steps=600):  # they fail, but rarely
                 raise NeedsPickling
-            if aliasing.in_successor and self._finds_time_limit(counts):
+            if aliasing.in_successor and self._detect_time_limit(counts):
                 return self._by_search()
             if model := self._despite_aliasing(search, aliasing):
                 return model
@@ -101,8 +101,8 @@ class _Enumeration:
         simulator.snapshots.constants.review()
         return self._finish(counts, bool(search.noisy), hidden_state)
 
-    def _finds_time_limit(self, counts: TransitionCounts) -> bool:
-        """Random episodes may seldom live to see the limit. A policy that avoids every end does."""
+    def _detect_time_limit(self, counts: TransitionCounts) -> bool:
+        """Adopt a time limit that only a policy which avoids every end meets, if there is one."""
         simulator = self._simulator
         if simulator.limits.own < math.inf or not counts.has_ends:
             return False
@@ -113,7 +113,7 @@ class _Enumeration:
         return simulator.limits.own < math.inf
 
     def _despite_aliasing(self, search: Search, aliasing: Aliasing) -> Model | None:
-        """None if it is harmless: the model of first arrivals is optimistic, and rightly so."""
+        """A model for aliased states, or None if the search's own predicts real returns well."""
         first = self._finish(search.counts, bool(search.noisy), HiddenState.ALIASED)
         shortfall = self._shortfall(first)
         if not (shortfall.is_clear or aliasing.for_the_better):
@@ -139,9 +139,10 @@ class _Enumeration:
         evaluator.episodes(policy, 10)
         evaluator.budget = 3000
         episodes = evaluator.episodes(policy, 300)
-        predicted = predicted_returns(model.store, policy, episodes, evaluator.length)
-        reward_range = model.reward_range if model.noisy else None
-        return Shortfall.of(predicted, episodes, np.ptp(draft.values), reward_range)
+        value_range = np.ptp(draft.values)
+        return evaluator.shortfall(
+            model.store, policy, episodes, value_range, model.noisy_reward_range
+        )
 
     def _finish(
         self, counts: TransitionCounts, noisy: bool, hidden_state: HiddenState | None = None

@@ -93,7 +93,7 @@ class TransitionCounts:
         )
 
     def resolve_ends(self, samples: list[int]) -> None:
-        """These came as time ran out. They are ends if the same step was one at another time."""
+        """Mark these timed-out samples as terminal, where their transition was so in another."""
         successors = np.array(self.successors)
         steps = np.array(self.pairs) * len(self) + np.maximum(successors, ~successors)
         for sample in np.array(samples, int)[np.isin(steps[samples], steps[successors < 0])]:

@@ -25,8 +25,6 @@ from qepi_envs.progress import Progress
 from qepi_envs.simulation.evaluator import (
     Evaluator,
     GreedyPolicy,
-    Shortfall,
-    predicted_returns,
     returns_of,
 )
 from qepi_envs.simulation.simulator import Simulator
@@ -69,7 +67,7 @@ def choose_bounds(
     unbounded = np.array([[-np.inf], [np.inf]])
     bounds = np.array(state.bounds)
     if any(step.truncated for step in source.rollout().steps):
-        # An axis may count the steps until the time limit. None is taken from the last count.
+        # An axis may count the steps until the time limit. No step starts from its last value.
         moves = after - seen
         counts_steps = integer & (moves == moves[0]).all(axis=0) & (np.abs(moves[0]) == 1)
         bounds = np.where(counts_steps, visited, bounds)
@@ -97,7 +95,8 @@ def _search_options(
     if isinstance(space, spaces.Box) and space.low.size == 1 and actions is None:
         actions = 5 if axes <= 3 else 3
     small = replace(options, resolution="draft" if axes <= 2 else "coarse", actions=actions)
-    if not is_indirect:  # much depends on where the vertices fall, so the best draft is the model
+    if not is_indirect:
+        # Much depends on where the vertices fall, so the final model has the drafts' resolution.
         return (options, options, 20) if axes <= 2 else (small, small, 20)
     if axes > 2 and options.resolution == "fine" and len(source.actions) <= 5:
         return small, replace(options, resolution="finer"), 6
@@ -218,12 +217,11 @@ def _try(simulator: Simulator, model: Model, bounds: Bounds) -> _Trial:
     rewards_survival = np.median(store.rewards) > store.rewards.max() / 2 > 0
     for count in _EPISODES:
         episodes = evaluator.episodes(policy, count)
-        predicted = predicted_returns(store, policy, episodes, evaluator.length)
-        shortfall = Shortfall.of(
-            predicted, episodes, np.ptp(draft.values), 0 if model.noisy else None
+        shortfall = evaluator.shortfall(
+            store, policy, episodes, np.ptp(draft.values), model.noisy_reward_range
         )
-        has_died = rewards_survival and any(each[-1].terminal for each in episodes)
-        poor = shortfall.is_clear or has_died
+        failed_to_survive = rewards_survival and any(each[-1].terminal for each in episodes)
+        poor = shortfall.is_clear or failed_to_survive
         if poor:
             break
     states = discretizer.points(discretizer.stack([x for e in episodes for x in e.observations]))

@@ -36,7 +36,7 @@ from qepi_envs.simulation.simulator import Simulator, TimeLimits
 from qepi_envs.simulation.state_access import StateAccess
 from qepi_envs.simulation.wrappers import is_stock, refuse_layers
 
-_MOST_INFERRED_AXES = 5  # unless a grid is asked for, or they are shown just as they are held
+_MOST_INFERRED_AXES = 5  # unless the user passed `grid`, or the observation equals the state
 _QUICK_LOOK = 192  # transitions that are taken twice, to see whether they are noisy
 
 
@@ -170,7 +170,7 @@ class GridBuilder:
             and discretizer.grid.shape in builtin.grids.values()
             and self._has_builtin_bounds()
         )
-        return replace(model, stock=stock, trusted=stock and is_default)
+        return replace(model, stock=stock, skips_validation=stock and is_default)
 
     def _fill(self, dynamics: Dynamics, discretizer: GridDiscretizer) -> Model:
         """With one sample of each transition, or as many as were asked for, or as noise needs."""
@@ -229,7 +229,7 @@ def _needs_inference(source: Source) -> bool:
 
 
 def _refuse_many_axes(source: Source, state: InferredState) -> None:
-    """With many, that is the cause to name, whatever else stands in the way."""
+    """Too many axes are reported before any other fault, since no fix for that would help."""
     axes = len(state.bounds[0])
     if state.access:
         axes = len(state.access.integer) + len(state.unexplained)
