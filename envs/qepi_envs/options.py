@@ -9,7 +9,8 @@ from qepi_envs.errors import check_integer
 from qepi_envs.mdp.discretizer import ToState
 from qepi_envs.mdp.grid import STEPS_PER_CELL
 from qepi_envs.parallel import check_executor
-from qepi_envs.simulation.dynamics import DynamicsFunction, SetState
+from qepi_envs.simulation.dynamics import DynamicsFunction
+from qepi_envs.simulation.stepped_dynamics import SetState
 
 HOOKS = ("set_state", "to_state", "dynamics")
 # Of a grid, by resolution, unless the environment is built in.

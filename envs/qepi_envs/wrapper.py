@@ -10,7 +10,8 @@ from qepi_envs.errors import brief
 from qepi_envs.finite import FiniteMDP, mdp_of
 from qepi_envs.mdp.discretizer import ToState
 from qepi_envs.options import Options
-from qepi_envs.simulation.dynamics import DynamicsFunction, SetState
+from qepi_envs.simulation.dynamics import DynamicsFunction
+from qepi_envs.simulation.stepped_dynamics import SetState
 from qepi_envs.task import OptionsWrapper
 
 

@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 
 from qepi_envs.errors import brief, warn_of_model
-from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer, interpolate, not_finite
+from qepi_envs.mdp.discretizer import (
+    Discretizer,
+    GridDiscretizer,
+    interpolate,
+    legal_shares,
+    not_finite,
+)
 from qepi_envs.mdp.lookup import NOT_FINITE, best_action, best_actions
 from qepi_envs.simulation.masks import read_masks
 
@@ -17,9 +23,11 @@ class Predictor:
         self.discretizer = discretizer
         self._scores = scores
         self._has_warned = False
+        self._is_masked_grid = discretizer.grid is not None and scores.min() == -np.inf
 
     def __call__(self, observation: Any, state: Any, starts: Any, masks: Any) -> tuple[Any, Any]:
-        if masks is None and isinstance(self.discretizer, GridDiscretizer):
+        is_unmasked = masks is None and not self._is_masked_grid
+        if is_unmasked and isinstance(self.discretizer, GridDiscretizer):
             return self._by_kernel(self.discretizer, observation), state
         states, weights, batched = self._locate(observation)
         return self._choose(self._scores[states], weights, masks, batched), state
@@ -88,6 +96,10 @@ class Predictor:
 
     def _choose(self, scores: np.ndarray, weights: np.ndarray, masks: Any, batched: bool) -> Any:
         rows = interpolate(scores, weights)
+        if masks is None and self._is_masked_grid:
+            # The edge of a mask lies somewhere in the cell, so keep to the surest actions.
+            shares = legal_shares(scores, weights)
+            rows[shares < shares.max(axis=1, keepdims=True)] = -np.inf
         if masks is not None:
             rows[~self._read_masks(masks, len(rows))] = -np.inf
             stuck = rows.max(axis=1, initial=-np.inf) == -np.inf

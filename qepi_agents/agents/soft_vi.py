@@ -157,13 +157,23 @@ class SoftVI(Planner):
 
     def _backup(self) -> SoftBackup:
         taps = [gaussian_taps(sigma, self._truncate) for sigma in self._sigmas]
-        return SoftBackup(self._arrays, self._discount, self._grid.shape, taps, self._grid.periodic)
+        arrays = self._arrays
+        rewards = arrays.rewards
+        if rewards.min() == -np.inf:
+            # That cannot be blurred. A masked action has the first legal one's transitions, so
+            # with its reward too, it offers nothing new.
+            first_legal = (rewards > -np.inf).argmax(axis=1, keepdims=True)
+            instead = np.take_along_axis(rewards, first_legal, axis=1)
+            arrays = arrays._replace(rewards=np.where(rewards > -np.inf, rewards, instead))
+        return SoftBackup(arrays, self._discount, self._grid.shape, taps, self._grid.periodic)
 
     def _blurred_q(self, values: np.ndarray) -> np.ndarray:
         return self._backup().blurred(values, np.empty((self.mdp.n_actions, len(values))))
 
     def _find_q(self, values: np.ndarray) -> np.ndarray:
-        return self._blurred_q(values).T
+        q = self._blurred_q(values).T
+        q[self._arrays.rewards == -np.inf] = -np.inf
+        return q
 
     def _find_residual(self) -> tuple[float, bool]:
         # Not from `_q`, which after `set_env` still belongs to the earlier model.

@@ -32,7 +32,7 @@ def action_names(task: Task) -> tuple[str, ...]:
 def points(discretizer: Discretizer, observations: Sequence[Any]) -> np.ndarray:
     """Where on the grid each observation lies."""
     if isinstance(discretizer, GridDiscretizer):
-        return discretizer.points(discretizer.stack(observations))
+        return discretizer.points_of(observations)
     assert discretizer.grid is not None  # observations are the numbers of its vertices
     return np.concatenate([discretizer.grid.vertices(n, n + 1) for n in observations])
 

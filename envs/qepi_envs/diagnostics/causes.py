@@ -26,7 +26,7 @@ def likely_cause(env: gym.Env, model: Model, episodes: list[Episode], may_repeat
         return (Cause.SAMPLES if model.noisy else Cause.HIDDEN)(wrappers=wrappers)
     if not isinstance(discretizer, GridDiscretizer):
         return Cause.TABLE()
-    paths = [discretizer.points(discretizer.stack(each.observations)) for each in episodes[:5]]
+    paths = [discretizer.points_of(each.observations) for each in episodes[:5]]
     states = np.concatenate(paths)
     visited = states.min(axis=0), states.max(axis=0)
     if discretizer.grid.outside(states).mean() > 0.02:

@@ -175,7 +175,10 @@ class Cause(_Kind):
     TOO_MANY_STATES = (
         "The likely cause is that a grid stands in for states too many to list. {limit}"
     )
-    NO_MASKS = "A model on a grid has no masks."
+    NO_MASKS = (
+        "A model on a grid knows the masks only at its vertices, and only from an action_masks() "
+        "method that works them out from the state."
+    )
     BOUNDS = (
         "The likely cause is the bounds, since episodes went from {visited}. Give GridMDPWrapper "
         "bounds that cover this."

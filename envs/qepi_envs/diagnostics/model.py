@@ -54,7 +54,7 @@ def check_grid(model: Model, builder: GridBuilder, dynamics: Dynamics) -> Iterat
     steps = [] if dynamics.is_exact else builder.real_steps()
     states = None
     if steps:
-        states = discretizer.points(discretizer.stack([step.observation for step in steps]))
+        states = discretizer.points_of([step.observation for step in steps])
     if steps and builder.options.dynamics:
         yield from _check_user_dynamics(dynamics, discretizer, steps)
     if builder.has_integer_states() and not np.array_equal(grid.span + 1, grid.shape):

@@ -191,8 +191,10 @@ class GridDiscretizer(Discretizer):
         weights = np.ones(len(vertices))
         if not locate_point(self.grid.axes, point, vertices, weights):
             raise not_finite(observation)
-        used = weights > 0  # since 0 times -inf is no number
-        return weights[used] @ table[vertices[used]]
+        scores = table[vertices]
+        if scores.min() > -np.inf:
+            return weights @ scores
+        return interpolate(scores[None], weights[None])[0]
 
     def points(self, batch: np.ndarray) -> np.ndarray:
         """The point in state space for each observation of a batch, which may be flattened."""
@@ -210,6 +212,10 @@ class GridDiscretizer(Discretizer):
             )
         return points
 
+    def points_of(self, observations: Sequence[Any]) -> np.ndarray:
+        """`points`, for observations just as the environment gave them."""
+        return self.points(self.stack(observations))
+
     def finite_points(self, batch: np.ndarray) -> np.ndarray:
         if not np.isfinite(batch).all():  # before to_state, which could hide it
             raise not_finite(batch)
@@ -220,11 +226,24 @@ class GridDiscretizer(Discretizer):
 
 
 def interpolate(scores: np.ndarray, weights: np.ndarray, unseen: float = 0.0) -> np.ndarray:
-    """Weighs `scores`, of shape observations x states x actions, by the weights of `locate`."""
-    scores = np.where(weights[..., None] > 0, scores, 0)  # since 0 times -inf is no number
-    rows = (scores * weights[..., None]).sum(axis=1)
+    """Weighs `scores`, of shape observations x states x actions, by the weights of `locate`.
+
+    An action that some of the states lack, and so have -inf for, is weighed over the others.
+    """
+    is_legal = scores > -np.inf
+    if is_legal.all():
+        rows = (scores * weights[..., None]).sum(axis=1)
+    else:
+        totals = (np.where(is_legal, scores, 0) * weights[..., None]).sum(axis=1)
+        shares = legal_shares(scores, weights)
+        rows = np.divide(totals, shares, out=np.full(totals.shape, -np.inf), where=shares > 0)
     rows[~weights.any(axis=1)] = unseen
     return rows
+
+
+def legal_shares(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each observation and action, the weight of the states that have the action."""
+    return ((scores > -np.inf) * weights[..., None]).sum(axis=1)
 
 
 def not_finite(observation: Any) -> ValueError:

@@ -1,7 +1,8 @@
 """How a model is kept. Solvers work on this; users see it only through `FiniteMDP`."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -55,6 +56,14 @@ class Store(ABC):
     @abstractmethod
     def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A successor for each pair of a state and an action, or -1 where the episode ends."""
+
+    def without(self, masked: np.ndarray) -> Self:
+        """The same model, with a reward of -inf for these pairs. Their transitions are kept."""
+        other = copy.copy(self)
+        other.rewards = np.where(masked, -np.inf, self.rewards).astype(self.rewards.dtype)
+        other.rewards.flags.writeable = False
+        vars(other).pop("arrays", None)  # cached, with the old rewards
+        return other
 
     def endings(self, state: int, action: int) -> list[tuple[float, int]]:
         """The ways in which the episode can end here, as (probability, last state)."""

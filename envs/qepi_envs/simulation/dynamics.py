@@ -1,32 +1,22 @@
-"""Batched dynamics, `(states, action) -> (next_states, rewards, terminated)`, in three kinds."""
+"""Batched dynamics, `(states, action) -> (next_states, rewards, terminated)`, in three kinds.
+
+The third, which steps the environment itself, is in `stepped_dynamics.py`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.grid import Grid
-from qepi_envs.mdp.observations import flatten
-from qepi_envs.simulation.constants import Constants, StaleSnapshots
-from qepi_envs.simulation.generators import common_noise, moved, positions
 from qepi_envs.simulation.runner import Step
-from qepi_envs.simulation.simulator import Simulator, blaming
-from qepi_envs.simulation.snapshots import InPlaceSnapshots, Snapshot
-from qepi_envs.simulation.state_access import StateAccess
-from qepi_envs.simulation.traversal import parts
 
 DynamicsFunction = Callable[[np.ndarray, Any], tuple[Any, Any, Any]]
-SetState = Callable[[gym.Env, np.ndarray], Any]
-SetNoise = Callable[[int], Any]  # called with a row's index, just before that row's step
-
-_WATCH_EVERY = 8  # steps, to see whether they draw noise, where resets draw some too
 
 
 class HiddenState(Enum):
@@ -88,6 +78,10 @@ class Dynamics(ABC):
         """For one job of a build, so that the model does not depend on who runs the jobs."""
         return self
 
+    def masked(self, grid: Grid) -> np.ndarray | None:
+        """For each vertex and action, whether a mask rules it out. None where none is known."""
+        return None
+
     @property
     def drew_noise(self) -> bool:
         """Whether a call so far was seen to draw from a generator."""
@@ -141,176 +135,28 @@ class UserDynamics(Dynamics):
                 f"terminated) of shapes {states.shape}, ({len(states)},), ({len(states)},): "
                 f"{error}."
             ) from error
-        return _require_finite(states, action, outcomes)
-
-
-@dataclass
-class SteppedDynamics(Dynamics):
-    """Puts a simulator in each state, and steps it.
-
-    `clearing` is how it undoes what the last step left behind, such as CartPole's "has fallen".
-    Only a reset is sure to do that, and the other two ways are quicker.
-    """
-
-    steps_simulator: ClassVar[bool] = True
-
-    simulator: Simulator
-    discretizer: GridDiscretizer
-    access: StateAccess | SetState
-    clearing: Literal["reset", "snapshot", "reset after an end"] = "reset"
-    drawn: frozenset[int] = frozenset()  # the generators that steps drew from
-
-    def __call__(self, states: np.ndarray, action: Any, noise: SetNoise | None = None) -> Outcomes:
-        if self.clearing == "snapshot":
-            try:
-                outcomes = self._by_snapshot(states, action, noise)
-            except Exception:  # the sure way does not fail, or else it names the cause
-                self.clearing = "reset"
-        if self.clearing != "snapshot":
-            outcomes = self._by_resets(states, action, noise)
-        return _require_finite(states, action, outcomes)
-
-    _step = __call__
-
-    def sample(self, states: np.ndarray, action: Any, noise: Sequence[int], seed: int) -> Outcomes:
-        own = self.simulator.generators.own()
-        used = [each for index, each in enumerate(own) if index in self.drawn]
-        set_noise = common_noise(used, seed, only_quick=True)
-        return self(states, action, lambda row: set_noise(noise[row]))
-
-    def fork(self, seed: int) -> Self:
-        return replace(self, simulator=self.simulator.fork(seed))
-
-    @property
-    def drew_noise(self) -> bool:
-        return bool(self.drawn)
-
-    def set_state(self, state: np.ndarray) -> None:
-        self.simulator.observation = state  # which an error of the next step will name
-        self.simulator.t = 0
-        if isinstance(self.access, StateAccess):
-            self.access.write(self._roots, state)
-            return
-        state = (
-            np.rint(state).astype(int) if self.discretizer.is_integer else np.array(state, float)
-        )
-        with blaming(f"set_state for state {state}"):
-            self.access(self.simulator.env, state)
-
-    def _by_resets(self, states: np.ndarray, action: Any, noise: SetNoise | None) -> Outcomes:
-        rows = []
-        is_clear = False
-        for row, state in enumerate(states):
-            if is_clear:
-                result = self._from_state(state, action, row, noise)
-            if not is_clear or result[2]:  # with no reset, that end may be a time limit's
-                self.simulator.reset()
-                result = self._from_state(state, action, row, noise)
-            rows.append(result)
-            is_clear = self.clearing == "reset after an end" and not result[2]
-        found, rewards, ends = map(np.array, zip(*rows, strict=True))
-        if not isinstance(self.access, StateAccess):
-            found = self.discretizer.points(found)
-        return Outcomes(found, rewards, ends)
-
-    def _from_state(
-        self, state: np.ndarray, action: Any, row: int, noise: SetNoise | None
-    ) -> tuple[Any, float, bool]:
-        self.set_state(state)
-        if noise:
-            noise(row)
-        is_watching = row % _WATCH_EVERY == 0 and not (self.drawn or noise)
-        watched = self.simulator.generators.own() if is_watching else []
-        before = positions(watched)
-        observation, reward, terminated, truncated, _ = self._repeat_action(action)
-        self._note_noise(watched, before)
-        if isinstance(self.access, StateAccess):
-            return self.access.read(self._roots), reward, terminated or truncated
-        return self._numbers_in(observation), reward, terminated or truncated
-
-    def _repeat_action(self, action: Any) -> tuple[Any, float, bool, bool, Any]:
-        total = 0.0
-        for _ in range(self.repeat):
-            observation, reward, terminated, truncated, info = self.simulator.step_env(action)
-            total += reward
-            if terminated or truncated:
-                break
-        return observation, total, terminated, truncated, info
-
-    def _by_snapshot(self, states: np.ndarray, action: Any, noise: SetNoise | None) -> Outcomes:
-        """The same as `_by_resets`, with all that can be moved out of the loop."""
-        restore, constants = self._snapshot
-        restore()
-        count = len(states)
-        rows: Any = states
-        write: Any = self.set_state
-        read: Any = lambda observation: [self._numbers_in(observation)]  # noqa: E731
-        holder = None
-        if isinstance(self.access, StateAccess):
-            rows, write, read, holder = self.access.in_bulk(self._roots, states)
-        step: Any = self.simulator.env.step if self.repeat == 1 else self._repeat_action
-        actions = list(np.repeat(action[None], count, 0)) if action.ndim else [action] * count
-        watched = [] if noise else self.simulator.generators.all()
-        before = positions(watched)
-        found: list[Any] = []
-        rewards = []
-        ends = []
-        for row, values in enumerate(rows):
-            restore()
-            write(values)
-            if noise:
-                noise(row)
-            observation, reward, terminated, truncated, _ = step(actions[row])
-            found += read(observation if holder is None else holder)
-            rewards.append(reward)
-            ends.append(terminated or truncated)
-        constants.review()
-        self._note_noise(watched, before)
-        if isinstance(self.access, StateAccess):
-            next_states = self.access.states_from(found, count)
-        else:
-            next_states = self.discretizer.points(np.array(found))
-        return Outcomes(
-            next_states,
-            np.array(rewards, float).reshape(count),
-            np.array(ends, bool).reshape(count),
-        )
-
-    def _note_noise(self, watched: list[Any], before: list[Any]) -> None:
-        self.drawn |= {watched.index(each) for each in moved(watched, before)}
-
-    @cached_property
-    def _snapshot(self) -> tuple[Snapshot, Constants]:
-        access = self.access
-        if isinstance(access, StateAccess) and (access.mujoco_paths or access.has_views):
-            raise StaleSnapshots
-        self.simulator.reset()
-        constants = Constants(self.simulator.env)
-        return InPlaceSnapshots(constants).take(self.simulator.env), constants
-
-    @cached_property
-    def _roots(self) -> list[Any]:
-        return parts(self.simulator.env)
-
-    def _numbers_in(self, observation: Any) -> np.ndarray:
-        return flatten(self.discretizer.observation_space, observation)
+        return require_finite(states, action, outcomes)
 
 
 def outcomes_of(steps: Sequence[Step], discretizer: GridDiscretizer) -> Outcomes:
     """What real steps led to, going by their observations."""
     return Outcomes(
-        discretizer.points(discretizer.stack([step.next_observation for step in steps])),
+        discretizer.points_of([step.next_observation for step in steps]),
         np.array([step.reward for step in steps]),
         np.array([step.terminated for step in steps]),
     )
 
 
-def _require_finite(states: np.ndarray, action: Any, outcomes: Outcomes) -> Outcomes:
+def require_finite(states: np.ndarray, action: Any, outcomes: Outcomes) -> Outcomes:
     next_states, rewards, _ = outcomes
     if not (np.isfinite(next_states).all() and np.isfinite(rewards).all()):
         row = np.argmin(np.isfinite(next_states).all(axis=1) & np.isfinite(rewards))
-        raise ModelError(
-            f"From state {states[row]}, action {action} leads to {next_states[row]} with reward "
-            f"{rewards[row]}. Both must be finite: choose bounds that leave this state out."
-        )
+        raise not_finite(states[row], action, next_states[row], rewards[row])
     return outcomes
+
+
+def not_finite(state: np.ndarray, action: Any, next_state: np.ndarray, reward: float) -> ModelError:
+    return ModelError(
+        f"From state {state}, action {action} leads to {next_state} with reward {reward}. Both "
+        "must be finite: choose bounds that leave this state out."
+    )

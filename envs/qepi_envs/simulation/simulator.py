@@ -117,7 +117,13 @@ class Simulator(Runner):
         legal = self.legal_actions()
         if len(legal) == len(self.actions):
             return True
-        return bool((self.actions[legal] == action).reshape(len(legal), -1).all(axis=1).any())
+        return np.asarray(action).tolist() in self.actions[legal].tolist()
+
+    def legal_or_first(self, action: Any) -> Any:
+        """For a state that was set by hand, whose mask only an `action_masks()` method can tell."""
+        if self.masks.has_method and not self.allows(action):
+            return self.actions[self.legal_actions()[0]]
+        return action
 
     def get_state(self) -> State:
         """It needs `use_snapshots` first."""

@@ -108,12 +108,6 @@ def test_a_mask_of_useless_actions_changes_no_value():
     np.testing.assert_array_equal(VI(Masked(gym.make("Taxi-v4"))).learn().q_values, plain)
 
 
-def test_a_mask_on_a_grid_is_told():
-    env = type("Gated", (Slider,), {"action_masks": lambda e: [1, 1, e.state[0] < 0.5]})()
-    with pytest.warns(ModelWarning, match="mask ruled out. A model on a grid has no masks"):
-        VI(wrappers.TimeLimit(env, 30), grid=11).learn()
-
-
 def test_an_action_space_that_changes_is_told_and_the_advice_works():
     def travel(env, node, action):
         if not hasattr(env, "action_masks"):

@@ -224,7 +224,7 @@ def _try(simulator: Simulator, model: Model, bounds: Bounds) -> _Trial:
         poor = shortfall.is_clear or failed_to_survive
         if poor:
             break
-    states = discretizer.points(discretizer.stack([x for e in episodes for x in e.observations]))
+    states = discretizer.points_of([x for e in episodes for x in e.observations])
     return _Trial(
         float(returns_of(episodes).mean()),
         bounds,

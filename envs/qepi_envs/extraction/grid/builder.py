@@ -18,8 +18,10 @@ from qepi_envs.extraction.grid.verification import (
     agree,
     find_hidden_state,
     quickest,
+    state_attribute,
     verify_observation,
     verify_replay,
+    within_real_episodes,
 )
 from qepi_envs.extraction.inference.state import InferredState
 from qepi_envs.extraction.model import Model
@@ -30,10 +32,11 @@ from qepi_envs.mdp.observations import Bounds, flat_bounds
 from qepi_envs.mdp.store import ENDED, Store
 from qepi_envs.options import Options
 from qepi_envs.simulation.copying import CopyError, private_copy
-from qepi_envs.simulation.dynamics import Dynamics, Physics, SteppedDynamics, UserDynamics
+from qepi_envs.simulation.dynamics import Dynamics, Physics, UserDynamics
 from qepi_envs.simulation.runner import Step
 from qepi_envs.simulation.simulator import Simulator, TimeLimits
 from qepi_envs.simulation.state_access import StateAccess
+from qepi_envs.simulation.stepped_dynamics import SteppedDynamics
 from qepi_envs.simulation.wrappers import is_stock, refuse_layers
 
 _MOST_INFERRED_AXES = 5  # unless the user passed `grid`, or the observation equals the state
@@ -130,9 +133,13 @@ class GridBuilder:
 
     def _stepped(self, simulator: Simulator, discretizer: GridDiscretizer) -> SteppedDynamics:
         """The state is set by the user's function, or where it was found, or else in `state`."""
-        if access := self.options.set_state or self._state.access:
-            return SteppedDynamics(simulator, discretizer, access)
-        return verify_observation(simulator, discretizer, self._state.account)
+        known = self.options.set_state or self._state.access
+        access = known or state_attribute(simulator, discretizer, self._state.account)
+        dynamics = SteppedDynamics(simulator, discretizer, access)
+        dynamics = within_real_episodes(dynamics, self.source.rollout().steps)
+        if not known:
+            verify_observation(dynamics, self._state.account)
+        return dynamics
 
     def _draft(self, options: Options, bounds: Bounds) -> Model:
         """A quick model with no verification, by which bounds are compared."""
@@ -158,9 +165,10 @@ class GridBuilder:
             enumeration_limit=self._enumeration_limit,
         )
         if not dynamics.is_exact:
-            return replace(
-                model, all_policies_equal=np.ptp(store.rewards) == 0 and not store.can_end
-            )
+            all_equal = np.ptp(store.rewards) == 0 and not store.can_end
+            masked = dynamics.masked(discretizer.grid)
+            store = store if masked is None else store.without(masked)
+            return replace(model, store=store, all_policies_equal=all_equal)
         builtin = find_builtin(self.source.env)
         assert builtin is not None
         has_all_levels = len(discretizer.actions) >= (builtin.levels or 0)

@@ -14,12 +14,12 @@ from qepi_envs.simulation.dynamics import (
     Dynamics,
     HiddenState,
     Outcomes,
-    SteppedDynamics,
     outcomes_of,
 )
 from qepi_envs.simulation.runner import Step
-from qepi_envs.simulation.simulator import Simulator
+from qepi_envs.simulation.simulator import Simulator, random_steps
 from qepi_envs.simulation.state_access import StateAccess
+from qepi_envs.simulation.stepped_dynamics import SteppedDynamics
 from qepi_envs.simulation.traversal import as_numbers, is_numeric
 from qepi_envs.simulation.wrappers import perhaps_in, wrapper_names
 
@@ -68,7 +68,7 @@ def find_mismatch(
 ) -> Mismatch | None:
     """A step that `replay` gets wrong beyond its own scatter. It takes the steps' states."""
     grid = discretizer.grid
-    states = discretizer.points(discretizer.stack([step.observation for step in steps]))
+    states = discretizer.points_of([step.observation for step in steps])
     real = outcomes_of(steps, discretizer)
     first = replay(states)
     second = replay(states)
@@ -94,14 +94,13 @@ def find_mismatch(
     return Mismatch(states[row], steps[row].action, happened, modelled)
 
 
-def verify_observation(
+def state_attribute(
     simulator: Simulator, discretizer: GridDiscretizer, account: str
-) -> SteppedDynamics:
-    """Dynamics that set `env.unwrapped.state` on trust, if observations map to that very state."""
+) -> StateAccess:
+    """Access to `env.unwrapped.state`, for where nothing was inferred."""
     bare: Any = simulator.env.unwrapped
     grid = discretizer.grid
-    idle = discretizer.actions[discretizer.idle_action]
-    simulator.step(idle)
+    simulator.step(simulator.legal_or_first(discretizer.actions[discretizer.idle_action]))
     example = getattr(bare, "state", ())
     if not is_numeric(example):
         raise _no_state(simulator, account)
@@ -111,8 +110,16 @@ def verify_observation(
             f"{grid.ndim} axes. Give GridMDPWrapper to_state(observations) and the state's bounds, "
             "or set_state(env, state)."
         )
-    access = StateAccess.of_state(grid.ndim, example, discretizer.is_integer)
-    dynamics = SteppedDynamics(simulator, discretizer, access)
+    return StateAccess.of_state(grid.ndim, example, discretizer.is_integer)
+
+
+def verify_observation(dynamics: SteppedDynamics, account: str) -> None:
+    """Where `env.unwrapped.state` is set on trust, observations must map to that very state."""
+    simulator = dynamics.simulator
+    discretizer = dynamics.discretizer
+    grid = discretizer.grid
+    bare: Any = simulator.env.unwrapped
+    idle = discretizer.actions[discretizer.idle_action]
     for state in random_states(grid, 32):
         simulator.reset()
         step = _step_from(dynamics, state, idle, noise=0)
@@ -125,7 +132,44 @@ def verify_observation(
                 "and the state's bounds. If the environment keeps its state elsewhere, give "
                 "set_state."
             )
-    return dynamics
+
+
+def within_real_episodes(dynamics: SteppedDynamics, steps: list[Step]) -> SteppedDynamics:
+    """The same dynamics, told where real episodes go and whether masks can be asked for."""
+    discretizer = dynamics.discretizer
+    before = discretizer.points_of([step.observation for step in steps])
+    after = discretizer.points_of([step.next_observation for step in steps])
+    low = before.min(axis=0)
+    high = before.max(axis=0)
+    # An axis that counts the steps ends every episode when it reaches its bound.
+    moves = after - before
+    ends_low = (moves == -1).all(axis=0) & (after.min(axis=0) == discretizer.grid.low)
+    ends_high = (moves == 1).all(axis=0) & (after.max(axis=0) == discretizer.grid.high)
+    steppable = np.where(ends_low, low, -np.inf), np.where(ends_high, high, np.inf)
+    return replace(
+        dynamics, visited=(low, high), steppable=steppable, follows_masks=_masks_follow(dynamics)
+    )
+
+
+def _masks_follow(dynamics: SteppedDynamics) -> bool:
+    """Whether setting a state gives the mask that it had in an episode. A stored mask does not."""
+    simulator = dynamics.simulator
+    if not simulator.masks.has_method:
+        return False
+    observations = []
+    masks = []
+    for step in random_steps(simulator, 200):
+        if not (step.terminated or step.truncated):
+            observations.append(step.next_observation)
+            masks.append(list(simulator.legal_actions()))
+    if not observations:
+        return False
+    simulator.reset()
+    same = []
+    for state, mask in zip(dynamics.discretizer.points_of(observations), masks, strict=True):
+        dynamics.set_state(state)
+        same.append(list(simulator.legal_actions()) == mask)
+    return bool(np.mean(same) > 0.99)  # a rounded observation may lie across a mask's edge
 
 
 def verify_replay(
@@ -152,7 +196,7 @@ def verify_replay(
             "GridMDPWrapper a set_state(env, state) that writes where step reads, on env.unwrapped."
         )
     if inferred.unexplained:  # harmless only if they follow from the state that was found
-        replayed = replay(discretizer.points(discretizer.stack([s.observation for s in steps])))
+        replayed = replay(discretizer.points_of([step.observation for step in steps]))
         real, shown = (
             discretizer.stack([step.next_observation for step in each]).reshape(len(steps), -1)
             for each in (steps, replayed)
@@ -241,9 +285,12 @@ def _has_effect(dynamics: SteppedDynamics) -> bool:
 
 
 def _step_from(dynamics: SteppedDynamics, state: np.ndarray, action: Any, noise: int) -> Step:
-    dynamics.set_state(state)
-    dynamics.simulator.generators.set_noise(noise)
-    return dynamics.simulator.step(action)
+    def step(valid: np.ndarray) -> Step:
+        dynamics.set_state(valid)
+        dynamics.simulator.generators.set_noise(noise)
+        return dynamics.simulator.step(dynamics.legal(action))
+
+    return dynamics.at_nearest_valid(state, step)
 
 
 def _no_state(simulator: Simulator, account: str) -> ModelError:

@@ -148,7 +148,7 @@ def _affects(
     roots = parts(simulator.env)
 
     def next_numbers() -> np.ndarray:
-        step = simulator.step(simulator.actions[0])
+        step = simulator.step(simulator.legal_or_first(simulator.actions[0]))
         return flatten(simulator.env.observation_space, step.next_observation)
 
     with suppress(Exception):  # it may be set to what it must never be
@@ -187,7 +187,8 @@ def _perturb(
         with suppress(ValueError):  # so far out, the environment need not work
             simulator.reset()
             access.write(roots, state)
-            step = simulator.step(simulator.actions[count % len(simulator.actions)])
+            action = simulator.actions[count % len(simulator.actions)]
+            step = simulator.step(simulator.legal_or_first(action))
             numbers = flatten(simulator.env.observation_space, step.next_observation)
             if not step.terminated and (numbers != first_seen)[matching.constant].any():
                 seen.append(numbers)
