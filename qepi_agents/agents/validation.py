@@ -23,6 +23,7 @@ from qepi_envs.simulation.vector import is_open_vector
 from qepi_envs.task import Task
 
 _MOST_UPDATES = 60  # of a baseline's policy, which need only be better and not the best
+_MOST_BACKUPS = 2**24  # of state-action pairs, in the sweeps after those
 
 
 class QuietPolicy:
@@ -88,7 +89,14 @@ def solve_roughly(store: Store, gamma: float, horizon: int | None) -> Sequence[n
     updates = modified.iterate(arrays, discount, values, not store.can_end, tolerance.most)
     for _ in itertools.islice(updates, max(_MOST_UPDATES, 2**16 // store.rewards.size)):
         pass
-    return [backup.action_values(arrays, discount, values, np.empty(store.rewards.shape))]
+    # A distant reward reaches one more state with each backup, and plain sweeps are the cheapest.
+    scores = backup.action_values(arrays, discount, values, np.empty(store.rewards.shape))
+    for _ in range(min(store.n_states, _MOST_BACKUPS // scores.size)):
+        policy = scores.argmax(axis=1)
+        backup.action_values(arrays, discount, scores.max(axis=1), scores)
+        if np.array_equal(policy, scores.argmax(axis=1)):
+            break
+    return [scores]
 
 
 def _check_clipping(

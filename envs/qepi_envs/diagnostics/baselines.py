@@ -28,6 +28,7 @@ _MOST_STATES = 2**15  # of a grid that is solved again; a finer one is thinned
 _MOST_STAGES = 500  # of a finite-horizon plan
 _MOST_SCORES = 2**21
 _LONG_TRANSITION = 8  # cells
+_LEAST_CHOICES = 4  # of an action in an episode, below which a repeat is in doubt
 _LEAST_EPISODES = 4
 _LEAST_NOISY_EPISODES = 20
 _MOST_EPISODES = 1000
@@ -217,14 +218,22 @@ class Replanner(NamedTuple):
             yield from self._plan(Better.SHORTER_DISCOUNT(), advice, 0.1, shorter)
 
     def shorter_repeat(self) -> Iterator[Baseline]:
-        """It needs its own model, so it is tried only where a transition crosses many cells."""
+        """It needs its own model, so it is tried only where the repeat is very long."""
         discretizer = self.store.discretizer
         if discretizer.repeat == 1 or not isinstance(discretizer, GridDiscretizer):
             return
-        cells = _cells_crossed(self.store)
-        if cells > _LONG_TRANSITION:
-            shorter = max(1, round(2 * discretizer.repeat / cells))
-            grid = replace(discretizer.grid, shape=_affordable(discretizer.shape))
+        grid = replace(discretizer.grid, shape=_affordable(discretizer.shape))
+        store = self.store
+        shorter = discretizer.repeat
+        longest = max(1, self.evaluator.length // _LEAST_CHOICES)
+        # A path that turns back has crossed more cells than its ends show, so measure again.
+        while shorter > 1:
+            cells = _cells_crossed(store)
+            if cells > _LONG_TRANSITION:
+                shorter = max(1, round(2 * shorter / cells))
+            elif shorter <= longest:
+                return
+            shorter = min(shorter, longest)
             store = self.solution.rebuild(replace(discretizer, grid=grid, repeat=shorter))
             advice = Advice.LOWER_REPEAT(repeat=discretizer.repeat, shorter=shorter)
             yield from self._plan(

@@ -92,6 +92,15 @@ class ModelFault(_Kind):
         "results, depending on what came before. Put what is missing into the observation: a "
         "policy without memory may be poor."
     )
+    LAST_STEP_PAYS = (
+        "Step {step} of an episode had a reward of {real:.4g}, where the same state and action "
+        "have {usual:.4g} at other times. The model leaves that out, since the observation does "
+        "not show the time. Add the number of steps so far to the observation."
+    )
+    NAN_OBSERVED = (
+        "The observation {observation} has a NaN, so the model cannot tell apart the states that "
+        "show it. Make the environment give numbers there."
+    )
     FEW_SAMPLES = (
         "The model is made of noisy samples, and that may cost the policy about {share:.1%} of its "
         "return. For more samples, give the agent {maker}(env, samples={samples})."
@@ -102,6 +111,10 @@ class PolicyFault(_Kind):
     """Found in real episodes, after learning."""
 
     UNCHECKED = "The policy could not be checked in real episodes. {error}"
+    NOT_FINITE = (
+        "In a real episode, action {action} at {observation} had a reward of {reward}, which the "
+        "model never met. Make the environment give a finite reward there."
+    )
     SHORTFALL = (
         "In real episodes the policy earned {earned:.4g} where the model predicted {predicted:.4g} "
         "(means of {episodes}), so the model does not match the environment. {cause}"

@@ -1,6 +1,8 @@
 """Checks of a model that has just been built."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -11,10 +13,11 @@ from qepi_envs.extraction.grid.verification import TOLERANCE, find_mismatch, ran
 from qepi_envs.extraction.model import Model
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.simulation.dynamics import Dynamics, HiddenState, Outcomes
-from qepi_envs.simulation.runner import Step
+from qepi_envs.simulation.runner import Episode, Step
 from qepi_envs.simulation.wrappers import wrapper_names
 
 _TOLERATED_SAMPLING_LOSS = 0.01
+_TOLERATED_LAST_REWARD = 0.12  # as a share of the absolute rewards of an episode
 _HIDDEN_STATE = {
     HiddenState.REMEMBERED: ModelFault.REMEMBERS,
     HiddenState.DRAWN: ModelFault.DRAWN_BY_RESET,
@@ -30,6 +33,8 @@ def check_model(model: Model, env: gym.Env) -> Iterator[Finding]:
         yield ModelFault.FICKLE_PASSENGER()
     if model.hidden_state in _HIDDEN_STATE:
         yield _HIDDEN_STATE[model.hidden_state](wrappers=wrappers)
+    if model.nan_observation is not None:
+        yield ModelFault.NAN_OBSERVED(observation=model.nan_observation)
     if model.all_policies_equal and grid:
         yield ModelFault.NO_GOAL_ON_GRID(
             grid=grid, reward=model.store.rewards.min(), wrappers=wrappers
@@ -63,6 +68,10 @@ def check_grid(model: Model, builder: GridBuilder, dynamics: Dynamics) -> Iterat
         yield ModelFault.STARTS_OUTSIDE(start=states[0], grid=grid)
     if not model.noisy:
         yield from _check_periodic(dynamics, discretizer)
+    if dynamics.steps_simulator and not (model.noisy or model.hidden_state):
+        episodes = builder.source.rollout().episodes()
+        timed_out = [episode for episode in episodes if len(episode) == model.limits.steps]
+        yield from _check_last_steps(replace(dynamics, repeat=1), discretizer, timed_out)
     # Vertices at the edge often lead outside. That matters only if real episodes do too.
     if model.clipped > 0.1 and (states is None or grid.outside(states).mean() > 0.25):
         yield ModelFault.CLIPPED(share=model.clipped)
@@ -74,15 +83,31 @@ def _check_user_dynamics(
     dynamics: Dynamics, discretizer: GridDiscretizer, steps: list[Step]
 ) -> Iterator[Finding]:
     """The user's own model may differ on purpose, so this is no refusal."""
-
-    def replay(states: np.ndarray) -> Outcomes:
-        rows = [
-            dynamics(state[None], step.action) for state, step in zip(states, steps, strict=True)
-        ]
-        return Outcomes(*map(np.concatenate, zip(*rows, strict=True)))
-
-    if mismatch := find_mismatch(steps, discretizer, replay):
+    if mismatch := find_mismatch(steps, discretizer, partial(_replay, dynamics, steps)):
         yield ModelFault.DYNAMICS_DIFFER(mismatch=mismatch)
+
+
+def _check_last_steps(
+    dynamics: Dynamics, discretizer: GridDiscretizer, episodes: list[Episode]
+) -> Iterator[Finding]:
+    """A reward that only the last step pays matters if it differs between episodes."""
+    if len(episodes) < 2:
+        return
+    steps = [episode[-1] for episode in episodes]
+    states = discretizer.points_of([step.observation for step in steps])
+    usual = _replay(dynamics, steps, states).rewards
+    extra = [step.reward for step in steps] - usual
+    at_stake = np.mean([sum(abs(step.reward) for step in episode) for episode in episodes])
+    if np.ptp(extra) > _TOLERATED_LAST_REWARD * at_stake:
+        row = np.abs(extra).argmax()
+        yield ModelFault.LAST_STEP_PAYS(
+            step=len(episodes[row]), real=steps[row].reward, usual=usual[row]
+        )
+
+
+def _replay(dynamics: Dynamics, steps: list[Step], states: np.ndarray) -> Outcomes:
+    rows = [dynamics(state[None], step.action) for state, step in zip(states, steps, strict=True)]
+    return Outcomes(*map(np.concatenate, zip(*rows, strict=True)))
 
 
 def _check_periodic(dynamics: Dynamics, discretizer: GridDiscretizer) -> Iterator[Finding]:

@@ -1,5 +1,7 @@
 """Validates a learned policy by what its user will see: the returns of real episodes."""
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -62,6 +64,9 @@ class _Validator:
         if self._solution.policy in self._evaluator.chose_illegal:
             cause = Cause.NO_MASKS() if self._discretizer.grid else self._cause()
             yield PolicyFault.ILLEGAL_ACTION(cause=cause)
+        for step in itertools.chain.from_iterable(self.episodes):
+            if not math.isfinite(step.reward):
+                yield PolicyFault.NOT_FINITE(**step._asdict())
         at_floor = self._starts_at_floor()
         if self._model.skips_validation and not at_floor and self._solution.sigma <= 1:
             return

@@ -1,7 +1,7 @@
 """What a builder returns."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Model:
     sampling_loss: SamplingLoss | None = None
     clipped: float = 0.0  # the share of next states that fell outside the grid
     all_policies_equal: bool = False  # every step has the same reward, and none terminates
+    nan_observation: Any = None  # one that has a NaN, and that episodes go on from
     fickle_passenger: bool = False  # an option of Taxi's that its table leaves out
     enumeration_limit: str = ""  # the one that was met, where a grid was built instead
     stock: bool = False  # Gymnasium's own, which the default discount and actions are known to suit

@@ -30,6 +30,14 @@ def leaf_spaces(space: spaces.Space) -> list[spaces.Space]:
     return [part for part, _ in leaves(space, space)]
 
 
+def is_float(space: spaces.Space) -> bool:
+    return isinstance(space, spaces.Box) and space.low.dtype.kind == "f"
+
+
+def has_nan(space: spaces.Space, observation: Any) -> bool:
+    return any(is_float(part) and np.isnan(x).any() for part, x in leaves(space, observation))
+
+
 def map_leaves(function: Callable[[Any], Any], space: spaces.Space, observation: Any) -> Any:
     if isinstance(space, spaces.Dict):
         return {name: map_leaves(function, s, observation[name]) for name, s in space.items()}

@@ -166,4 +166,7 @@ class _Enumeration:
             hidden_state=hidden_state,
             sampling_loss=sampling_loss,
             all_policies_equal=bool(all_equal),
+            nan_observation=next(
+                (shown for state, shown in counts.with_nan.items() if samples[state].any()), None
+            ),
         )

@@ -13,7 +13,7 @@ from qepi_envs.errors import ModelError, brief
 from qepi_envs.extraction.enumeration.budget import Budget
 from qepi_envs.mdp.discretizer import IndexDiscretizer
 from qepi_envs.mdp.draft import DraftSolution
-from qepi_envs.mdp.observations import key_of, quick_key
+from qepi_envs.mdp.observations import has_nan, is_float, key_of, leaf_spaces, quick_copy, quick_key
 from qepi_envs.mdp.table_store import TableStore
 
 _MOST_SAMPLES = 8192
@@ -30,6 +30,7 @@ class TransitionCounts:
         self.starts: list[int] = []  # per state: the resets that led to it
         self.samples: list[int] = []  # per pair
         self.masked: set[int] = set()  # the pairs that the environment's mask ruled out
+        self.with_nan: dict[int, Any] = {}  # by state: its observation, if that has a NaN
         # These three have an entry for each sample.
         self.pairs = array("q")
         self.successors = array("q")  # ~successor, where it ends the episode
@@ -38,6 +39,7 @@ class TransitionCounts:
         self._by_key: dict[int, int] = {}
         self._time_outs: dict[int, tuple[int, int]] = {}  # by state: the fewest steps, and whence
         self._is_discrete = isinstance(discretizer.observation_space, spaces.Discrete)
+        self._has_floats = any(map(is_float, leaf_spaces(discretizer.observation_space)))
         self._observations: list[int] = []  # by state, if they are Discrete
         self._untried = [0] * self.n_actions
 
@@ -67,6 +69,8 @@ class TransitionCounts:
             self.samples += self._untried
             if self._is_discrete:
                 self._observations.append(int(observation))
+            elif self._has_floats and has_nan(self.discretizer.observation_space, observation):
+                self.with_nan[number] = quick_copy(observation)
         return number
 
     def add(self, pair: int, successor: int, reward: float, ended: bool) -> None:
