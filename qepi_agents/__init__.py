@@ -6,6 +6,8 @@ mountain car", arXiv:2308.08348. The names below are the public interface. Submo
 
 from typing import TYPE_CHECKING, Any
 
+from qepi_agents.agents.approx_pi import ApproxPI
+from qepi_agents.agents.approx_qepi import ApproxQEPI
 from qepi_agents.agents.pi import PI
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.soft_vi import SoftVI
@@ -20,6 +22,8 @@ __all__ = [
     "PI",
     "QEPI",
     "VI",
+    "ApproxPI",
+    "ApproxQEPI",
     "ConvergenceWarning",
     "LoadError",
     "SamplerError",

@@ -11,13 +11,14 @@ from typing import Any
 import click
 import gymnasium as gym
 
-from qepi_agents import PI, QEPI, VI, SamplerError, SoftVI, storage
+from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, SamplerError, SoftVI, storage
 from qepi_agents.agents.planner import Planner
 from qepi_agents.bellman.backup import tolerance_for
 from qepi_agents.common.base import BaseAgent, saved_form
 from qepi_agents.demo import report
 from qepi_agents.errors import import_extra
 from qepi_agents.evaluation import rollouts
+from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
 from qepi_agents.plotting import plot as plotting
 from qepi_agents.plotting.video import MOST_EPISODES, record
 from qepi_agents.qubo.options import QEPIOptions
@@ -27,11 +28,26 @@ from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.spaces import same_space
 from qepi_envs.simulation.runner import make_env
 
-AGENTS: dict[str, type[VI | SoftVI | PI | QEPI]] = {
+AGENTS: dict[str, type[VI | SoftVI | PI | QEPI | ApproxPI]] = {
     "vi": VI,
     "softvi": SoftVI,
     "pi": PI,
     "qepi": QEPI,
+    "approxpi": ApproxPI,
+    "approxqepi": ApproxQEPI,
+}
+_PLANNERS = ("vi", "softvi", "pi", "qepi")
+_APPROXIMATE = ("approxpi", "approxqepi")
+# The algorithms that take each option. All take those that are not listed.
+_TAKEN_BY = {
+    **dict.fromkeys(("grid", "repeat", "tol"), _PLANNERS),
+    **dict.fromkeys(("features", "timesteps"), _APPROXIMATE),
+    **dict.fromkeys(
+        ("sampler", "n_bits", "max_variables", "max_sampler_calls"), ("qepi", "approxqepi")
+    ),
+    "horizon": ("vi",),
+    "sigma": ("softvi",),
+    "method": ("qepi",),
 }
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
 
@@ -65,8 +81,14 @@ _method = click.option("--method", type=_choice(["refine", "paper"]), help="QEPI
 _sampler = click.option("--sampler", type=_choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
 _gamma = click.option("--gamma", type=float, help="The discount.")
 _tol = click.option("--tol", type=float, help="The largest error allowed in any value.")
-_bits = click.option("--bits", "n_bits", type=int, help="QEPI's bits per state.")
+_bits = click.option("--bits", "n_bits", type=int, help="QEPI's bits per unknown.")
 _max_variables = click.option("--max-variables", type=int, help="QEPI's largest QUBO.")
+_features = click.option("--features", type=int, help="An approximate agent's unknowns per system.")
+_timesteps = click.option(
+    "--timesteps",
+    type=click.IntRange(1),
+    help=f"An approximate agent's steps of training.  [default: {DEFAULT_TIMESTEPS}]",
+)
 _episodes = click.option("--episodes", default=100, type=click.IntRange(1), show_default=True)
 _seed = click.option("--seed", default=0, type=click.IntRange(0), show_default=True)
 _env = click.option("--env", "env_id", help="An environment id; by default, the saved one.")
@@ -103,19 +125,17 @@ def demo(episodes: int, seed: int) -> None:
 @_bits
 @_max_variables
 @click.option("--max-sampler-calls", type=int, help="QEPI's budget.")
+@_features
+@_timesteps
 def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
     """Train an agent on ENV and save it."""
-    options = _given(options)
-    for name in options.keys() - {"grid", "repeat", "gamma", "tol", "seed"}:
-        owner = {"sigma": "softvi", "horizon": "vi"}.get(name, "qepi")
-        if algo != owner:
-            flag = name.removeprefix("n_").replace("_", "-")
-            raise click.UsageError(f"--{flag} needs --algo {owner}.")
+    options = _given(options, algo)
+    length = {"total_timesteps": options.pop("timesteps")} if "timesteps" in options else {}
     agent = AGENTS[algo](env, **options)
     stem = re.sub(r"[^\w-]", "-", saved_form(agent).origin.env_id or env)
     path = storage.prepare_path(out or f"{algo}-{stem}")
     try:
-        agent.learn(progress_bar=sys.stderr.isatty())
+        agent.learn(**length, progress_bar=sys.stderr.isatty())
     except (KeyboardInterrupt, SamplerError):
         if agent.num_timesteps:  # paid samples are not thrown away, nor a finished agent replaced
             unfinished = path.with_stem(f"{path.stem}-unfinished")
@@ -123,7 +143,8 @@ def train(env: str, algo: str, out: Path | None, **options: Any) -> None:
             click.echo(f"Saved what was learned so far to {unfinished}", err=True)
         raise
     agent.save(path)
-    click.echo(f"Saved {path}: {agent.num_timesteps} steps, error bound {agent.error_bound:.2g}")
+    bound = f", error bound {agent.error_bound:.2g}" if isinstance(agent, Planner) else ""
+    click.echo(f"Saved {path}: {agent.num_timesteps} steps{bound}")
 
 
 @qepi.command()
@@ -197,6 +218,11 @@ def evaluate(
 def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
     """Draw the policy and values of the agent in FILE, with a rollout."""
     agent = _load(file)
+    if not isinstance(agent, Planner):
+        raise ValueError(
+            f"{type(agent).__name__} builds no tables, so there are none to draw. To see it act, "
+            "use qepi evaluate --video."
+        )
     env = _make_env(agent, env_id) if env_id or saved_form(agent).origin.env_id else None
     axes = axes if isinstance(axes, tuple) else (axes, axes)
     figure = plotting.plot(agent, env, axes=axes, at=dict(at), seed=seed)
@@ -211,6 +237,7 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 
 @qepi.command()
 @click.argument("env", default="MountainCar-v0")
+@click.option("--algo", default="qepi", type=_choice(["qepi", "approxqepi"]), show_default=True)
 @_grid
 @_repeat
 @_gamma
@@ -219,21 +246,35 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
 @_sampler
 @_bits
 @_max_variables
-def resources(env: str, tol: float | None, **options: Any) -> None:
+@_features
+@_timesteps
+def resources(env: str, algo: str, **options: Any) -> None:
     """Report what QEPI on ENV asks of an annealer, and estimate the cost. Nothing is sampled."""
-    of_model = _given({name: options.pop(name) for name in ("grid", "repeat", "gamma")})
-    qubo = QEPIOptions(**_given(options))  # apart, since a QUBO only counted need not fit
+    options = _given(options, algo)
+    if algo == "approxqepi":
+        timesteps = options.pop("timesteps", DEFAULT_TIMESTEPS)
+        click.echo(ApproxQEPI(env, **options).resources(timesteps))
+        return
+    tol = options.pop("tol", None)
+    of_model = {name: options.pop(name) for name in options.keys() & {"grid", "repeat", "gamma"}}
+    qubo = QEPIOptions(**options)  # apart, since a QUBO only counted need not fit
     agent = QEPI(env, tol=tol, **of_model)
     store = store_of(agent.mdp)
     discount = agent.gamma**store.discretizer.repeat
     click.echo(estimate(store, discount, tolerance_for(store.arrays, discount, tol), qubo))
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+def _given(options: dict[str, Any], algo: str) -> dict[str, Any]:
+    """The options that were given, if this algorithm takes them all."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if algo not in _TAKEN_BY.get(name, AGENTS):
+            flag = name.removeprefix("n_").replace("_", "-")
+            raise click.UsageError(f"--{flag} needs --algo {' or '.join(_TAKEN_BY[name])}.")
+    return given
 
 
-def _load(file: str) -> Planner:
+def _load(file: str) -> BaseAgent:
     agent = AGENTS[storage.read(file, with_arrays=False).algorithm.lower()].load(file)
     saved = saved_form(agent)
     if not saved.arrays:

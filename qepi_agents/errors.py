@@ -5,7 +5,7 @@ from types import ModuleType
 
 
 class ConvergenceWarning(UserWarning):
-    """Learning stopped with `error_bound` above `tol`."""
+    """Learning stopped short: with `error_bound` above `tol`, or with no better policy."""
 
 
 class SamplerError(RuntimeError):

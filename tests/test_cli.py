@@ -153,3 +153,15 @@ def test_a_users_error_is_one_line(qepi, command, message):
 @pytest.mark.parametrize("env_id", ["MiniGrid-Empty-5x5-v0", "seals/CliffWorld7x4-v0"])
 def test_an_unknown_id_names_the_form_that_imports_its_package(qepi, env_id):
     assert f"module:id: some_package:{env_id}" in qepi(f"train {env_id}", fails=True)
+
+
+def test_an_approximate_agent_is_trained_and_evaluated_but_not_drawn(qepi):
+    assert "3008 steps" in qepi("train CartPole-v1 --algo ApproxPI --timesteps 3000 --out pole")
+    report = json.loads(qepi("evaluate pole --episodes 2 --json"))
+    assert report["algorithm"] == "ApproxPI"
+    assert report["mean"] > 50
+    assert "no tables" in qepi("plot pole", fails=True)
+    assert "--grid needs --algo vi or" in qepi("train x --algo approxpi --grid 4", fails=True)
+    assert "--timesteps needs --algo approxpi" in qepi("train x --timesteps 4", fails=True)
+    printed = qepi("resources CartPole-v1 --algo approxqepi --features 10 --bits 3")
+    assert re.search(r"variables +30\n", printed)

@@ -19,6 +19,10 @@ class ModelError(ValueError):
     """No faithful finite MDP can be made from what was given."""
 
 
+class BrokenEnvError(ModelError):
+    """The environment breaks Gymnasium's interface, so no agent of any kind could learn on it."""
+
+
 class ModelWarning(UserWarning):
     """The model was built, but differs from the environment in a way that may matter."""
 

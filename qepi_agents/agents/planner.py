@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from qepi_agents import storage
 from qepi_agents.agents.predictor import Predictor
+from qepi_agents.agents.refusals import naming_alternatives
 from qepi_agents.agents.validation import QuietPolicy, solve_roughly, validate
 from qepi_agents.bellman import backup
 from qepi_agents.bellman.tolerance import DEFAULT_TOL, ROUNDING, Tolerance
@@ -84,7 +85,8 @@ class Planner(BaseAgent):
         super().__init__(seed, verbose, tensorboard_log)
         kind = "grid" if self._needs_grid else "any"
         options = Options(grid, repeat, seed=self.seed or 0, resolution=resolution, kind=kind)
-        task = env if isinstance(env, Task) else find_task(env, options)
+        with naming_alternatives(env):
+            task = env if isinstance(env, Task) else find_task(env, options)
         task.check_options(options)
         self._use_task(task)
         if gamma is None:
@@ -100,7 +102,8 @@ class Planner(BaseAgent):
         self._policy: np.ndarray | None = None  # for the algorithms that keep one
         self._derived = Derived()
         if task.model is not None:
-            self._require_memory(task.model.bytes_to_build)
+            with naming_alternatives(task.env):
+                self._require_memory(task.model.bytes_to_build)
 
     def __repr__(self) -> str:
         shape = "x".join(map(str, self._task.discretizer.shape))
@@ -152,7 +155,8 @@ class Planner(BaseAgent):
         env_has_changed = self._task.is_stale()
         if env_has_changed:
             self.set_env(self._task.env)
-        self._lazy_model.get()  # this builds the model, or fails, before anything else changes
+        with naming_alternatives(self._task.env):
+            self._lazy_model.get()  # this builds the model, or fails, before anything else changes
         was_converged = self._aims_at_tol and self.converged
         if self._learned_values is None:
             self._start()

@@ -127,10 +127,7 @@ class QEPI(PolicyIteration):
                     self.history[-1][name] = self.history[-1].get(name, 0.0) + seconds
 
     def _unrecorded_bill(self, earlier: int) -> dict[str, float]:
-        return {
-            name: seconds - sum(record.get(name, 0.0) for record in self.history[earlier:])
-            for name, seconds in self._annealer.bill.items()
-        }
+        return self._annealer.bill_beyond(self.history[earlier:])
 
     def _follow_paper(self) -> Steps:
         store = self._store

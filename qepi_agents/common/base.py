@@ -18,7 +18,8 @@ from gymnasium import spaces
 from qepi_agents import storage
 from qepi_agents.common.logger import Logger, tensorboard_logger
 from qepi_agents.common.normalising import Denormaliser
-from qepi_agents.common.vec_env import OneEnv, as_vec_env
+from qepi_agents.common.vec_env import as_vec_env
+from qepi_agents.common.vectors import EnvList
 from qepi_agents.errors import LoadError
 from qepi_envs.errors import brief, check_integer
 from qepi_envs.origin import Origin
@@ -130,7 +131,7 @@ class BaseAgent(ABC):
 
     def get_env(self) -> Any:
         """The environment as a vector environment, or None if the agent was loaded without one."""
-        is_look_alike = isinstance(self._vec_env, OneEnv | gym.vector.VectorEnv)
+        is_look_alike = isinstance(self._vec_env, EnvList | gym.vector.VectorEnv)
         if self._vec_env is None or (is_look_alike and "stable_baselines3" in sys.modules):
             self._vec_env = self._make_vec_env()
         return self._vec_env

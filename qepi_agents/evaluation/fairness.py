@@ -37,8 +37,9 @@ ENV_DIFFERS = (
 def check_planner(planner: Any, env: gym.Env) -> None:
     if not isinstance(planner, Planner):
         raise TypeError(
-            f"planner must be a VI, SoftVI, PI or QEPI agent; got {brief(planner)}. The order is "
-            "regret(policy, planner, env), and RegretCallback(planner, env)."
+            f"planner must be a VI, SoftVI, PI or QEPI agent, whose tables price each action; got "
+            f"{brief(planner)}. The order is regret(policy, planner, env), and "
+            "RegretCallback(planner, env)."
         )
     predictor_of(planner)  # fails if it has learned nothing
     for name in ("observation_space", "action_space"):

@@ -48,7 +48,7 @@ def plot(
             against the agent, in 20 episodes.
     """
     if not isinstance(agent, Planner):
-        raise TypeError(f"plot draws VI, SoftVI, PI or QEPI agents; got {brief(agent)}.")
+        raise TypeError(f"plot draws the tables of VI, SoftVI, PI or QEPI; got {brief(agent)}.")
     values = agent.values
     task = task_of(agent)
     grid = task.discretizer.grid

@@ -191,6 +191,13 @@ class Annealer:
         bill = {"charged_seconds": self._budget.charged, "qpu_seconds": self._budget.on_qpu}
         return {name: seconds for name, seconds in bill.items() if seconds}
 
+    def bill_beyond(self, records: list[dict[str, Any]]) -> dict[str, float]:
+        """The part of `bill` that these records of `history` do not show yet."""
+        return {
+            name: seconds - sum(record.get(name, 0.0) for record in records)
+            for name, seconds in self.bill.items()
+        }
+
     def afford(self, calls: int) -> int:
         """How many of these calls the budget allows. If none, it raises `StoppedShort`."""
         return self._budget.afford(calls)

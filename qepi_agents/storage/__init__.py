@@ -1,12 +1,14 @@
 """Saved agents: a zip of JSON and arrays, with no pickle. docs/saved-agents.md gives the format."""
 
 from qepi_agents.storage.archive import Target, prepare_path, read, write
+from qepi_agents.storage.linear import Linear
 from qepi_agents.storage.manifest import ALGORITHMS, Details, Saved
 from qepi_agents.storage.tables import Tabular, check_tables
 
 __all__ = [
     "ALGORITHMS",
     "Details",
+    "Linear",
     "Saved",
     "Tabular",
     "Target",

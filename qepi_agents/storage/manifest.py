@@ -9,13 +9,14 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
+from qepi_agents.storage.linear import Linear
 from qepi_agents.storage.tables import Layouts, Tabular, require
 from qepi_envs.errors import check_integer
 from qepi_envs.mdp.spaces import describe_space, parse_space
 from qepi_envs.origin import Origin
 
 FORMAT = "qepi-agents"
-VERSION = 3  # raise it for any change, and teach `parse` to upgrade the versions before
+VERSION = 4  # raise it for any change, and teach `parse` to upgrade the versions before
 
 
 class Details(Protocol):
@@ -37,6 +38,8 @@ ALGORITHMS: dict[str, Callable[[dict[str, Any], spaces.Space, spaces.Space, Orig
     "SoftVI": Tabular.parse,
     "PI": Tabular.parse,
     "QEPI": Tabular.parse,
+    "ApproxPI": Linear.parse,
+    "ApproxQEPI": Linear.parse,
 }
 
 
@@ -84,7 +87,7 @@ def parse(manifest: Any) -> tuple[Saved, Layouts]:
             f"{VERSION}. Upgrade qepi-agents."
         )
     try:
-        require(version in (1, 2, 3), f"no format has version {version!r}")
+        require(version in (1, 2, 3, 4), f"no format has version {version!r}")
         if version == 1:  # its `tol` was always a number, so `converged` follows from the bound
             manifest = manifest | {"catalogue": None, "converged": True, "stages": 0, "scales": {}}
         if version in (1, 2):

@@ -16,7 +16,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
-from qepi_agents.common.vec_env import OneEnv
+from qepi_agents.common.vectors import EnvList
 from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, assert_same_model, coarse
 
@@ -116,7 +116,7 @@ def test_the_look_alike_steps_as_dummy_vec_env_does():
         venv.reset()
         return [venv.step(np.array([1])) for _ in range(20)]
 
-    ours = run(OneEnv(gym.make("CartPole-v1")))
+    ours = run(EnvList([gym.make("CartPole-v1")]))
     np.testing.assert_equal(ours, run(vec_env.DummyVecEnv([lambda: gym.make("CartPole-v1")])))
 
 

@@ -153,6 +153,21 @@ def test_parameters_seeds_and_the_device(algorithm, tmp_path):
             algorithm(CAR, grid=7).set_parameters(source)
 
 
+def test_rl_zoo_trains_and_replays_an_approximate_agent(tmp_path, monkeypatch, capsys):
+    from rl_zoo3.enjoy import enjoy
+    from rl_zoo3.train import train
+
+    from examples import rl_zoo
+
+    common = ["zoo", "--algo", "approxpi", "--env", "CartPole-v1", "-f", str(tmp_path)]
+    options = ["-conf", rl_zoo.__file__, "-params", "n_envs:8", "normalize:True"]
+    monkeypatch.setattr("sys.argv", [*common, *options, "-n", "4000", "--seed", "0"])
+    train()
+    monkeypatch.setattr("sys.argv", [*common, "--no-render", "-n", "1000"])
+    enjoy()
+    assert float(capsys.readouterr().out.split("Mean reward:")[1].split()[0]) > 50
+
+
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("name", ["vi", "softvi", "pi", "qepi"])
 def test_rl_zoo_trains_replays_and_optimises(name, normalize, tmp_path, monkeypatch, capsys):

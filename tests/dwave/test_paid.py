@@ -11,7 +11,8 @@ from dwave.preprocessing import composites
 from dwave.samplers import SteepestDescentComposite
 from minorminer import busclique
 
-from qepi_agents import QEPI, ConvergenceWarning, SamplerError
+from qepi_agents import QEPI, ApproxQEPI, ConvergenceWarning, SamplerError
+from tests.approx_envs import Match
 from tests.dwave.leap import Http, Rejected, pegasus
 from tests.dwave.staging import PENDING, charged, make, promised, spend, staged
 from tests.oracles import CAR, coarse, error
@@ -67,6 +68,25 @@ def test_estimates_are_within_a_factor_of_two(sampler, grid, leap):
     real = agent.num_timesteps, len(leap.accepted), leap.billed_seconds
     ratios = np.divide((estimate.rounds, estimate.calls, estimate.seconds), real)
     assert np.abs(np.log2(ratios)).max() <= 1
+
+
+@pytest.mark.parametrize("sampler", ["qpu", "hybrid"])
+def test_an_approximate_agent_keeps_to_its_budget(sampler, leap, caplog):
+    agent = ApproxQEPI(Match(), features=4, sampler=sampler, max_sampler_calls=6, seed=0)
+    assert agent.resources().calls == 500
+    assert not leap.posted
+    spend(agent)
+    assert len(leap.accepted) == agent.sampler_calls == promised(caplog)[0] == 6
+    assert charged(agent) == pytest.approx(leap.billed_seconds)
+
+
+def test_an_approximate_agent_records_what_a_failed_update_was_billed(leap):
+    agent = ApproxQEPI(Match(), features=4, sampler="hybrid", seed=0)
+    leap.before_accepting = staged(None, None, Rejected("quota exhausted", 403))
+    with pytest.raises(SamplerError):
+        agent.learn(1000)
+    assert charged(agent) == pytest.approx(leap.billed_seconds)
+    assert len(leap.accepted) == 2
 
 
 def test_the_clique_sampler_has_a_budget_and_a_largest_qubo(leap, caplog):

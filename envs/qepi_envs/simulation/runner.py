@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError, brief
+from qepi_envs.errors import BrokenEnvError, brief
 from qepi_envs.mdp.observations import quick_copy
 from qepi_envs.simulation.masks import Masks
 from qepi_envs.simulation.wrappers import time_limit
@@ -125,7 +125,7 @@ def make_env(env_id: str, **kwargs: Any) -> gym.Env:
 def checked(result: Any) -> tuple[Any, float, bool, bool, Any]:
     """What `env.step` returned, with the reward and the flags in plain types."""
     if len(result) != 5:
-        raise ModelError(
+        raise BrokenEnvError(
             f"step returned {len(result)} values. Gymnasium's returns (observation, reward, "
             "terminated, truncated, info)."
         )
@@ -139,7 +139,7 @@ def as_float(reward: Any) -> float:
     try:
         return float(reward.item() if isinstance(reward, np.ndarray) else reward)
     except (TypeError, ValueError):
-        raise ModelError(
+        raise BrokenEnvError(
             f"The reward must be one number, and is {brief(reward)}. Turn a vector of rewards into "
             "one with a wrapper, such as TransformReward or mo-gymnasium's LinearReward."
         ) from None

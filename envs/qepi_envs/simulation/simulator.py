@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError, brief
+from qepi_envs.errors import BrokenEnvError, ModelError, brief
 from qepi_envs.mdp.observations import quick_key
 from qepi_envs.simulation.copying import private_copy, private_env
 from qepi_envs.simulation.generators import Generators, borrowed_generators, common_noise
@@ -260,7 +260,7 @@ def _check_reset(env: gym.Env, seed: int) -> None:
     with blaming("reset"):
         result = env.reset(seed=seed) if takes_seed else None
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
-        raise ModelError(
+        raise BrokenEnvError(
             "reset must be Gymnasium's: reset(self, *, seed=None, options=None), returning "
             "(observation, info)."
         )

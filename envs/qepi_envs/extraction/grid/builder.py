@@ -249,8 +249,8 @@ def _refuse_many_axes(source: Source, state: InferredState) -> None:
             return
     raise ModelError(
         f"The state has {axes} axes, which is too many to plan on: the work multiplies with each, "
-        "and about four is the most that a grid covers well. Train PPO on it, or give "
-        "GridMDPWrapper fewer, with to_state, bounds and either set_state or dynamics."
+        "and about four is the most that a grid covers well. Give GridMDPWrapper fewer, with "
+        "to_state, bounds and either set_state or dynamics."
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import BrokenEnvError, ModelError
 from qepi_envs.extraction.inference.matching import Match, Matching, Spot, match_state
 from qepi_envs.mdp.discretizer import ToState
 from qepi_envs.mdp.observations import Bounds, flat_bounds, flatten
@@ -32,7 +32,7 @@ class Observed(NamedTuple):
         before = np.array([flatten(space, step.observation) for step in rollout.steps])
         after = np.array([flatten(space, step.next_observation) for step in rollout.steps])
         if not np.isfinite(before).all():
-            raise ModelError(
+            raise BrokenEnvError(
                 "In a random rollout, an observation held a NaN or an infinity. Make the "
                 "environment return finite numbers."
             )

@@ -1,0 +1,1 @@
+"""The parts of policy iteration with linear functions of features, for ApproxPI and ApproxQEPI."""
