@@ -8,6 +8,7 @@ from click.testing import CliRunner
 from dwave.system.testing import MockLeapHybridSolver
 
 from benchmarks import measuring, regret
+from benchmarks.approx import __main__ as approx
 from benchmarks.environments import __main__ as environments
 from benchmarks.environments import cases
 from benchmarks.held import __main__ as held
@@ -84,6 +85,19 @@ def test_choosing_among_blind_reads_drives_but_does_not_converge():
 def test_regret(tmp_path):
     (file,) = run_tiny(regret, tmp_path, "--env", "MountainCar-v0").values()
     assert [row["gap"] > 0 for row in file["summary"]] == [True, True]
+
+
+def test_approx_on_the_one_task_that_needs_no_simulator(tmp_path, monkeypatch):
+    task = approx.QUADROTOR
+    monkeypatch.setattr(approx, "RIVALS", {task: approx.RIVALS[task]})
+    monkeypatch.setattr(approx, "SAMPLER_TASKS", [task])
+    files = run_tiny(approx, tmp_path, "pi", "ppo", "qepi", "report")
+    (row,) = files["approx-pi"]["summary"]
+    assert row["times_the_bare_steps"] > 1
+    assert 0 < row["median"] < 200
+    calls = {row["solver"]: row["sampler_calls"] for row in files["approx-qepi"]["summary"]}
+    assert (calls["simulated annealing"], calls["exact solve"]) == (4, 0)
+    assert (tmp_path / "approx-curves.png").exists()
 
 
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")
