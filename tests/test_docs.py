@@ -1,4 +1,7 @@
-"""The Python examples of each page run, in order, as one script."""
+"""The Python examples of each page run, in order, as one script.
+
+An example that is fenced as `py` is too long for a test, and a benchmark runs the same call.
+"""
 
 import re
 from pathlib import Path
