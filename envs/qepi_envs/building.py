@@ -19,7 +19,7 @@ from qepi_envs.extraction.source import Source
 from qepi_envs.extraction.table import read_table
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
 from qepi_envs.mdp.finite import MDP
-from qepi_envs.mdp.observations import flat_bounds, flatten, leaf_spaces
+from qepi_envs.mdp.observations import flat_bounds, flatten, is_float_box, leaf_spaces
 from qepi_envs.mdp.store import Store
 from qepi_envs.options import Options
 from qepi_envs.simulation.fingerprint import Fingerprint
@@ -162,7 +162,7 @@ def _integer_lattice(source: Source) -> LazyModel | None:
 def _suits_a_grid(source: Source) -> bool:
     """Whether to use a grid for floats. A few recurring values are enumerated instead."""
     space = source.env.observation_space
-    if not _is_float_box(space):
+    if not is_float_box(space):
         return False
     if find_builtin(source.env):
         return True
@@ -177,7 +177,7 @@ def _suits_a_grid(source: Source) -> bool:
 def _has_continuous_parts(source: Source) -> bool:
     """Says at once what enumeration would take a minute to find out."""
     space = source.env.observation_space
-    if not any(map(_is_float_box, leaf_spaces(space))):
+    if not any(map(is_float_box, leaf_spaces(space))):
         return False
 
     def fractions(observation: object) -> list[float]:
@@ -196,7 +196,3 @@ def _has_continuous_parts(source: Source) -> bool:
             simulator.reset()
             at_starts.update(fractions(simulator.observation))
     return len(at_starts) >= _RESETS
-
-
-def _is_float_box(space: gym.Space) -> bool:
-    return isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)

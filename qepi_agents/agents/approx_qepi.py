@@ -16,9 +16,7 @@ from qepi_agents.qubo import dense
 from qepi_agents.qubo.encoding import check_bits, sparsity
 from qepi_agents.qubo.resources import Resources
 from qepi_agents.samplers.annealer import Annealer
-from qepi_agents.samplers.choice import SamplerChoice
 from qepi_envs.errors import check_integer
-from qepi_envs.parallel import check_executor
 
 _USELESS = 0.9  # a sampler that leaves this share of the residual has solved nothing
 
@@ -70,22 +68,19 @@ class ApproxQEPI(ApproxPI):
     ) -> None:
         env = self._env_among(policy_or_env, env, unsupported)
         self._n_bits = check_bits(n_bits)
-        if max_variables is not None:
-            max_variables = check_integer("max_variables", max_variables, least=self._n_bits)
-        if max_sampler_calls is not None:
-            max_sampler_calls = check_integer("max_sampler_calls", max_sampler_calls)
-        check_executor(executor)
-        choice = SamplerChoice(sampler, sampler_kwargs)
         defaults = dense.sampler_defaults(self._n_bits)
-        self._annealer = Annealer(choice, defaults, max_variables, max_sampler_calls, executor)
+        self._annealer = Annealer.of_options(
+            sampler,
+            sampler_kwargs,
+            defaults,
+            self._n_bits,
+            max_variables,
+            max_sampler_calls,
+            executor,
+        )
         self._calls: list[dense.Call] = []  # of the update in progress
         self._records_before_learn = 0
-        self._sampler_options = {
-            **choice.to_save(),
-            "n_bits": self._n_bits,
-            "max_variables": max_variables,
-            "max_sampler_calls": max_sampler_calls,
-        }
+        self._sampler_options = self._annealer.to_save() | {"n_bits": self._n_bits}
         super().__init__(
             env,
             features=features,

@@ -7,8 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents.linear.policies import choice_counts
-
-_KEYS = ("action_mask", "action_masks")
+from qepi_envs.simulation.masks import joined, mask_key
 
 
 class MaskReader:
@@ -21,7 +20,7 @@ class MaskReader:
 
     def checked(self, masks: Any, count: int) -> np.ndarray:
         """`count` rows, from one mask or from that many."""
-        rows = np.asarray(_joined(masks) if count == 1 else masks)
+        rows = np.asarray(joined(masks) if count == 1 else masks)
         if not self._are_masks(rows, count):
             raise ValueError(
                 f"action_masks must be {self.width} booleans, one for each choice of each part of "
@@ -32,7 +31,7 @@ class MaskReader:
 
     def from_method(self, answers: Sequence[Any]) -> np.ndarray:
         """What each environment's `action_masks()` returned."""
-        return self.checked([_joined(answer) for answer in answers], len(answers))
+        return self.checked([joined(answer) for answer in answers], len(answers))
 
     def from_observations(self, observations: Any, count: int) -> np.ndarray | None:
         shown = _shown_in(observations)
@@ -42,7 +41,7 @@ class MaskReader:
         shown = [_shown_in(info) for info in infos]
         if all(mask is None for mask in shown):
             return None
-        rows = [np.ones(self.width) if mask is None else _joined(mask) for mask in shown]
+        rows = [np.ones(self.width) if mask is None else joined(mask) for mask in shown]
         if any(len(row) != self.width for row in rows):
             return None
         return self._if_masks(np.array(rows), len(rows))
@@ -63,13 +62,5 @@ class MaskReader:
 
 
 def _shown_in(holder: Any) -> Any:
-    if isinstance(holder, dict):
-        for key in _KEYS:
-            if key in holder:
-                return holder[key]
-    return None
-
-
-def _joined(mask: Any) -> np.ndarray:
-    """Gymnasium's own masks for an action of several parts come in a tuple."""
-    return np.concatenate(mask, axis=None) if isinstance(mask, tuple) else np.ravel(mask)
+    key = mask_key(holder)
+    return holder[key] if key else None

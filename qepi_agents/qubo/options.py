@@ -6,9 +6,7 @@ from typing import Any
 from qepi_agents.qubo import paper, refine
 from qepi_agents.qubo.encoding import check_bits, check_value_range
 from qepi_agents.samplers.annealer import Annealer
-from qepi_agents.samplers.choice import SamplerChoice
 from qepi_envs.errors import check_integer
-from qepi_envs.parallel import check_executor
 
 
 class QEPIOptions:
@@ -37,24 +35,22 @@ class QEPIOptions:
         # Without `given_bits`, refinement needs 2, and takes more where they fit.
         self.n_bits = self.given_bits or (2 if self.refining else 10)
         self.value_range = None if value_range is None else check_value_range(value_range)
-        n_updates = _optional_integer("n_updates", n_updates)
+        n_updates = None if n_updates is None else check_integer("n_updates", n_updates)
         self.n_updates = n_updates or paper.UPDATES
-        max_variables = _optional_integer("max_variables", max_variables, least=self.n_bits)
-        max_calls = _optional_integer("max_sampler_calls", max_sampler_calls)
-        check_executor(executor)
-        choice = SamplerChoice(sampler, sampler_kwargs)
         defaults = refine.sampler_defaults(self.n_bits) if self.refining else paper.SAMPLER_DEFAULTS
-        self.annealer = Annealer(choice, defaults, max_variables, max_calls, executor)
+        self.annealer = Annealer.of_options(
+            sampler,
+            sampler_kwargs,
+            defaults,
+            self.n_bits,
+            max_variables,
+            max_sampler_calls,
+            executor,
+        )
         self.to_save = {
-            **choice.to_save(),
+            **self.annealer.to_save(),
             "method": str(method).lower(),
             "n_bits": self.given_bits,
             "value_range": self.value_range,
             "n_updates": n_updates,
-            "max_variables": max_variables,
-            "max_sampler_calls": max_calls,
         }
-
-
-def _optional_integer(name: str, value: int | None, least: int = 1) -> int | None:
-    return None if value is None else check_integer(name, value, least)

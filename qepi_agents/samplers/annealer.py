@@ -20,7 +20,8 @@ from qepi_agents.samplers.chip import Chip
 from qepi_agents.samplers.choice import CLOUD, SamplerChoice, connect
 from qepi_agents.samplers.options import SamplerKwargs, check_options, merge_options
 from qepi_agents.samplers.profile import Profile, describe, layers_of, typical
-from qepi_envs.parallel import map_on, threads_for
+from qepi_envs.errors import check_integer
+from qepi_envs.parallel import check_executor, map_on, threads_for
 
 if TYPE_CHECKING:
     from qepi_agents.dwave.meter import Meter
@@ -74,6 +75,31 @@ class Annealer:
         self._takes_qpu = "qpu_sampler" in self.profile.options
         if executor is not None and self.profile.paid:
             raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
+
+    @classmethod
+    def of_options(
+        cls,
+        sampler: Any,
+        sampler_kwargs: SamplerKwargs | None,
+        defaults: SamplerKwargs,
+        n_bits: int,
+        max_variables: int | None,
+        max_calls: int | None,
+        executor: Executor | None,
+    ) -> "Annealer":
+        """From an agent's options, which it checks. A QUBO must have room for `n_bits`."""
+        if max_variables is not None:
+            max_variables = check_integer("max_variables", max_variables, least=n_bits)
+        if max_calls is not None:
+            max_calls = check_integer("max_sampler_calls", max_calls)
+        check_executor(executor)
+        choice = SamplerChoice(sampler, sampler_kwargs)
+        return cls(choice, defaults, max_variables, max_calls, executor)
+
+    def to_save(self) -> dict[str, Any]:
+        """Those options, as they go into a file."""
+        limits = {"max_variables": self._max_variables, "max_sampler_calls": self._max_calls}
+        return self.choice.to_save() | limits
 
     def __enter__(self) -> Self:
         self._budget = Budget(None)

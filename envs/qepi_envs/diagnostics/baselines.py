@@ -12,6 +12,7 @@ from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.findings import Advice, Better, Finding
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.grid_store import GridStore
+from qepi_envs.mdp.observations import is_float_box
 from qepi_envs.mdp.store import Store
 from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.evaluator import (
@@ -161,7 +162,7 @@ def finer_actions(evaluator: Evaluator, solution: Solution) -> Iterator[Baseline
     simulator = evaluator.simulator
     space = discretizer.action_space
     actions = discretizer.actions
-    if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
+    if not is_float_box(space):
         return
     counts = np.array([len(set(axis)) for axis in actions.reshape(-1, space.low.size).T])
     spans_space = np.array_equal(actions[[0, -1]], [space.low, space.high])

@@ -4,7 +4,7 @@ import copy
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from hashlib import blake2b
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from gymnasium import spaces
@@ -30,12 +30,12 @@ def leaf_spaces(space: spaces.Space) -> list[spaces.Space]:
     return [part for part, _ in leaves(space, space)]
 
 
-def is_float(space: spaces.Space) -> bool:
+def is_float_box(space: spaces.Space) -> TypeGuard[spaces.Box]:
     return isinstance(space, spaces.Box) and space.low.dtype.kind == "f"
 
 
 def has_nan(space: spaces.Space, observation: Any) -> bool:
-    return any(is_float(part) and np.isnan(x).any() for part, x in leaves(space, observation))
+    return any(is_float_box(part) and np.isnan(x).any() for part, x in leaves(space, observation))
 
 
 def map_leaves(function: Callable[[Any], Any], space: spaces.Space, observation: Any) -> Any:

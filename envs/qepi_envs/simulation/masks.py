@@ -16,8 +16,7 @@ from qepi_envs.mdp.actions import combinations, part_sizes
 from qepi_envs.mdp.toy_text import entries_of, is_table
 from qepi_envs.simulation.wrappers import has_own_step, layers
 
-_KEY = "action_mask"
-_KEYS = "action_masks"
+_KEYS = ("action_mask", "action_masks")
 
 
 def read_masks(space: spaces.Space, n_actions: int, given: Any) -> np.ndarray:
@@ -98,12 +97,12 @@ class Masks:
         if self._depth is not None:
             for _ in range(self._depth):
                 env = env.env
-            return _joined(env.action_masks())
+            return joined(env.action_masks())
         if self._flattened is not None and observation is not None:
             observation = spaces.unflatten(self._flattened, observation)
         for holder in (info, observation) if self._in_data else ():
-            if isinstance(holder, dict) and (_KEY in holder or _KEYS in holder):
-                return _joined(holder[_KEY if _KEY in holder else _KEYS])
+            if key := mask_key(holder):
+                return joined(holder[key])
         return None
 
     def is_usable(self, mask: np.ndarray) -> bool:
@@ -144,11 +143,20 @@ def _flattened_mask(env: gym.Env) -> spaces.Dict | None:
     for layer in layers(env):
         if isinstance(layer, gym.ObservationWrapper):
             inner = layer.env.observation_space
-            has_mask = isinstance(inner, spaces.Dict) and {_KEY, _KEYS} & inner.keys()
+            has_mask = isinstance(inner, spaces.Dict) and mask_key(inner.spaces)
             return inner if has_mask and isinstance(layer, FlattenObservation) else None  # type: ignore[return-value]
     return None
 
 
-def _joined(mask: Any) -> np.ndarray:
+def mask_key(holder: Any) -> str | None:
+    """Where an `info` or an observation has its mask, if it is a dict with one."""
+    if isinstance(holder, dict):
+        for key in _KEYS:
+            if key in holder:
+                return key
+    return None
+
+
+def joined(mask: Any) -> np.ndarray:
     """Gymnasium's own masks for an action of several parts come in a tuple."""
     return np.concatenate(mask, axis=None) if isinstance(mask, tuple) else np.ravel(mask)

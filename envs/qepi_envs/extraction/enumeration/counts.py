@@ -13,7 +13,14 @@ from qepi_envs.errors import ModelError, brief
 from qepi_envs.extraction.enumeration.budget import Budget
 from qepi_envs.mdp.discretizer import IndexDiscretizer
 from qepi_envs.mdp.draft import DraftSolution
-from qepi_envs.mdp.observations import has_nan, is_float, key_of, leaf_spaces, quick_copy, quick_key
+from qepi_envs.mdp.observations import (
+    has_nan,
+    is_float_box,
+    key_of,
+    leaf_spaces,
+    quick_copy,
+    quick_key,
+)
 from qepi_envs.mdp.table_store import TableStore
 
 _MOST_SAMPLES = 8192
@@ -39,7 +46,7 @@ class TransitionCounts:
         self._by_key: dict[int, int] = {}
         self._time_outs: dict[int, tuple[int, int]] = {}  # by state: the fewest steps, and whence
         self._is_discrete = isinstance(discretizer.observation_space, spaces.Discrete)
-        self._has_floats = any(map(is_float, leaf_spaces(discretizer.observation_space)))
+        self._has_floats = any(map(is_float_box, leaf_spaces(discretizer.observation_space)))
         self._observations: list[int] = []  # by state, if they are Discrete
         self._untried = [0] * self.n_actions
 
