@@ -15,7 +15,7 @@ from benchmarks.approx.training import run_agent, run_ppo
 from benchmarks.reporting import print_table, save
 from benchmarks.results import Result, Results
 from benchmarks.versus_ppo.ppo import STOCK, TUNED_PAST_THE_GRID
-from qepi_agents import ApproxPI
+from qepi_agents import ApproxPI, ApproxQEPI
 from qepi_agents.errors import import_extra
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
 
@@ -23,6 +23,7 @@ LANDER = "LunarLander-v3"
 # RL Zoo has no settings for the quadrotor, so there PPO has stock ones, and ApproxPI's steps.
 RIVALS = TUNED_PAST_THE_GRID | {QUADROTOR: replace(STOCK, steps=DEFAULT_TIMESTEPS)}
 SAMPLER_TASKS = [LANDER, "InvertedDoublePendulum-v5", QUADROTOR]
+CONTROL_SEEDS = 3
 
 
 def pi(run: running.Run) -> None:
@@ -48,6 +49,7 @@ def qepi(run: running.Run) -> None:
         for seed in _seeds(run)
         for task in SAMPLER_TASKS
         for name, make in SOLVERS.items()
+        if make is ApproxQEPI or seed < CONTROL_SEEDS
     }
     run.execute("approx-qepi", _settings(run), jobs)
 
