@@ -63,16 +63,25 @@ def carry_over(path: Path, jobs: Iterable[str], settings: dict[str, Any]) -> dic
 
 
 class Results:
-    """Results by job name. Arrays in a result go into a .npz file beside the JSON."""
+    """Results by job name. Arrays in a result go into a .npz file beside the JSON.
 
-    def __init__(self, folder: Path, name: str, settings: dict[str, Any]) -> None:
+    With `any_hardware`, a run may go on on another machine. Each job then gives its `hardware`,
+    and whoever reads the jobs must not compare times from different ones.
+    """
+
+    def __init__(
+        self, folder: Path, name: str, settings: dict[str, Any], any_hardware: bool = False
+    ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / f"{name}.json"
         header = {"settings": settings, "versions": versions(), "hardware": hardware()}
         header = json.loads(json.dumps(header))
         self._content: dict[str, Any] = {**header, "jobs": {}}
+        self._any_hardware = any_hardware
         if not self.path.exists():
             return
+        if any_hardware:
+            del header["hardware"]
         advice = "Choose another --out, or delete that file to start again."
         try:
             self._content = json.loads(self.path.read_text(encoding="utf-8-sig"))
@@ -89,6 +98,8 @@ class Results:
 
     def __getitem__(self, job: str) -> Result:
         result = dict(self._content["jobs"][job])
+        if self._any_hardware:
+            result.setdefault("hardware", self._content["hardware"])
         if "arrays" in result:
             with np.load(self.path.with_name(result.pop("arrays"))) as arrays:
                 result.update(arrays)
@@ -97,6 +108,8 @@ class Results:
     def add(self, job: str, result: Result) -> None:
         arrays: dict[str, Any] = {k: v for k, v in result.items() if isinstance(v, np.ndarray)}
         plain = {key: value for key, value in result.items() if key not in arrays}
+        if self._any_hardware:
+            plain["hardware"] = hardware()
         if arrays:
             plain["arrays"] = f"{self.path.stem}-{job.replace(' ', '-')}.npz"
             np.savez_compressed(self.path.with_name(plain["arrays"]), **arrays)

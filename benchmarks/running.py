@@ -64,6 +64,7 @@ class Run:
         *,
         timing: str | None = None,
         known: Mapping[str, Result] | None = None,
+        any_hardware: bool = False,
     ) -> Results:
         """Run the jobs that the file `name` does not have yet, and that are not `known`.
 
@@ -72,7 +73,7 @@ class Run:
         """
         if timing:  # times from different places must not end up in one file
             settings = {**settings, "scheduler": bool(self.scheduler), "workers": self.workers}
-        results = Results(self.folder, name, settings)
+        results = Results(self.folder, name, settings, any_hardware)
         for key, result in (known or {}).items():
             results.add(key, result)
         todo = {key: job for key, job in jobs.items() if key not in results}

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+import click
 import numpy as np
 
 from benchmarks import running
@@ -32,7 +33,7 @@ def pi(run: running.Run) -> None:
         for seed in _seeds(run)
         for task in RIVALS
     }
-    run.execute("approx-pi", _settings(run), jobs)
+    run.execute("approx-pi", _settings(run), jobs, any_hardware=True)
 
 
 def ppo(run: running.Run) -> None:
@@ -40,7 +41,7 @@ def ppo(run: running.Run) -> None:
     for task, tuning in RIVALS.items():
         sized = replace(tuning, steps=run.pick(256, 10_000, tuning.steps))
         jobs[task] = partial(run_ppo, task, sized, 0, _episodes(run))
-    run.execute("approx-ppo", _ppo_settings(run), jobs)
+    run.execute("approx-ppo", _ppo_settings(run), jobs, any_hardware=True)
 
 
 def qepi(run: running.Run) -> None:
@@ -51,24 +52,27 @@ def qepi(run: running.Run) -> None:
         for name, make in SOLVERS.items()
         if make is ApproxQEPI or seed < CONTROL_SEEDS
     }
-    run.execute("approx-qepi", _settings(run), jobs)
+    run.execute("approx-qepi", _settings(run), jobs, any_hardware=True)
 
 
 def chip(run: running.Run) -> None:
-    run.execute("approx-chip", _settings(run), {LANDER: _job(run, on_mock_pegasus, LANDER, 0)})
+    jobs = {LANDER: _job(run, on_mock_pegasus, LANDER, 0)}
+    run.execute("approx-chip", _settings(run), jobs, any_hardware=True)
 
 
 def report(run: running.Run) -> None:
     """The tables and pictures of the jobs that have finished, since all of them take hours."""
     _report_pi(run)
-    results = Results(run.folder, "approx-qepi", _settings(run))
+    results = Results(run.folder, "approx-qepi", _settings(run), any_hardware=True)
     rows = [
         {"task": _name(task), "solver": name, **_of_sampler(runs)}
         for task in SAMPLER_TASKS
         for name in SOLVERS
         if (runs := _finished(results, (f"{task} {name} {seed}" for seed in _seeds(run))))
     ]
-    if runs := _finished(Results(run.folder, "approx-chip", _settings(run)), [LANDER]):
+    if runs := _finished(
+        Results(run.folder, "approx-chip", _settings(run), any_hardware=True), [LANDER]
+    ):
         rows.append({"task": LANDER, "solver": "mock Pegasus", **_of_sampler(runs)})
     if rows:
         results.conclude(rows)
@@ -76,8 +80,8 @@ def report(run: running.Run) -> None:
 
 
 def _report_pi(run: running.Run) -> None:
-    results = Results(run.folder, "approx-pi", _settings(run))
-    rivals = Results(run.folder, "approx-ppo", _ppo_settings(run))
+    results = Results(run.folder, "approx-pi", _settings(run), any_hardware=True)
+    rivals = Results(run.folder, "approx-ppo", _ppo_settings(run), any_hardware=True)
     runs = {
         _name(task): {"ApproxPI": ours, "PPO": _finished(rivals, [task])}
         for task in RIVALS
@@ -90,6 +94,8 @@ def _report_pi(run: running.Run) -> None:
     ]
     results.conclude(rows)
     print_table("ApproxPI with its defaults, and one seed of PPO", rows)
+    for each in runs.values():
+        each["ApproxPI"] = _timed_with(each["PPO"], each["ApproxPI"])
     save(curves(runs), run.folder / "approx-curves.png")
     for landing in _finished(results, [f"{LANDER} 0"]):
         image = import_extra("PIL.Image", "plot").fromarray(landing["picture"])
@@ -139,8 +145,19 @@ def _returns(runs: Sequence[Result]) -> dict[str, Any]:
     }
 
 
+def _timed_with(of_ppo: Sequence[Result], ours: Sequence[Result]) -> list[Result]:
+    """Our runs whose times compare with PPO's, since they had the same hardware."""
+    machine = (of_ppo or ours)[0]["hardware"]
+    if alike := [each for each in ours if each["hardware"] == machine]:
+        return alike
+    raise click.ClickException(
+        "No run of ApproxPI had the hardware of PPO's, so their times do not compare. Delete "
+        "approx-pi.json, and run it on PPO's machine."
+    )
+
+
 def _beside_ppo(ours: Sequence[Result], of_ppo: Sequence[Result]) -> dict[str, Any]:
-    seconds = float(np.median([each["cpu_seconds"] for each in ours]))
+    seconds = float(np.median([each["cpu_seconds"] for each in _timed_with(of_ppo, ours)]))
     overhead = float(np.median([each["cpu_seconds"] / each["env_seconds"] for each in ours]))
     row = _returns(ours) | {"cpu_seconds": seconds, "times_the_bare_steps": overhead}
     for rival in of_ppo:
