@@ -1,5 +1,6 @@
 """From an environment to its model: this picks one of the three builders, and checks its result."""
 
+from collections import Counter
 from contextlib import suppress
 
 import gymnasium as gym
@@ -62,6 +63,13 @@ class LazyModel:
     @property
     def bytes_to_build(self) -> int:
         return self._builder.bytes_needed if self._builder and not self.is_built else 0
+
+    @property
+    def is_vectorised(self) -> bool:
+        """Whether it is built from batched dynamics, and not by real steps."""
+        if self._builder is None or (self._model is not None and self._model.steps):
+            return False
+        return self._builder.is_vectorised
 
     def get(self) -> Model:
         """The model. The first call builds it, and warns of what its checks find."""
@@ -169,9 +177,13 @@ def _suits_a_grid(source: Source) -> bool:
     observed = source.observed()
     if observed.integer.all():
         return False
-    keep_coming_back = len(np.unique(observed.before)) <= len(observed.before) / 4
-    # Unless the observation equals the attributes, so that a grid is sure to work.
-    return not keep_coming_back or source.state().verbatim
+    state = source.state()
+    if state.verbatim:  # the observation equals the attributes, so a grid is sure to work
+        return True
+    if len(np.unique(observed.before)) <= len(observed.before) / 4:
+        return False
+    is_explained = state.access is not None and not state.unexplained
+    return is_explained or _has_continuous_parts(source)
 
 
 def _has_continuous_parts(source: Source) -> bool:
@@ -180,19 +192,22 @@ def _has_continuous_parts(source: Source) -> bool:
     if not any(map(is_float_box, leaf_spaces(space))):
         return False
 
-    def fractions(observation: object) -> list[float]:
+    def fractions(observation: object) -> list[tuple[int, float]]:
+        """The numbers that are not integers, each with its place."""
         with suppress(LookupError, TypeError, ValueError):  # enumeration names such an observation
-            numbers = flatten(space, observation)
-            return numbers[numbers != np.rint(numbers)].tolist()
+            numbers = enumerate(flatten(space, observation).tolist())
+            return [(place, number) for place, number in numbers if not number.is_integer()]
         return []
 
     steps = source.rollout().steps
-    in_episodes = {number for step in steps for number in fractions(step.observation)}
-    if not in_episodes or len(in_episodes) > len(steps) / 2:
+    in_episodes = {each for step in steps for each in fractions(step.observation)}
+    values_by_place = Counter(place for place, _ in in_episodes)
+    # The rollout has two episodes or more, so values that each episode repeats are half at most.
+    if not in_episodes or max(values_by_place.values()) > len(steps) / 2:
         return bool(in_episodes)
-    at_starts: set[float] = set()  # steps of one size may only shift a continuous start
+    at_starts: set[tuple[int, float]] = set()  # steps of one size may only shift a continuous start
     with source.simulator() as simulator:
         for _ in range(_RESETS):
             simulator.reset()
             at_starts.update(fractions(simulator.observation))
-    return len(at_starts) >= _RESETS
+    return _RESETS in Counter(place for place, _ in at_starts).values()

@@ -1,7 +1,7 @@
 """`find_task`: whatever a user passes as `env`, in the one form in which planners take it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -70,6 +70,13 @@ class Task:
         return self.model.is_stale(first_env(self.env) if is_open_vector(self.env) else self.single)
 
 
+class WithOptions(NamedTuple):
+    """An environment, and fields of `Options` that win over an agent's and a wrapper's."""
+
+    env: gym.Env
+    options: dict[str, Any]
+
+
 class OptionsWrapper(gym.Wrapper):
     """`GridMDPWrapper`'s base. It changes nothing, and carries options and their model."""
 
@@ -116,8 +123,11 @@ def find_task(env: Any, options: Options) -> Task:
     if isinstance(env, MDP) or is_table(env):
         model = _given_model(env)
         return Task(model.discretizer, origin_of_model(model.discretizer), None, model)
-    env, single = _unpack(env)
-    wrapper = _options_wrapper(single)
+    is_given = isinstance(env, WithOptions)
+    if is_given:
+        options = replace(options, **env.options)
+    env, single = _unpack(env.env if is_given else env)
+    wrapper = None if is_given else _options_wrapper(single)
     if wrapper is not None:
         model = wrapper._model_for(single, options)  # noqa: SLF001  # kept off the public wrapper
     elif isinstance(single.unwrapped, MDPEnv) and not active_layers(single):
@@ -181,6 +191,12 @@ def _unpack(env: Any) -> tuple[Any, gym.Env]:
             f"a table P; got {brief(env)}."
         )
     return env, single
+
+
+def wrapper_options(env: gym.Env) -> Options | None:
+    """Those of a `GridMDPWrapper` in `env`."""
+    wrapper = _options_wrapper(env)
+    return wrapper and wrapper._options  # noqa: SLF001  # kept off the public wrapper
 
 
 def _options_wrapper(env: gym.Env) -> OptionsWrapper | None:

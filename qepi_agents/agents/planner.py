@@ -66,6 +66,7 @@ class Planner(BaseAgent):
     _load_options = ("to_state",)
     _needs_grid: ClassVar[bool] = False
     _aims_at_tol = True
+    _validates = True
     _horizon: int | None = None
     _model_tolerance: Tolerance | None
 
@@ -236,7 +237,7 @@ class Planner(BaseAgent):
         return f"{stopped}, which may be too large to rank actions of small value: {reason}"
 
     def _validate(self, is_new: bool) -> None:
-        if self._task.single is None:
+        if self._task.single is None or not self._validates:
             return
         solution = Solution(
             policy=QuietPolicy(self._predictor),
@@ -573,6 +574,15 @@ class Planner(BaseAgent):
 
 def task_of(planner: Planner) -> Task:
     return planner._task  # noqa: SLF001  # for this package alone
+
+
+def learn_unvalidated(planner: Planner) -> None:
+    """For a caller that runs real episodes of its own."""
+    planner._validates = False  # noqa: SLF001  # for this package alone
+    try:
+        planner.learn()
+    finally:
+        del planner._validates  # noqa: SLF001
 
 
 def options_of(planner: Planner) -> dict[str, Any]:

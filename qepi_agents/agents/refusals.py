@@ -10,7 +10,8 @@ from qepi_envs.errors import BrokenEnvError, ModelError, TooLargeError
 from qepi_envs.simulation.runner import make_env
 
 _ALTERNATIVE = (
-    "ApproxPI and ApproxQEPI build no model, and need only reset and step: try ApproxPI(env)."
+    "ApproxPI and ApproxQEPI build no model, and need only reset and step: try ApproxPI(env), "
+    "or tune(env), which also chooses how long it learns."
 )
 
 

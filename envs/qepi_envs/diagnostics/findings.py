@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from qepi_envs.errors import brief, warn_of_model
 from qepi_envs.simulation.wrappers import perhaps_in
 
+_TUNE = "Use qepi_agents.tune(env), which searches for a better agent by real episodes."
+
 # How the facts of these names read. Others are formatted as they are.
 _WORDING: dict[str, Callable[[Any], str]] = {
     "wrappers": perhaps_in,
-    "visited": lambda ends: " to ".join(f"[{', '.join(f'{x:.3g}' for x in e)}]" for e in ends),
     "observation": brief,
     "options": brief,
-    "tips": lambda findings: "".join(f" {finding}" for finding in findings),
 }
 
 
@@ -66,7 +66,7 @@ class ModelFault(_Kind):
     NO_GOAL_ON_GRID = (
         "On the {grid} grid every step has a reward of {reward:g} and none terminates, so all "
         "policies are equal. Choose a grid and bounds with vertices that reach the goal, unless "
-        "reaching it is kept as hidden state{wrappers}."
+        "reaching it is kept as hidden state{wrappers}. " + _TUNE
     )
     NO_GOAL = (
         "In all the states that were found, every step has the same reward and none terminates, so "
@@ -103,7 +103,8 @@ class ModelFault(_Kind):
     )
     FEW_SAMPLES = (
         "The model is made of noisy samples, and that may cost the policy about {share:.1%} of its "
-        "return. For more samples, give the agent {maker}(env, samples={samples})."
+        "return. For more samples, give the agent {maker}(env, samples={samples}), or let "
+        "qepi_agents.tune(env) choose."
     )
 
 
@@ -151,6 +152,7 @@ class Better(_Kind):
     SHORTER_DISCOUNT = "that of a shorter discount"
     FINITE_HORIZON = "one that knows how many steps are left"
     SHORTER_REPEAT = "that of a shorter action repeat"
+    FINER_GRID = "that of a finer grid"
     NO_BLUR = "the same without the blur"
     FINER_ACTIONS = "one with actions between its levels"
 
@@ -169,7 +171,8 @@ class Advice(_Kind):
     HORIZON = "The time limit matters here. To plan for it, use VI with gamma=1, horizon={steps}."
     LOWER_REPEAT = "repeat={repeat} is too long: try repeat={shorter}."
     LOWER_SIGMA = "A blur can hide the way, so try sigma={sigma}."
-    MORE_LEVELS = "Give GridMDPWrapper actions={levels}."
+    FINER_GRID = "That had GridMDPWrapper(env, grid={shape}, bounds={bounds}). " + _TUNE
+    MORE_LEVELS = "Give GridMDPWrapper actions={levels}, or let qepi_agents.tune(env) choose."
     DISCRETE_LEVELS = (
         "Offer {levels} evenly spaced actions as a Discrete space, through "
         "gymnasium.wrappers.TransformAction."
@@ -177,28 +180,14 @@ class Advice(_Kind):
 
 
 class Cause(_Kind):
-    """The likely reason for a poor policy."""
+    """What is known of why a policy is poor. Nothing is guessed, since `tune` can measure it."""
 
-    HIDDEN = "The likely cause is hidden state{wrappers}: put what is missing into the observation."
-    SAMPLES = (
-        "The likely cause is too few samples: give the agent FiniteMDP.from_env(env, "
-        "samples=1000). If that does not help, it is hidden state{wrappers}."
-    )
-    TABLE = "The likely cause is that the table P is not what step does. Correct it, or remove it."
-    TOO_MANY_STATES = (
-        "The likely cause is that a grid stands in for states too many to list. {limit}"
-    )
+    UNTESTED = _TUNE
+    HIDDEN = "The environment has hidden state{wrappers}: put what is missing into the observation."
+    SAMPLED = "The model is made of noisy samples. " + _TUNE
+    TABLE = "The model is the table P, so that is not what step does. Correct it, or remove it."
+    TOO_MANY_STATES = "A grid stands in for states too many to list. {limit}"
     NO_MASKS = (
         "A model on a grid knows the masks only at its vertices, and only from an action_masks() "
         "method that works them out from the state."
     )
-    BOUNDS = (
-        "The likely cause is the bounds, since episodes went from {visited}. Give GridMDPWrapper "
-        "bounds that cover this."
-    )
-    COARSE = (
-        "The likely cause is a coarse grid: try grid={finer}, or narrower bounds, since episodes "
-        "only went from {visited}.{tips} Otherwise it is hidden state{wrappers}."
-    )
-    TINY_STEPS = "A step crosses only {share:.0%} of a cell, so repeat={repeat} may do as well."
-    OR_SAMPLES = "It may also be too few samples, so leave samples= out or raise it."

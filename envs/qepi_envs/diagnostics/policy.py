@@ -16,10 +16,10 @@ from qepi_envs.diagnostics.baselines import (
     finer_actions,
     paired_test,
 )
-from qepi_envs.diagnostics.causes import likely_cause
 from qepi_envs.diagnostics.findings import Better, Cause, Finding, PolicyFault
+from qepi_envs.diagnostics.resolution import finer_grid
 from qepi_envs.extraction.model import Model
-from qepi_envs.mdp.discretizer import interpolate
+from qepi_envs.mdp.discretizer import IndexDiscretizer, interpolate
 from qepi_envs.simulation.evaluator import (
     Evaluator,
     Paired,
@@ -30,8 +30,10 @@ from qepi_envs.simulation.evaluator import (
 from qepi_envs.simulation.runner import Episode
 from qepi_envs.simulation.simulator import Simulator
 from qepi_envs.simulation.time_limit import limits_under_policy
+from qepi_envs.simulation.wrappers import wrapper_names
 
 _FIRST_EPISODES = 5
+_GRID_EPISODES = 64  # since a coarse grid may fail from only a few of the starts
 _ENOUGH_EPISODES = 20  # to be sure of a shortfall that is clear
 _MOST_EPISODES = 2000
 
@@ -57,7 +59,8 @@ class _Validator:
         self._discretizer = model.store.discretizer
         self._evaluator = Evaluator(simulator, self._discretizer, solution.horizon)
         self._allow(least=600, share=1 / 30)
-        self.episodes = self._evaluator.episodes(solution.policy, _FIRST_EPISODES)
+        count = _GRID_EPISODES if model.has_default_grid else _FIRST_EPISODES
+        self.episodes = self._evaluator.episodes(solution.policy, count)
 
     def findings(self) -> Iterator[Finding]:
         """What is wrong, the most telling first. A new check of the policy goes here."""
@@ -89,6 +92,12 @@ class _Validator:
         if at_floor and self._solution.floor < 0 and self._misses_a_goal():
             earned = returns_of(self.episodes).mean()
             yield PolicyFault.LEAST_RETURN(earned=earned, cause=self._cause())
+        if self._model.has_default_grid:  # last, since it builds another model
+            self._allow(least=8000, share=1 / 20)
+            # The rewards of an episode give a scale, even to returns that are near 0.
+            at_stake = np.mean([sum(abs(step.reward) for step in each) for each in self.episodes])
+            finer = finer_grid(self._evaluator, self._solution, self.episodes)
+            yield from self._test(finer, negligible=at_stake / 20)
 
     def _shortfall(self) -> Shortfall:
         """More episodes are run only while those so far look poor."""
@@ -184,8 +193,16 @@ class _Validator:
         return has_goal and not any(episode[-1].terminal for episode in self.episodes)
 
     def _cause(self) -> Finding:
-        may_repeat = self._solution.horizon is None
-        return likely_cause(self._simulator.env, self._model, self.episodes, may_repeat)
+        model = self._model
+        is_enumerated = isinstance(self._discretizer, IndexDiscretizer)
+        if model.enumeration_limit:
+            return Cause.TOO_MANY_STATES(limit=model.enumeration_limit)
+        # With no noise, an enumerated model is exact unless observations hide something.
+        if model.hidden_state or (is_enumerated and not model.noisy):
+            return Cause.HIDDEN(wrappers=wrapper_names(self._simulator.env))
+        if is_enumerated:
+            return Cause.SAMPLED()
+        return Cause.UNTESTED() if self._discretizer.grid else Cause.TABLE()
 
     def _allow(self, least: int, share: float) -> None:
         """Set the budget to a share of the steps that the model took."""

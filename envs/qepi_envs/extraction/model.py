@@ -54,6 +54,7 @@ class Model:
     nan_observation: Any = None  # one that has a NaN, and that episodes go on from
     fickle_passenger: bool = False  # an option of Taxi's that its table leaves out
     enumeration_limit: str = ""  # the one that was met, where a grid was built instead
+    has_default_grid: bool = False  # whose size is a guess, since the environment is not built in
     stock: bool = False  # Gymnasium's own, which the default discount and actions are known to suit
     skips_validation: bool = False  # as Gymnasium's own tables and our default grids for them do
 

@@ -15,6 +15,7 @@ from qepi_envs.errors import ModelError, brief
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.simulation.runner import Step
+from qepi_envs.simulation.step_counter import BATCHED_PER_STEP, count_steps
 
 DynamicsFunction = Callable[[np.ndarray, Any], tuple[Any, Any, Any]]
 
@@ -97,6 +98,7 @@ class Physics(Dynamics):
     function: Callable[[np.ndarray, Any], Outcomes]
 
     def _step(self, states: np.ndarray, action: Any) -> Outcomes:
+        count_steps(len(states) // BATCHED_PER_STEP)
         return self.function(states, action)
 
 
@@ -107,6 +109,7 @@ class UserDynamics(Dynamics):
     function: DynamicsFunction
 
     def _step(self, states: np.ndarray, action: Any) -> Outcomes:
+        count_steps(len(states) // BATCHED_PER_STEP)
         try:
             result = self.function(states.copy(order="K"), action)  # it may work in place
         except ModelError:

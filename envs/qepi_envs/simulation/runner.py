@@ -11,6 +11,7 @@ import numpy as np
 from qepi_envs.errors import BrokenEnvError, brief
 from qepi_envs.mdp.observations import quick_copy
 from qepi_envs.simulation.masks import Masks
+from qepi_envs.simulation.step_counter import count_steps
 from qepi_envs.simulation.wrappers import time_limit
 
 
@@ -99,6 +100,7 @@ class Runner:
 
     def step_env(self, action: Any) -> tuple[Any, float, bool, bool, Any]:
         """`env.step` alone, for loops that keep track of no episode."""
+        count_steps(1)
         try:
             result = self.env.step(action)
         except Exception as error:

@@ -17,6 +17,7 @@ from qepi_envs.simulation.copying import private_copy, private_env
 from qepi_envs.simulation.generators import Generators, borrowed_generators, common_noise
 from qepi_envs.simulation.runner import Runner, Step, checked
 from qepi_envs.simulation.snapshots import Snapshot, Snapshots, unsaved_state
+from qepi_envs.simulation.step_counter import count_steps
 from qepi_envs.simulation.wrappers import is_stock, time_limit
 
 STEPS_WITHOUT_LIMIT = 1000  # at which our own episodes are cut, where there is no time limit
@@ -198,6 +199,7 @@ class Simulator(Runner):
             raise blame("reset", error) from error
 
     def step_env(self, action: Any) -> tuple[Any, float, bool, bool, Any]:
+        count_steps(1)
         try:
             result = self.env.step(action.copy() if type(action) is np.ndarray else action)
         except Exception as error:

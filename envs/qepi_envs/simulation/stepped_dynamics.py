@@ -20,6 +20,7 @@ from qepi_envs.simulation.generators import common_noise, moved, positions
 from qepi_envs.simulation.simulator import Simulator, blaming
 from qepi_envs.simulation.snapshots import InPlaceSnapshots, Snapshot
 from qepi_envs.simulation.state_access import StateAccess
+from qepi_envs.simulation.step_counter import count_steps
 from qepi_envs.simulation.traversal import parts
 
 T = TypeVar("T")
@@ -180,6 +181,7 @@ class SteppedDynamics(Dynamics):
             rows, write, read, holder = self.access.in_bulk(self._roots, states)
         is_one_plain_step = self.repeat == 1 and not self.follows_masks
         step: Any = self.simulator.env.step if is_one_plain_step else self._repeat_action
+        count_steps(count if is_one_plain_step else 0)  # else the simulator counts them
         actions = list(np.repeat(action[None], count, 0)) if action.ndim else [action] * count
         watched = [] if noise else self.simulator.generators.all()
         before = positions(watched)

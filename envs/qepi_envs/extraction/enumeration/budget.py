@@ -13,7 +13,7 @@ _SHORTER = "FiniteMDP.from_env(env, samples=..., max_states=...) sets how far it
 
 
 class TooManyStates(ModelError):
-    pass
+    """A limit on states or steps was passed, as it would be on any machine."""
 
 
 class Budget(Progress):
@@ -38,17 +38,20 @@ class Budget(Progress):
         self.advance(steps, left, hedge="may take up to")
         if not is_growing:
             return
+        error: type[ModelError] = TooManyStates
         if states > self.most_states:
             limit = f"{self.most_states:,} states"
         elif self.done > self._most_steps:
             limit = f"{self._most_steps:,} steps"
         elif self._is_timed and spent > SECONDS:
             limit = f"{SECONDS} seconds"
+            error = ModelError  # no grid takes over, or the clock would choose the model
         else:
             return
-        raise TooManyStates(
+        raise error(
             f"State enumeration passed its limit of {limit}, with {states:,} states found and "
             f"more to come, at about {spent / states * 1e5:.0f} seconds for each 100,000. To go "
             "further, give the agent FiniteMDP.from_env(env, max_states=...) with a larger number. "
-            "If observations hold a counter or a random layout, leave that out or fix it."
+            "If observations hold a counter or a random layout, leave that out or fix it. If they "
+            "are numbers that a grid could cover, pass grid=."
         )

@@ -13,6 +13,7 @@ from qepi_envs.simulation.generators import common_noise, moved, positions, uniq
 from qepi_envs.simulation.runner import as_float
 from qepi_envs.simulation.simulator import Simulator, blame_step
 from qepi_envs.simulation.snapshots import Snapshot
+from qepi_envs.simulation.step_counter import count_steps
 
 FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
 SAMPLING_STEPS = 200_000
@@ -180,6 +181,7 @@ class Search:
             depth = depths[state] + 1
             is_late = depth >= limits.wrapper
             first = first_noise(state) if set_noise else 0
+            count_steps(len(legal) * samples)
             for number in legal:
                 pair = state * counts.n_actions + number
                 action = self._actions[number]

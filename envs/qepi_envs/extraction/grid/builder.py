@@ -56,6 +56,7 @@ class GridBuilder:
     Attributes:
         options: The source's, with those filled in that were inferred or searched for.
         discretizer: The grid and the actions.
+        is_vectorised: Whether batched dynamics are expected to stand in for real steps.
         bytes_needed: The memory that the model will take.
     """
 
@@ -67,10 +68,10 @@ class GridBuilder:
         self._enumeration_limit = enumeration_limit
         self._state = InferredState.nothing(env)
         self._fault: ModelError | None = None
-        is_vectorised = bool(self.options.dynamics) or has_physics(source)
-        integer = np.zeros((), bool) if is_vectorised else self._infer_state()
+        self.is_vectorised = bool(self.options.dynamics) or has_physics(source)
+        integer = np.zeros((), bool) if self.is_vectorised else self._infer_state()
         try:
-            self.discretizer = lay_out(env, self.options, is_vectorised, integer)
+            self.discretizer = lay_out(env, self.options, self.is_vectorised, integer)
             self.bytes_needed = _require_room(self.discretizer, self.options.samples)
         except ValueError:
             if self._fault is None:
@@ -163,6 +164,7 @@ class GridBuilder:
             limits=self._limits(),
             hidden_state=dynamics.hidden_state,
             enumeration_limit=self._enumeration_limit,
+            has_default_grid=self.options.grid is None and find_builtin(self.source.env) is None,
         )
         if not dynamics.is_exact:
             all_equal = np.ptp(store.rewards) == 0 and not store.can_end

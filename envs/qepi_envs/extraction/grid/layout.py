@@ -121,9 +121,12 @@ def _default_shape(
     if integer.all() and np.prod(box.span + 1) * n_actions <= _DEFAULT_STEPS:
         return tuple(int(n) + 1 for n in box.span)
     if builtin is None or len(builtin.grids["fine"]) != box.ndim:
-        side = round(min(DEFAULT_STATES[options.resolution] ** (1 / box.ndim), 1024))
-        side = max(3, side | 1)  # odd, so that the centre is a vertex
+        states = DEFAULT_STATES[options.resolution]
+        side = _side(states, box.ndim)
         listed = integer & (box.span < max(side, 64))
+        # Short integer axes leave more of the states to the others.
+        left = states / np.prod(box.span[listed] + 1)
+        side = max(side, _side(left, max(1, np.count_nonzero(~listed))))
         return tuple(np.where(listed, box.span + 1, side).astype(int).tolist())
     wanted = builtin.grids.get(options.resolution, builtin.grids["coarse"])
     if is_vectorised:
@@ -131,3 +134,8 @@ def _default_shape(
     most = min(math.prod(wanted), _DEFAULT_STEPS / (n_actions * (options.samples or 1)))
     affordable = [shape for shape in builtin.grids.values() if math.prod(shape) <= most]
     return max(affordable, key=math.prod, default=builtin.grids["coarse"])
+
+
+def _side(states: float, axes: int) -> int:
+    """It is odd, so that the centre is a vertex."""
+    return max(3, round(min(states ** (1 / axes), 1024)) | 1)

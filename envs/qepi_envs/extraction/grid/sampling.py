@@ -16,11 +16,11 @@ from qepi_envs.extraction.model import Model, SamplingLoss
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.mdp.table_store import TableStore
-from qepi_envs.parallel import map_on
 from qepi_envs.progress import FOR_A_GRID, Progress
 from qepi_envs.simulation.common_random_numbers import first_noise
 from qepi_envs.simulation.copying import Portable
 from qepi_envs.simulation.runner import Step
+from qepi_envs.simulation.step_counter import map_counting
 
 LEAST_SAMPLES = 16  # of a vertex and action
 _MOST_SAMPLES = 512
@@ -57,6 +57,15 @@ class _Sums:
         return (total / self.counts).reshape(draft.q.shape)
 
 
+def most_samples(pairs: int) -> int:
+    """The most that `sample_transitions` takes in all, for so many vertices and actions."""
+    return min(pairs * _even_samples(pairs) + _SAMPLES_PER_PASS, pairs * _MOST_SAMPLES)
+
+
+def _even_samples(pairs: int) -> int:
+    return int(np.clip(_SAMPLES_PER_PASS / pairs, LEAST_SAMPLES, _MOST_SAMPLES))
+
+
 def sample_transitions(transitions: Transitions, real_steps: list[Step]) -> Model:
     """Sample evenly, and then more where the outcome varies most in value, or does so nearby.
 
@@ -66,7 +75,7 @@ def sample_transitions(transitions: Transitions, real_steps: list[Step]) -> Mode
     grid = transitions.grid
     n_actions = len(transitions.actions)
     sums = _Sums(grid.size * n_actions, grid.size)
-    evenly = int(np.clip(_SAMPLES_PER_PASS / len(sums.counts), LEAST_SAMPLES, _MOST_SAMPLES))
+    evenly = _even_samples(len(sums.counts))
     _sample(transitions, sums, np.full(grid.size, evenly // 2), turn=0)
     first_half = copy.deepcopy(sums)
     _sample(transitions, sums, np.full(grid.size, evenly - evenly // 2), turn=1)
@@ -112,7 +121,8 @@ def _sample(transitions: Transitions, sums: _Sums, per_vertex: np.ndarray, turn:
         np.stack([pairs, noise]), math.ceil(len(pairs) / _SAMPLES_PER_JOB), axis=1
     )
     jobs = [(part, 3 * number + turn) for number, part in enumerate(parts)]
-    results = map_on(transitions.options.executor, partial(_run_job, Portable(transitions)), jobs)
+    job = partial(_run_job, Portable(transitions))
+    results = map_counting(transitions.options.executor, job, jobs)
     entries = []
     progress = Progress(f"A pass of sampling {transitions.grid}", FOR_A_GRID, len(pairs))
     with closing(results), progress:

@@ -13,10 +13,11 @@ from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.grid_store import GridStore
 from qepi_envs.mdp.store import ENDED
 from qepi_envs.options import Options
-from qepi_envs.parallel import map_on, split_evenly, threads_for
+from qepi_envs.parallel import split_evenly, threads_for
 from qepi_envs.progress import FOR_A_GRID, Progress
 from qepi_envs.simulation.copying import Portable
 from qepi_envs.simulation.dynamics import Dynamics
+from qepi_envs.simulation.step_counter import map_counting
 
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
 _VECTORISED_STATES = 2**16
@@ -81,14 +82,14 @@ class Transitions:
         self, model: _Chunk, spans: list[slice], counts_clipped: bool
     ) -> Generator[tuple[int, bool], None, None]:
         if self.dynamics.is_exact:  # threads can write straight into the model
-            yield from map_on(
+            yield from map_counting(
                 threads_for(len(spans)),
                 lambda span: self._fill_chunk(span, model.part(span), counts_clipped),
                 spans,
             )
             return
         job = partial(_build_chunk, Portable(self), counts_clipped)
-        with closing(map_on(self.options.executor, job, spans)) as built:
+        with closing(map_counting(self.options.executor, job, spans)) as built:
             for span, (chunk, result) in zip(spans, built, strict=True):
                 for target, source in zip(model.part(span), chunk, strict=True):
                     target[...] = source
