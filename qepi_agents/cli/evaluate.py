@@ -1,0 +1,68 @@
+"""`qepi evaluate`"""
+
+import json
+from pathlib import Path
+
+import click
+
+from qepi_agents import storage
+from qepi_agents.cli import options
+from qepi_agents.cli.loading import env_for, load_agent
+from qepi_agents.errors import import_extra
+from qepi_agents.evaluation import rollouts
+from qepi_agents.plotting.video import MOST_EPISODES, record
+
+
+@click.command()
+@click.argument("file")
+@options.env
+@options.episodes
+@options.seed
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@click.option("--render", is_flag=True, help="Show the episodes in a window.")
+@click.option(
+    "--video",
+    type=Path,
+    metavar="FILE.gif",
+    help=f"Record the first {MOST_EPISODES} episodes, with no window.",
+)
+def evaluate(
+    file: str,
+    env_id: str | None,
+    episodes: int,
+    seed: int,
+    as_json: bool,
+    render: bool,
+    video: Path | None,
+) -> None:
+    """Roll out the agent saved in FILE."""
+    agent = load_agent(file)
+    if video and video.suffix.lower() not in ("", ".gif"):
+        raise ValueError(f"--video writes a GIF. Name it {video.with_suffix('.gif')}.")
+    if render or video:
+        import_extra("pygame", "render")
+    if video:
+        video = storage.prepare_path(video, suffix=".gif")
+        with env_for(agent, env_id, render_mode="rgb_array") as env:
+            record(agent, env, range(seed, seed + episodes), video)
+        click.echo(f"Saved {video}", err=True)
+    with env_for(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
+        result = rollouts.evaluate(agent, env, episodes, seed)
+    summary = {
+        "algorithm": type(agent).__name__,
+        "env": env.spec.id if env.spec else env_id,
+        "episodes": episodes,
+        "seed": seed,
+        "mean": result.mean,
+        "std": result.std,
+        "mean_length": float(result.lengths.mean()),
+        "terminated": result.terminated,
+    }
+    if as_json:
+        each = {"returns": result.returns.tolist(), "lengths": result.lengths.tolist()}
+        click.echo(json.dumps(summary | each))
+        return
+    summary["terminated"] = f"{result.terminated:.0%}"
+    for name, value in summary.items():
+        label = {"mean": "mean return", "std": "std of return"}.get(name, name.replace("_", " "))
+        click.echo(f"{label:<15}{value:{'.2f' if isinstance(value, float) else ''}}")

@@ -1,0 +1,76 @@
+"""The algorithms' names, and the options that several commands share."""
+
+import re
+from typing import Any
+
+import click
+
+from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, SoftVI
+from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
+from qepi_agents.samplers.choice import CLOUD, LOCAL
+
+AGENTS: dict[str, type[VI | SoftVI | PI | QEPI | ApproxPI]] = {
+    "vi": VI,
+    "softvi": SoftVI,
+    "pi": PI,
+    "qepi": QEPI,
+    "approxpi": ApproxPI,
+    "approxqepi": ApproxQEPI,
+}
+_PLANNERS = ("vi", "softvi", "pi", "qepi")
+_APPROXIMATE = ("approxpi", "approxqepi")
+# The algorithms that take each option. All take those that are not listed.
+_TAKEN_BY = {
+    **dict.fromkeys(("grid", "repeat", "tol"), _PLANNERS),
+    **dict.fromkeys(("features", "timesteps"), _APPROXIMATE),
+    **dict.fromkeys(
+        ("sampler", "n_bits", "max_variables", "max_sampler_calls"), ("qepi", "approxqepi")
+    ),
+    "horizon": ("vi",),
+    "sigma": ("softvi",),
+    "method": ("qepi",),
+}
+
+
+def parse_grid(text: str) -> int | tuple[int, ...]:
+    """
+    >>> parse_grid("64"), parse_grid("64x48"), parse_grid("64, 48")
+    (64, (64, 48), (64, 48))
+    """
+    if not re.fullmatch(r"\s*\d+(\s*[xX,]\s*\d+)*\s*", text):
+        raise ValueError(f"{text!r} is no grid. Write 64, 64x48 or 64,48.")
+    sizes = tuple(map(int, re.findall(r"\d+", text)))
+    return sizes[0] if len(sizes) == 1 else sizes
+
+
+def choice(names: Any) -> click.Choice:
+    return click.Choice(list(names), case_sensitive=False)
+
+
+grid = click.option("--grid", type=parse_grid, metavar="N|NxM", help="Vertices per axis.")
+repeat = click.option("--repeat", type=int, help="The model's action repeat, or frame skip.")
+method = click.option("--method", type=choice(["refine", "paper"]), help="QEPI's method.")
+sampler = click.option("--sampler", type=choice([*LOCAL, *CLOUD]), help="QEPI's sampler.")
+gamma = click.option("--gamma", type=float, help="The discount.")
+tol = click.option("--tol", type=float, help="The largest error allowed in any value.")
+bits = click.option("--bits", "n_bits", type=int, help="QEPI's bits per unknown.")
+max_variables = click.option("--max-variables", type=int, help="QEPI's largest QUBO.")
+features = click.option("--features", type=int, help="An approximate agent's unknowns per system.")
+timesteps = click.option(
+    "--timesteps",
+    type=click.IntRange(1),
+    help=f"An approximate agent's steps of training.  [default: {DEFAULT_TIMESTEPS}]",
+)
+episodes = click.option("--episodes", default=100, type=click.IntRange(1), show_default=True)
+seed = click.option("--seed", default=0, type=click.IntRange(0), show_default=True)
+env = click.option("--env", "env_id", help="An environment id; by default, the saved one.")
+
+
+def for_algorithm(options: dict[str, Any], algo: str) -> dict[str, Any]:
+    """The options that were given, if this algorithm takes them all."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if algo not in _TAKEN_BY.get(name, AGENTS):
+            flag = name.removeprefix("n_").replace("_", "-")
+            raise click.UsageError(f"--{flag} needs --algo {' or '.join(_TAKEN_BY[name])}.")
+    return given

@@ -1,0 +1,57 @@
+"""`qepi plot`"""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qepi_agents import storage
+from qepi_agents.agents.planner import Planner
+from qepi_agents.cli import options
+from qepi_agents.cli.loading import env_for, load_agent
+from qepi_agents.common.base import saved_form
+from qepi_agents.plotting import plot as plotting
+
+
+def _parse_slice(text: str) -> tuple[int, float]:
+    axis, _, value = text.partition("=")
+    try:
+        return int(axis), float(value)
+    except ValueError:
+        raise ValueError(f"write AXIS=VALUE, such as 2=0.5, not {text!r}.") from None
+
+
+@click.command()
+@click.argument("file")
+@click.option("--out", type=Path, help="The picture to write.  [default: FILE.png]")
+@click.option(
+    "--axes", default="0,1", type=options.parse_grid, metavar="X,Y", help="The two axes to draw."
+)
+@click.option(
+    "--at",
+    multiple=True,
+    type=_parse_slice,
+    metavar="AXIS=VALUE",
+    help="Where to hold another axis.  [default: its middle]",
+)
+@options.env
+@options.seed
+def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
+    """Draw the policy and values of the agent in FILE, with a rollout."""
+    agent = load_agent(file)
+    if not isinstance(agent, Planner):
+        raise ValueError(
+            f"{type(agent).__name__} builds no tables, so there are none to draw. To see it act, "
+            "use qepi evaluate --video."
+        )
+    env = env_for(agent, env_id) if env_id or saved_form(agent).origin.env_id else None
+    axes = axes if isinstance(axes, tuple) else (axes, axes)
+    figure = plotting.plot(agent, env, axes=axes, at=dict(at), seed=seed)
+    if env is None:
+        warnings.warn(
+            "The file names no environment, so no rollout is drawn. Use --env.", stacklevel=1
+        )
+    out = storage.prepare_path(out or Path(file).with_suffix(".png"), suffix=".png")
+    figure.savefig(out)
+    click.echo(f"Saved {out}")

@@ -1,0 +1,52 @@
+"""`qepi train`"""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from qepi_agents import SamplerError, storage
+from qepi_agents.agents.planner import Planner
+from qepi_agents.cli import options
+from qepi_agents.cli.options import AGENTS
+from qepi_agents.common.base import saved_form
+
+
+@click.command()
+@click.argument("env")
+@click.option("--algo", default="vi", type=options.choice(AGENTS), show_default=True)
+@options.grid
+@options.repeat
+@click.option("--out", type=Path, help="The file to write.  [default: ALGO-ENV.zip]")
+@options.gamma
+@click.option("--horizon", type=int, help="VI's number of steps to plan for.")
+@options.tol
+@options.seed
+@click.option("--sigma", type=float, help="SoftVI's blur, in grid cells.")
+@options.method
+@options.sampler
+@options.bits
+@options.max_variables
+@click.option("--max-sampler-calls", type=int, help="QEPI's budget.")
+@options.features
+@options.timesteps
+def train(env: str, algo: str, out: Path | None, **given: Any) -> None:
+    """Train an agent on ENV and save it."""
+    given = options.for_algorithm(given, algo)
+    length = {"total_timesteps": given.pop("timesteps")} if "timesteps" in given else {}
+    agent = AGENTS[algo](env, **given)
+    stem = re.sub(r"[^\w-]", "-", saved_form(agent).origin.env_id or env)
+    path = storage.prepare_path(out or f"{algo}-{stem}")
+    try:
+        agent.learn(**length, progress_bar=sys.stderr.isatty())
+    except (KeyboardInterrupt, SamplerError):
+        if agent.num_timesteps:  # paid samples are not thrown away, nor a finished agent replaced
+            unfinished = path.with_stem(f"{path.stem}-unfinished")
+            agent.save(unfinished)
+            click.echo(f"Saved what was learned so far to {unfinished}", err=True)
+        raise
+    agent.save(path)
+    bound = f", error bound {agent.error_bound:.2g}" if isinstance(agent, Planner) else ""
+    click.echo(f"Saved {path}: {agent.num_timesteps} steps{bound}")
