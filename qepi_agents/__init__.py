@@ -17,6 +17,7 @@ from qepi_agents.evaluation.regret import regret
 from qepi_agents.evaluation.rollouts import evaluate
 from qepi_agents.plotting.plot import plot
 from qepi_agents.qubo.encoding import linear_system_to_qubo
+from qepi_agents.tuning.tune import tune
 
 __all__ = [
     "PI",
@@ -32,6 +33,7 @@ __all__ = [
     "linear_system_to_qubo",
     "plot",
     "regret",
+    "tune",
 ]
 
 # RegretCallback is public too. It needs torch, so it is left out of `import *`, and loads on use.

@@ -39,7 +39,8 @@ class LazyModel:
         self.fingerprint: Fingerprint | None = None  # of the environment, as it was modelled
         self._builder: GridBuilder | None = None
         self._model: Model | None = None
-        self._findings: list[Finding] = []  # that have not been warned of yet
+        self.findings: list[Finding] = []  # of the checks of the model, once it is built
+        self._has_warned = False
 
     @classmethod
     def of_model(
@@ -47,7 +48,7 @@ class LazyModel:
     ) -> "LazyModel":
         lazy = cls(model.store.discretizer, options)
         lazy._model = model
-        lazy._findings = [] if env is None else list(check_model(model, env))
+        lazy.findings = [] if env is None else list(check_model(model, env))
         return lazy
 
     @classmethod
@@ -75,8 +76,9 @@ class LazyModel:
         """The model. The first call builds it, and warns of what its checks find."""
         if self._model is None:
             self.build()
-        warn_of(self._findings)
-        self._findings = []
+        if not self._has_warned:
+            warn_of(self.findings)
+            self._has_warned = True
         assert self._model is not None
         return self._model
 
@@ -89,9 +91,9 @@ class LazyModel:
             builder.source.forget()
         with builder.dynamics() as dynamics:
             model = builder.build(dynamics)
-            self._findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
+            self.findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
         self._model = model
-        return self._findings
+        return self.findings
 
     def rebuild(self, discretizer: GridDiscretizer) -> Store:
         """The same dynamics on other vertices, or with another action repeat."""

@@ -585,6 +585,10 @@ def learn_unvalidated(planner: Planner) -> None:
         del planner._validates  # noqa: SLF001
 
 
+def model_of(planner: Planner) -> LazyModel:
+    return planner._lazy_model  # noqa: SLF001  # for this package alone
+
+
 def options_of(planner: Planner) -> dict[str, Any]:
     return planner._options()  # noqa: SLF001  # for this package alone
 

@@ -18,6 +18,7 @@ from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.env import as_env
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.toy_text import is_table
+from qepi_envs.simulation.evaluator import Paired
 from qepi_envs.simulation.runner import Episode, Runner, make_env
 from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
 from qepi_envs.simulation.wrappers import is_stock
@@ -47,6 +48,11 @@ class Evaluation:
     @property
     def std(self) -> float:
         return float(self.returns.std())
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        margin = Paired(np.zeros_like(self.returns), self.returns).margin()
+        return self.mean - margin, self.mean + margin
 
     def __repr__(self) -> str:
         return (

@@ -10,9 +10,9 @@ from gymnasium import spaces
 
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.findings import Advice, Better, Finding
+from qepi_envs.extraction.source import action_levels
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.grid_store import GridStore
-from qepi_envs.mdp.observations import is_float_box
 from qepi_envs.mdp.store import Store
 from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.evaluator import (
@@ -160,13 +160,9 @@ def finer_actions(evaluator: Evaluator, solution: Solution) -> Iterator[Baseline
     """For a Box whose levels are evenly spread: a half or a quarter of a level to either side."""
     discretizer = evaluator.discretizer
     simulator = evaluator.simulator
-    space = discretizer.action_space
-    actions = discretizer.actions
-    if not is_float_box(space):
-        return
-    counts = np.array([len(set(axis)) for axis in actions.reshape(-1, space.low.size).T])
-    spans_space = np.array_equal(actions[[0, -1]], [space.low, space.high])
-    if not spans_space or counts.prod() != len(actions) or discretizer.repeat > 1:
+    space: Any = discretizer.action_space
+    counts = action_levels(space, discretizer.actions)
+    if counts is None or discretizer.repeat > 1:
         return
     try:
         if not simulator.use_snapshots(InPlaceSnapshots(Constants(simulator.env)), steps=20):

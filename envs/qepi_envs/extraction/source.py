@@ -12,7 +12,7 @@ from qepi_envs.classic_control import find_builtin
 from qepi_envs.errors import is_integer
 from qepi_envs.extraction.inference.state import InferredState, Observed, infer_state
 from qepi_envs.mdp.actions import list_actions
-from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
+from qepi_envs.mdp.observations import flat_bounds, is_float_box, leaf_spaces
 from qepi_envs.options import DEFAULT_STATES, Options
 from qepi_envs.simulation.random_rollout import RandomRollout, random_rollout
 from qepi_envs.simulation.runner import Step
@@ -133,6 +133,15 @@ def choose_actions(env: gym.Env, options: Options) -> tuple[np.ndarray, int]:
         wanted = (builtin and builtin.levels) or _default_actions(space)
     actions = list_actions(space, wanted)
     return actions, int(np.abs(actions).reshape(len(actions), -1).sum(axis=1).argmin())
+
+
+def action_levels(space: spaces.Space, actions: np.ndarray) -> np.ndarray | None:
+    """How many levels each axis has, if `actions` are spread over a Box of floats."""
+    if not is_float_box(space):
+        return None
+    counts = np.array([len(set(axis)) for axis in actions.reshape(-1, space.low.size).T])
+    spans_space = np.array_equal(actions[[0, -1]], [space.low, space.high])
+    return counts if spans_space and counts.prod() == len(actions) else None
 
 
 def _default_actions(space: spaces.Box) -> Any:

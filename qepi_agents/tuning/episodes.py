@@ -1,0 +1,106 @@
+"""The real episodes by which `tune` compares agents, and the fresh ones that it reports."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from qepi_agents.evaluation.rollouts import Evaluation, run_episodes, single_env, summarise
+from qepi_envs.errors import BrokenEnvError
+from qepi_envs.simulation.copying import CopyError, private_env
+from qepi_envs.simulation.runner import Episode, Runner
+from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
+from qepi_envs.simulation.wrappers import time_limit
+
+_LONGEST_EPISODE = 10_000  # as for `evaluate`, where there is no time limit
+_KEPT_OBSERVATIONS = 50  # of each episode
+_SEEDS_APART = 10**6  # and so far from those of `evaluate`, and of the search for bounds
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """What the search needs to know of an agent's episodes."""
+
+    evaluation: Evaluation
+    at_stake: float  # the absolute rewards of an episode, which give a scale to returns near 0
+    starts: list[Episode]  # the first step of each
+    observations: list[Any]  # spread evenly over each, with the first and the last
+    time_limit: int  # the step at which the longest was cut, or else would have been
+
+    @property
+    def steps(self) -> int:
+        return int(self.evaluation.lengths.sum())
+
+
+class Episodes:
+    """Runs them on private copies, or on the user's own instance if that cannot be copied."""
+
+    def __init__(self, env: Any, n_episodes: int, seed: int) -> None:
+        self.env = single_env(env)
+        self._id = env if isinstance(env, str) else None
+        self._seed = seed
+        first = _SEEDS_APART * (1 + 2 * (seed % 1000))
+        self.search_seeds = range(first, first + n_episodes)
+        self.fresh_seeds = range(first + _SEEDS_APART, first + _SEEDS_APART + n_episodes)
+        self._can_copy = _can_copy(self.env)
+        self.max_steps = time_limit(self.env)  # where there is none, the first agent settles it
+
+    def run(self, agent: Any, seeds: range) -> Sample:
+        self.max_steps = self.max_steps or self._cut_for(agent)
+        starts = []
+        observations = []
+        sizes = []
+        cuts = []
+
+        def noting(episodes: Iterator[Episode]) -> Iterator[Episode]:
+            for episode in episodes:
+                starts.append(Episode(episode[:1]))
+                observations.extend(episode.observations[:: 1 + len(episode) // _KEPT_OBSERVATIONS])
+                observations.append(episode[-1].observation)
+                sizes.append(sum(abs(step.reward) for step in episode))
+                if not math.isfinite(sizes[-1]):
+                    raise BrokenEnvError(
+                        f"An episode had a return of {episode.total}. Make the environment give "
+                        "finite rewards."
+                    )
+                cuts.append(0 if episode[-1].terminated else len(episode))
+                yield episode
+
+        with self._runner(seeds.start) as runner:
+            evaluation = summarise(noting(run_episodes(agent, runner, seeds, self.max_steps)))
+        cut = max(cuts) if max(cuts) == evaluation.lengths.max() else self.max_steps
+        return Sample(evaluation, float(np.mean(sizes)), starts, observations, cut)
+
+    @contextmanager
+    def for_training(self) -> Iterator[Any]:
+        """An environment that an approximate agent may step."""
+        if self._id or not self._can_copy:
+            yield self._id or self.env
+            return
+        with self._runner(self._seed) as runner:
+            limit = time_limit(self.env)
+            yield gym.wrappers.TimeLimit(runner.env, limit) if limit else runner.env
+
+    def _runner(self, seed: int) -> AbstractContextManager[Runner]:
+        if not self._can_copy:
+            return nullcontext(Runner(self.env))
+        return Simulator.open(self.env, actions=np.zeros(0), seed=seed)
+
+    def _cut_for(self, agent: Any) -> int:
+        """Episodes that go on for ever are cut early, or they would take most of the budget."""
+        with self._runner(self._seed) as runner:
+            [episode] = run_episodes(agent, runner, self.search_seeds[:1], _LONGEST_EPISODE)
+        has_ended = episode[-1].terminated or episode[-1].truncated
+        return _LONGEST_EPISODE if has_ended else STEPS_WITHOUT_LIMIT
+
+
+def _can_copy(env: gym.Env) -> bool:
+    try:
+        private_env(env)
+    except CopyError:
+        return False
+    return True

@@ -1,0 +1,164 @@
+"""`tune`: checks what it is given, runs the search, and reports the winner."""
+
+import difflib
+import warnings
+from concurrent.futures import Executor
+from typing import Any
+
+from qepi_agents.agents.approx_base import ApproxAgent
+from qepi_agents.agents.approx_pi import ApproxPI
+from qepi_agents.agents.planner import Planner, task_of
+from qepi_agents.agents.vi import VI
+from qepi_agents.tuning.candidate import MODEL_OPTIONS, Candidate, options_taken_by
+from qepi_agents.tuning.episodes import Episodes
+from qepi_agents.tuning.result import Tuning
+from qepi_agents.tuning.search import Stop, search
+from qepi_agents.tuning.trials import Trials, holding_back_messages
+from qepi_envs import FiniteMDP
+from qepi_envs.errors import brief, check_integer
+from qepi_envs.mdp.toy_text import is_table
+from qepi_envs.options import Options
+from qepi_envs.parallel import check_executor
+from qepi_envs.progress import Progress
+from qepi_envs.simulation.vector import find_normaliser
+from qepi_envs.task import wrapper_options
+
+_SAMPLER_OPTIONS = {"sampler", "sampler_kwargs", "max_sampler_calls"}
+
+
+def tune(
+    env: Any,
+    algo: type | None = None,
+    *,
+    budget: int = 20_000_000,
+    n_episodes: int = 100,
+    seed: int = 0,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Tuning:
+    """Search for the agent that earns most in real episodes, and give the evidence.
+
+    For a planner it searches `grid`, `bounds`, `repeat`, `actions`, `samples` and `gamma`, and for
+    an approximate agent how long it learns. Ctrl-C returns the best agent so far.
+
+    Args:
+        env: An id, an environment, or a vector environment, of which the first is used. The options
+            of a `GridMDPWrapper` are where the search starts.
+        algo: The class of the agent. Left out, both `VI` and `ApproxPI` are tried.
+        budget: The most simulator steps to take, for models, learning and episodes together. Ten
+            transitions of built-in physics, or of a `dynamics` function, count as one.
+        n_episodes: On which each trial is compared, and on as many others the winner is measured.
+        seed: Seeds the agents, and chooses the episodes.
+        executor: Where to build grids. The result is the same on any executor.
+        options: Of the agent, or of `GridMDPWrapper`. They are held fixed.
+
+    >>> result = tune("FrozenLake-v1")
+    >>> result.settled, result.evaluation.mean > 0.6
+    (True, True)
+    """
+    budget = check_integer("budget", budget)
+    n_episodes = check_integer("n_episodes", n_episodes, least=2)
+    seed = check_integer("seed", seed, least=0)
+    check_executor(executor)
+    if isinstance(env, FiniteMDP) or is_table(env):
+        raise TypeError(
+            "tune compares models of an environment, and this is a model already. Pass the "
+            "environment, or solve this model with VI."
+        )
+    options = _without_paid_sampler(options)
+    algos = _algos_taking(algo, options)
+    episodes = Episodes(env, n_episodes, seed)
+    planner = approx = None
+    for each in algos:
+        if issubclass(each, Planner):
+            planner = Candidate(each, _of_wrapper(episodes.env) | options, seed)
+        else:
+            approx = Candidate(each, options, seed)
+
+    with Progress("Tuning", "A smaller budget= shortens it.", budget) as progress:
+        trials = Trials(episodes, budget, executor, progress)
+        try:
+            return _report(env, trials, search(trials, planner, approx, fixed=set(options)))
+        except KeyboardInterrupt:
+            if trials.best is None:
+                raise
+            return _report(env, trials, Stop.INTERRUPTED)
+
+
+def _algos_taking(algo: Any, options: dict[str, Any]) -> list[type]:
+    """An option that only one kind of agent has rules out the other kind."""
+    if not (algo is None or (isinstance(algo, type) and issubclass(algo, Planner | ApproxAgent))):
+        raise TypeError(
+            "algo must be one of the classes VI, SoftVI, PI, QEPI, ApproxPI and ApproxQEPI, or "
+            f"None; got {brief(algo)}."
+        )
+    algos = [algo] if algo else [VI, ApproxPI]
+    if taking := [each for each in algos if options.keys() <= options_taken_by(each)]:
+        return taking
+    names = " and ".join(each.__name__ for each in algos)
+    known = set().union(*map(options_taken_by, algos))
+    for name in sorted(options.keys() - known):
+        close = difflib.get_close_matches(name, [*known, "budget", "n_episodes"], 1)
+        hint = f"Did you mean {close[0]!r}?" if close else "Leave it out, or choose another algo."
+        raise TypeError(f"{name!r} is no option of tune, nor of {names}. {hint}")
+    raise TypeError(f"Neither of {names} takes all of {', '.join(options)}. Leave one out.")
+
+
+def _of_wrapper(env: Any) -> dict[str, Any]:
+    """The options that a `GridMDPWrapper` in `env` was given."""
+    given = wrapper_options(env) or Options()
+    values = {name: getattr(given, name) for name in sorted(MODEL_OPTIONS)}
+    defaults = Options()
+    return {
+        name: value
+        for name, value in values.items()
+        if value is not None and not (getattr(defaults, name) and value == getattr(defaults, name))
+    }
+
+
+def _without_paid_sampler(options: dict[str, Any]) -> dict[str, Any]:
+    sampler = options.get("sampler")
+    if sampler is None:
+        return options
+    from qepi_agents.dwave.search import paid_category, reachable, samplers_among  # loads dimod
+    from qepi_agents.samplers.choice import CLOUD
+
+    is_paid = isinstance(sampler, str) and sampler.lower() in CLOUD
+    if not (is_paid or any(map(paid_category, samplers_among(reachable(sampler))))):
+        return options
+    warnings.warn(
+        "tune never uses a paid sampler, so its agents use simulated annealing. To run the winner "
+        "on your sampler, add sampler= to the line of code that the result gives.",
+        stacklevel=3,
+    )
+    return {name: value for name, value in options.items() if name not in _SAMPLER_OPTIONS}
+
+
+def _report(env: Any, trials: Trials, stop: Stop) -> Tuning:
+    best = trials.best
+    if best is None:
+        raise trials.refusal or ValueError(
+            f"A budget of {trials.budget:,} steps is too small to train an agent and run "
+            f"{len(trials.episodes.search_seeds)} episodes. Raise budget, or lower n_episodes."
+        )
+    episodes = trials.episodes
+    agent = best.agent
+    with holding_back_messages():
+        evaluation = episodes.run(agent, episodes.fresh_seeds).evaluation
+        if isinstance(agent, ApproxAgent) or find_normaliser(env) is not None:
+            agent.set_env(env)  # in place of the copy, or of the bare sub-environment
+    for warning in best.warnings:
+        warnings.warn(warning, stacklevel=3)
+    on_grid = isinstance(agent, Planner) and task_of(agent).discretizer.grid is not None
+    settled = stop in (Stop.SETTLED, Stop.EXACT)
+    return Tuning(
+        agent=agent,
+        options=dict(best.candidate.options),
+        code=best.candidate.code(repr(env) if isinstance(env, str) else "env", on_grid),
+        evaluation=evaluation,
+        trials=trials.records,
+        settled=settled,
+        reason=stop.value + ", and the predicted return matches the real one" * settled,
+        _winner=trials.records.index(best.trial),
+        _seeds=episodes.fresh_seeds,
+    )
