@@ -13,13 +13,14 @@ from qepi_agents.cli.evaluate import evaluate
 from qepi_agents.cli.plot import plot
 from qepi_agents.cli.resources import resources
 from qepi_agents.cli.train import train
+from qepi_agents.cli.tune import tune
 from qepi_agents.errors import SamplerError
 
 _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym.error.Error)
 
 
 @click.group(
-    commands=[demo, evaluate, plot, resources, train],
+    commands=[demo, evaluate, plot, resources, train, tune],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="qepi-agents")

@@ -9,13 +9,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from qepi_agents.common.vectors import EnvList
 from qepi_agents.evaluation.rollouts import Evaluation, run_episodes, single_env, summarise
 from qepi_envs.errors import BrokenEnvError
-from qepi_envs.simulation.copying import CopyError, private_env
+from qepi_envs.simulation.copying import CopyError, private_copy
 from qepi_envs.simulation.runner import Episode, Runner
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
 from qepi_envs.simulation.wrappers import time_limit
 
+_COPIES = 16
 _LONGEST_EPISODE = 10_000  # as for `evaluate`, where there is no time limit
 _KEPT_OBSERVATIONS = 50  # of each episode
 _SEEDS_APART = 10**6  # and so far from those of `evaluate`, and of the search for bounds
@@ -77,13 +79,23 @@ class Episodes:
 
     @contextmanager
     def for_training(self) -> Iterator[Any]:
-        """An environment that an approximate agent may step."""
+        """What an approximate agent steps. Many copies share each product of its matrices."""
         if self._id or not self._can_copy:
             yield self._id or self.env
             return
-        with self._runner(self._seed) as runner:
-            limit = time_limit(self.env)
-            yield gym.wrappers.TimeLimit(runner.env, limit) if limit else runner.env
+        limit = time_limit(self.env)
+        with Simulator.open(self.env, np.zeros(0), self._seed) as simulator:
+            copies = [simulator.fork(self._seed + number).env for number in range(_COPIES)]
+            yield EnvList([gym.wrappers.TimeLimit(x, limit) if limit else x for x in copies])
+
+    def written(self, for_training: bool) -> str:
+        """The environment, as a line of code writes it."""
+        if self._id:
+            return repr(self._id)
+        if not (for_training and self._can_copy):
+            return "env"
+        copies = f"[lambda: copy.deepcopy(env)] * {_COPIES}"
+        return f"gym.vector.SyncVectorEnv({copies}, autoreset_mode='SameStep')"
 
     def _runner(self, seed: int) -> AbstractContextManager[Runner]:
         if not self._can_copy:
@@ -100,7 +112,7 @@ class Episodes:
 
 def _can_copy(env: gym.Env) -> bool:
     try:
-        private_env(env)
+        private_copy(env)
     except CopyError:
         return False
     return True

@@ -103,11 +103,11 @@ class Neighbours:
             return {"samples": math.ceil(factor * self._samples)}
         return None
 
-    def moves(self) -> Iterator[Move]:
+    def moves(self, first: Outcome) -> Iterator[Move]:
         """Those that save steps come first, since they make all the later ones cheaper."""
         moves = [*self._of_discount()]
         if self._grid:
-            moves += [*self._of_actions(), *self._of_grid(self._grid), *self._of_repeat()]
+            moves += [*self._of_actions(first), *self._of_grid(self._grid), *self._of_repeat()]
         if self._is_sampled and self.refines_grid:
             moves.append(Move("fewer samples", {"samples": max(2, self._samples // 4)}, True))
             moves.append(Move("more samples", {"samples": 3 * self._samples}))
@@ -140,9 +140,11 @@ class Neighbours:
             if steps >= 2 and not 0.7 < steps / reach < 1.4:
                 yield Move(name, {"gamma": round(1 - float(f"{1 / steps:.1g}"), 6)})
 
-    def _of_actions(self) -> Iterator[Move]:
-        levels = action_levels(self._discretizer.action_space, self._discretizer.actions)
-        if levels is None:
+    def _of_actions(self, first: Outcome) -> Iterator[Move]:
+        space = self._discretizer.action_space
+        levels = action_levels(space, self._discretizer.actions)
+        at_first = action_levels(space, model_of(first.agent).discretizer.actions)
+        if levels is None or at_first is None:
             return
 
         def option(counts: np.ndarray) -> dict[str, Any]:
@@ -151,6 +153,8 @@ class Neighbours:
         if levels.max() > 3:
             yield Move("fewer actions", option(np.maximum(3, (levels - 1) // 2 | 1)), True)
         yield Move("more actions", option(2 * levels - 1))
+        if (levels < at_first).any():  # fewer may have lost nothing because all were too few
+            yield Move("more actions than at first", option(2 * at_first - 1))
 
     def _of_repeat(self) -> Iterator[Move]:
         repeat = self._discretizer.repeat

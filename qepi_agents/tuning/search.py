@@ -119,16 +119,19 @@ class PlannerSearch:
         return outcome
 
     def refine(self, first: Outcome) -> Stop:
+        self._first = first
         anchor = rung = self._improve(first, may_coarsen=True)  # the last to gain, and the finest
         if Neighbours(anchor, self._fixed).is_exact:
             return self._verdict(Stop.EXACT)
         level = 0
         while True:
             finer = self._finer(rung)
+            if finer is Stop.FIXED:
+                self._improve(anchor, is_last_look=True)
             if isinstance(finer, Stop):
                 return Stop.IMPROVING if finer is Stop.BUDGET and not level else finer
             rung = finer
-            if rung.beats(anchor) or not rung.prediction_holds:
+            if rung.beats(anchor) or not self._best.prediction_holds:
                 rung = self._improve(rung)
             level += 1
             if rung.beats(anchor):
@@ -191,7 +194,11 @@ class PlannerSearch:
         """A local search, which takes the first move that gains."""
         while True:
             neighbours = Neighbours(outcome, self._fixed)
-            moves = [each for each in neighbours.moves() if not (is_last_look and each.saves_steps)]
+            moves = [
+                each
+                for each in neighbours.moves(self._first)
+                if not (is_last_look and each.saves_steps)
+            ]
             if may_coarsen and outcome.prediction_holds and neighbours.refines_grid:
                 moves.insert(0, Move("fewer states", neighbours.finer(1 / _GROWTH) or {}, True))
                 may_coarsen = False

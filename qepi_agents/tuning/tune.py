@@ -154,7 +154,7 @@ def _report(env: Any, trials: Trials, stop: Stop) -> Tuning:
     return Tuning(
         agent=agent,
         options=dict(best.candidate.options),
-        code=best.candidate.code(repr(env) if isinstance(env, str) else "env", on_grid),
+        code=best.candidate.code(episodes.written(isinstance(agent, ApproxAgent)), on_grid),
         evaluation=evaluation,
         trials=trials.records,
         settled=settled,

@@ -49,7 +49,7 @@ def fitted(grid: Grid, visited: np.ndarray, axes: np.ndarray) -> Grid:
             least = -most
         margin = max(_MARGIN * (most - least), grid.span[axis] / (grid.shape[axis] - 1) / 2)
         digits = 1 - math.floor(math.log10(most - least + margin))  # since a user will type them
-        low[axis] = max(round(float(least - margin), digits), min(low[axis], float(least)))
+        low[axis] = max(round(float(least - margin), digits), min(low[axis], float(least))) + 0.0
         high[axis] = min(round(float(most + margin), digits), max(high[axis], float(most)))
     return replace(grid, low=tuple(low), high=tuple(high))
 

@@ -1,0 +1,312 @@
+"""`tune` finds what the defaults miss, keeps to its budget, and says only what it has shown."""
+
+import copy
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import ClassVar
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+import qepi_agents
+import qepi_envs
+from benchmarks.tuning import tasks
+from qepi_agents import QEPI, VI, ApproxPI, ConvergenceWarning, evaluate, tune
+from qepi_agents.cli import main
+from qepi_agents.tuning import search
+from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
+from qepi_envs.simulation import step_counter
+
+
+class Dart(tasks.Task):
+    """One throw. The target lies between the default 11 levels, and on one of 21."""
+
+    observation_space = spaces.Box(0, 1, (1,))
+    action_space = spaces.Box(-1, 1, (1,))
+
+    def start(self):
+        self.x = self.np_random.uniform()
+
+    def show(self):
+        return [self.x]
+
+    def move(self, action):
+        return self.x + 10 * (abs(action[0] - 0.3) < 0.02), True
+
+
+class Walk(tasks.Task):
+    """To a goal at 0.9, for a cost of 1 a step."""
+
+    observation_space = spaces.Box(0, 1, (1,))
+    action_space = spaces.Discrete(2)
+    limit = 20
+
+    def start(self):
+        self.x = self.np_random.uniform(0, 0.5)
+
+    def show(self):
+        return [self.x]
+
+    def move(self, action):
+        self.x = min(max(self.x + (0.1 if action else -0.1), 0.0), 1.0)
+        return -1, self.x > 0.9
+
+
+class Blurred(Walk):
+    """No model can be built of it."""
+
+    def show(self):
+        return [self.x + self.np_random.normal(0, 0.01)]
+
+
+class Patient(gym.Env):
+    """Action 1 pays 1 at once. Action 0 pays 3, but only after `wait` steps of it in a row."""
+
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, wait):
+        self.wait = wait
+        self.observation_space = spaces.Discrete(wait + 1)
+
+    def reset(self, *, seed=None, options=None):
+        self.run = 0
+        return 0, {}
+
+    def step(self, action):
+        reward = 1 if action else 3 * (self.run == self.wait)
+        self.run = 0 if action else min(self.run + 1, self.wait)
+        return self.run, reward, False, False, {}
+
+
+def quick(env, algo=VI, **options):
+    return tune(env, algo, **{"budget": 300_000, "n_episodes": 10} | options)
+
+
+def rebuilt(result, env):
+    names = {"env": env, "gym": gym, "copy": copy} | vars(qepi_envs) | vars(qepi_agents)
+    return eval(result.code, names)
+
+
+def returns(agent, env):
+    return evaluate(agent, env, 10, seed=2_000_000).returns.tolist()
+
+
+def summary(result):
+    return [(str(each.options), each.steps, each.evaluation.mean) for each in result.trials]
+
+
+@pytest.fixture(scope="module")
+def walked():
+    return quick(Walk(), None, budget=100_000)
+
+
+def test_an_easy_task_is_settled_on_fresh_episodes(walked):
+    starts = [Walk().reset(seed=2_000_000 + i)[0][0] for i in range(10)]
+    assert walked.evaluation.returns.tolist() == [-np.ceil((0.9 - x) / 0.1) for x in starts]
+    assert walked.settled
+    assert type(walked.agent) is VI
+    assert {trial.algo for trial in walked.trials} == {"VI", "ApproxPI"}
+    assert max(trial.states or 0 for trial in walked.trials) > 5 * walked.trials[0].states
+
+
+def test_it_prints_every_trial_and_plots_them(walked):
+    lines = str(walked).splitlines()
+    assert lines[0].split() == [
+        "agent",
+        "states",
+        "steps",
+        "seconds",
+        "return",
+        "predicted",
+        "options",
+    ]
+    assert all("+-" in line for line in lines[1 : len(walked.trials) + 1])
+    assert lines[-1].endswith(walked.code)
+    assert "optim" not in str(walked).lower()
+    of_planners, of_approx = walked.plot().axes
+    states = [trial.states for trial in walked.trials if trial.states]
+    assert of_planners.lines[0].get_xdata().tolist() == states
+    assert of_approx.lines[0].get_xdata().tolist() == [12_500]
+
+
+def test_action_levels_are_searched_and_the_line_rebuilds_the_winner(tmp_path):
+    result = quick(Dart(), grid=33)
+    assert result.evaluation.mean > 10 > result.trials[0].evaluation.mean
+    assert not result.settled
+    assert "held fixed" in result.reason
+    assert {trial.states for trial in result.trials} == {33}
+    assert returns(rebuilt(result, Dart()), Dart()) == result.evaluation.returns.tolist()
+    result.agent.save(tmp_path / "agent")
+    assert returns(VI.load(tmp_path / "agent"), Dart()) == result.evaluation.returns.tolist()
+
+
+def test_the_discount_is_searched_on_the_same_model():
+    result = quick(gym.wrappers.TimeLimit(Patient(120), 300), n_episodes=2, tol=0.01)
+    assert (result.trials[0].evaluation.mean, result.evaluation.mean) == (300, 540)
+    assert (result.options, result.settled) == ({"tol": 0.01, "gamma": 0.999}, True)
+    assert {t.steps for t in result.trials[1:]} == {600}  # their episodes alone
+
+
+def test_where_no_model_can_be_built_approx_pi_wins():
+    env = gym.wrappers.TimeLimit(Blurred(), 15)
+    result = quick(env, None, budget=20_000)
+    assert "ModelError" in result.trials[0].error
+    assert result.evaluation.terminated == 1
+    assert not result.settled
+    again = rebuilt(result, env)
+    np.testing.assert_equal(again.get_parameters(), result.agent.get_parameters())
+
+
+def test_a_refusal_is_raised_if_nothing_else_may_be_tried():
+    with pytest.raises(ModelError, match="set_state"):
+        quick(Blurred())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", [tasks.Cart, Blurred, tasks.Battery])
+def test_the_budget_counts_every_real_step(kind, monkeypatch):
+    taken = []
+    monkeypatch.setattr(kind, "step", lambda *args, step=kind.step: taken.append(0) or step(*args))
+    monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 1600)
+    monkeypatch.setattr(search, "_FAIR_TIMESTEPS", 0)
+    result = quick(kind(), None, budget=30_000, n_episodes=4)
+    reported = sum(trial.steps for trial in result.trials) + result.evaluation.lengths.sum()
+    assert 0.9 * reported <= len(taken) <= reported <= 30_000
+
+
+def test_an_executor_changes_nothing():
+    with ThreadPoolExecutor(2) as executor:
+        there = quick(Walk(), budget=12_000, executor=executor)
+    assert summary(there) == summary(quick(Walk(), budget=12_000))
+
+
+def test_the_users_environment_is_left_alone():
+    env = Blurred()
+    quick(env, None, budget=20_000)
+    assert vars(env).keys() <= {"_np_random", "_np_random_seed"}
+
+
+def test_one_that_cannot_be_copied_is_stepped_itself():
+    env = Walk()
+    env.thread = threading.local()
+    env.numbers = (number for number in range(3))
+    assert quick(env, None, budget=15_000).evaluation.terminated == 1
+
+
+def test_ctrl_c_returns_the_best_so_far(monkeypatch):
+    def pressed_once(counter, name, value):
+        vars(counter)[name] = value
+        if name == "steps" and value > 10_000:
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(step_counter.StepCounter, "__setattr__", pressed_once)
+    result = quick(Walk())
+    assert (result.settled, result.reason) == (False, "it was interrupted")
+    assert result.evaluation.terminated == 1
+
+
+def test_an_error_in_a_later_trial_loses_nothing():
+    class Fragile(Dart):
+        def move(self, action):
+            assert abs(action[0] - 0.1) > 0.01, "not a default level"
+            return super().move(action)
+
+    result = quick(Fragile(), grid=9)
+    assert "not a default level" in str(result)
+    assert result.evaluation.mean > 0
+
+
+def test_a_model_that_mispredicts_is_never_settled():
+    def too_kind(states, action):
+        return states + (0.3 if action else -0.3), -1, states[:, 0] > 0.6
+
+    with pytest.warns(ModelWarning, match="dynamics differs"):
+        result = quick(
+            GridMDPWrapper(Walk(), 9, dynamics=too_kind), gamma=0.9, repeat=1, budget=10_000
+        )
+    assert not result.settled
+    assert result.trials[0].predicted > result.trials[0].evaluation.mean + 2
+    assert "dynamics=dynamics" in result.code
+
+
+def test_memory_limits_the_grid(monkeypatch):
+    monkeypatch.setattr(search, "MOST_MEMORY", 100_000)
+    result = quick(Walk())
+    assert max(trial.states for trial in result.trials) * 2 * 28 <= 100_000
+    assert "too large" in result.reason
+
+
+def test_a_noisy_model_gets_more_samples():
+    class Coins(gym.Env):
+        observation_space = spaces.Discrete(1)
+        action_space = spaces.Discrete(2)
+        chances: ClassVar = [0.3, 0.7]
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return 0, {}
+
+        def step(self, action):
+            return 0, float(self.np_random.random() < self.chances[action]), True, False, {}
+
+    result = quick(gym.wrappers.TimeLimit(Coins(), 1), n_episodes=100)
+    samples = [trial.options["samples"] for trial in result.trials if "samples" in trial.options]
+    assert len(samples) == 3
+    assert samples == sorted(samples)
+    assert result.settled
+    assert result.agent.predict(0)[0] == 1
+
+
+def test_under_vec_normalize_the_agent_takes_normalised_observations():
+    venv = VecNormalize(DummyVecEnv([Dart]))
+    venv.obs_rms.mean[:] = 5
+    agent = quick(venv, grid=9, actions=3).agent
+    values = agent.action_values(venv.normalize_obs(np.float32([0.5])))
+    assert values.min() == pytest.approx(0.5, abs=1e-4)
+
+
+def test_episodes_with_no_end_are_cut():
+    result = quick(Patient(2), n_episodes=2)
+    assert result.evaluation.lengths.tolist() == [1000, 1000]
+
+
+def test_no_paid_sampler_is_used():
+    """The guard of every test fails this one if a cloud client is so much as made."""
+    with pytest.warns(UserWarning, match="never uses a paid sampler"):
+        result = quick("FrozenLake-v1", QEPI, sampler="qpu", gamma=0.5, tol=0.05)
+    assert result.agent.sampler_calls > 0
+    assert "qpu" not in result.code
+
+
+def test_the_winners_warning_is_passed_on():
+    with pytest.warns(ConvergenceWarning, match="no reward"):
+        result = quick("MountainCar-v0", ApproxPI, total_timesteps=4000, n_episodes=2)
+    assert result.code == "ApproxPI('MountainCar-v0', seed=0).learn(4_000)"
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"algo": "vi"}, TypeError, "one of the classes"),
+        ({"gird": 5}, TypeError, "Did you mean 'grid'"),
+        ({"grid": 5, "features": 40}, TypeError, "Neither"),
+        ({"gamma": 2}, ValueError, "gamma"),
+        ({"budget": 100}, ValueError, "Raise budget"),
+        ({"n_episodes": 1}, ValueError, "at least 2"),
+        ({"env": FiniteMDP.from_arrays([[[1]]], [[0]])}, TypeError, "a model already"),
+    ],
+)
+def test_bad_input_is_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        tune(**{"env": Walk()} | options)
+
+
+def test_the_command_saves_the_winner(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["tune", "CliffWalking-v1", "--episodes", "2", "--out", str(tmp_path / "cliff")])
+    assert "Settled" in capsys.readouterr().out
+    assert evaluate(VI.load(tmp_path / "cliff"), "CliffWalking-v1", 1).mean == -13
