@@ -7,14 +7,15 @@ from typing import Any
 import click
 
 from benchmarks import running
-from benchmarks.environments.cases import CASES, solve
+from benchmarks.environments.cases import CASES, solve, solve_by_tuning
 from benchmarks.reporting import print_table
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(CASES), case_sensitive=False))
+@click.option("--tune", "tunes", is_flag=True, help="Also run tune, which takes far longer.")
 @running.options
-def main(names: tuple[str, ...], **common: Any) -> None:
+def main(names: tuple[str, ...], tunes: bool, **common: Any) -> None:
     """Solve published environments with `VI(env).learn()`: those named, or all of them."""
     run = running.Run(**common)
     names = names or run.pick(("DynaMaze",), tuple(CASES)[1:5], tuple(CASES))
@@ -38,6 +39,12 @@ def main(names: tuple[str, ...], **common: Any) -> None:
         | {"warned": bool(results[name]["said"])}
         for name in names
     ]
+    if tunes:
+        budget = run.pick(50_000, 200_000, 2_000_000)
+        jobs = {name: partial(solve_by_tuning, name, share, budget) for name in names}
+        settings = {"share_of_episodes": share, "budget": budget}
+        tuned = run.execute("environments-tuned", settings, jobs, timing="one core")
+        rows = [row | tuned[name] for row, name in zip(rows, names, strict=True)]
     print_table("VI(env).learn(), with no option", rows)
 
 

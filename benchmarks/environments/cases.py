@@ -1,4 +1,4 @@
-"""The environments, what each should give, and one run of `VI(env).learn()`."""
+"""The environments, what each should give, and one run each of `VI(env).learn()` and `tune`."""
 
 import importlib
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.measuring import timed
 from benchmarks.results import Result
-from qepi_agents import VI, evaluate
+from qepi_agents import VI, evaluate, tune
 from qepi_envs import FiniteMDP, ModelError, ModelWarning
 
 
@@ -39,6 +39,7 @@ def _weighed(*weights: float) -> Callable[[gym.Env], gym.Env]:
 
 _DECISION = "decisionrl.envs.gym"
 _HIDDEN = "hidden state"
+_NO_MODEL = "ApproxPI"
 _SAFETY = "safety_gridworlds_gymnasium"
 CASES = {
     "Blackjack": Case("gymnasium", "Blackjack-v1", "-0.043, the optimum", -0.055, episodes=100_000),
@@ -97,6 +98,9 @@ CASES = {
     ),
     "Pendulum in JAX": Case("jax", "phys2d/Pendulum-v0", "about -140, as in NumPy", -165),
     "LunarLander": Case("Box2D", "LunarLander-v3", "a refusal", "8 axes"),
+    "InvertedDoublePendulum": Case("mujoco", "InvertedDoublePendulum-v5", "a refusal", _NO_MODEL),
+    "Reacher": Case("mujoco", "Reacher-v5", "a refusal", _NO_MODEL),
+    "Hopper": Case("mujoco", "Hopper-v5", "a refusal", _NO_MODEL),
     "BinPacking": Case("or_gymnasium", "BinPacking-v0", "a refusal", "max_states"),
 }
 
@@ -105,25 +109,32 @@ def _as_given(env: gym.Env, max_states: int | None) -> Any:
     return env if max_states is None else FiniteMDP.from_env(env, max_states=max_states)
 
 
+def _make(case: Case) -> gym.Env:
+    module: Any = importlib.import_module(case.module)
+    if case.module == "gym_classics":
+        module.register("gymnasium")
+    if case.module == _DECISION:
+        module.register_envs()
+    return case.wrap(gym.make(case.env_id, disable_env_checker=True))
+
+
+def _mean_return(agent: Any, env: gym.Env, case: Case, share_of_episodes: float) -> float:
+    episodes = max(1, round(case.episodes * share_of_episodes))
+    return evaluate(agent, env, episodes, max_steps=1000).mean
+
+
 def solve(name: str, share_of_episodes: float) -> Result:
     case = CASES[name]
-    module: Any = importlib.import_module(case.module)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", ModelWarning)
-        if case.module == "gym_classics":
-            module.register("gymnasium")
-        if case.module == _DECISION:
-            module.register_envs()
-        env = case.wrap(gym.make(case.env_id, disable_env_checker=True))
+        env = _make(case)
         try:
             agent, seconds = timed(lambda: VI(_as_given(env, case.max_states)).learn())
         except ModelError as error:
             return {"met": str(case.least) in str(error), "said": str(error)}
         said = " ".join(str(warning.message) for warning in caught)
-        mean = evaluate(
-            agent, env, max(1, round(case.episodes * share_of_episodes)), max_steps=1000
-        ).mean
+        mean = _mean_return(agent, env, case, share_of_episodes)
     right = case.least in said if isinstance(case.least, str) else mean >= case.least and not said
     return {
         "states": agent.mdp.n_states,
@@ -132,3 +143,17 @@ def solve(name: str, share_of_episodes: float) -> Result:
         "met": bool(right),
         "said": said,
     }
+
+
+def solve_by_tuning(name: str, share_of_episodes: float, budget: int) -> Result:
+    case = CASES[name]
+    with warnings.catch_warnings(action="ignore"):
+        env = _make(case)
+        episodes = max(2, round(100 * share_of_episodes))
+        result, seconds = timed(lambda: tune(env, budget=budget, n_episodes=episodes))
+        return {
+            "tuned_return": _mean_return(result.agent, env, case, share_of_episodes),
+            "tuned_agent": type(result.agent).__name__,
+            "settled": result.settled,
+            "tuning_seconds": seconds,
+        }

@@ -4,6 +4,7 @@ import inspect
 import reprlib
 import textwrap
 import warnings
+from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -67,11 +68,15 @@ def looks_secret(name: str) -> bool:
 
 
 def available_memory() -> int:
-    available = int(psutil.virtual_memory().available)
-    try:  # inside a container, psutil reports the host's memory
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
+    limits = [int(psutil.virtual_memory().available)]
+    with suppress(OSError, ValueError):  # inside a container, psutil reports the host's memory
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(AttributeError):  # only some systems have `ulimit -v`
+        process = psutil.Process()
+        cap, _ = process.rlimit(psutil.RLIMIT_AS)
+        if cap != psutil.RLIM_INFINITY:
+            limits.append(max(0, cap - process.memory_info().vms))
+    return min(limits)
 
 
 def require_memory(n_bytes: int, what: str, fix: str) -> None:

@@ -15,6 +15,8 @@ from qepi_envs.simulation.stepped_dynamics import SetState
 HOOKS = ("set_state", "to_state", "dynamics")
 # Of a grid, by resolution, unless the environment is built in.
 DEFAULT_STATES = {"finer": 2**16, "fine": 2**14, "medium": 2**14, "coarse": 2**12, "draft": 2**11}
+# Far above what helps. A larger number is a slip, which would take hours to show.
+_LIMITS = {"repeat": 10_000, "samples": 10**7}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,9 @@ class Options:
         for name, least in (("samples", 1), ("max_states", 1), ("seed", 0)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_integer(name, getattr(self, name), least))
+        for name, most in _LIMITS.items():
+            if (getattr(self, name) or 0) > most:
+                raise ValueError(f"{name} must be at most {most:,}, got {getattr(self, name):,}.")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}  # it cannot travel, and changes no result

@@ -66,33 +66,32 @@ def test_a_goal_beyond_float64_is_reported_and_the_advice_works():
     assert evaluate(VI(path, gamma=0.9).learn(), path, 1).terminated == 1
 
 
-def test_a_coarse_grid_is_named_and_the_advice_works():
-    with pytest.warns(ModelWarning, match=r"earned -200 .* predicted -5\d.*try grid=\(7, 7\)"):
+def test_a_shortfall_gives_the_figures_and_guesses_no_cause():
+    with pytest.warns(ModelWarning, match=r"earned -200 .* predicted -5\d.*tune\(env\)") as caught:
         VI(CAR, grid=4).learn()
-    with pytest.warns(ModelWarning, match=r"a coarse grid: try grid=\(13, 13\)"):
-        VI(CAR, grid=7).learn()
+    assert not re.search("cause|coarse|bounds|hidden", str(caught[0].message))
     assert evaluate(VI(CAR, grid=25).learn(), CAR).terminated == 1
 
 
-def test_tight_bounds_are_named_and_the_advice_works():
+def test_tight_bounds_are_told():
     def uphill(high):
         env = wrappers.TransformReward(bare := Slider(), lambda _: bare.state[0] - 0.2)
         return GridMDPWrapper(wrappers.TimeLimit(env, 50), 33, bounds=(0, high))
 
     with pytest.warns(ModelWarning) as caught:
         VI(uphill(0.8)).learn()
-    assert re.search(r"likely cause is the bounds.*to \[0\.9", str(caught[-1].message))
+    assert "tune(env)" in str(caught[-1].message)
     assert VI(uphill(1)).learn().converged
 
 
-def test_too_few_samples_are_named_and_the_advice_works():
+def test_too_few_samples_are_told():
     icy = Risky(draw=lambda env: env.np_random.random() / 4)  # it breaks four times in ten
     lucky = next(
         env
         for seed in range(20)
         if (env := GridMDPWrapper(icy, 5, samples=2, seed=seed)).mdp.rewards[4].max() == 1
     )
-    with pytest.warns(ModelWarning, match="too few samples, so leave samples= out"):
+    with pytest.warns(ModelWarning, match="does not match the environment"):
         VI(lucky).learn()
     assert evaluate(VI(GridMDPWrapper(icy, 5)).learn(), icy).mean == 1
 
@@ -113,9 +112,9 @@ def test_the_check_changes_no_result(monkeypatch):
     np.testing.assert_equal((env.unwrapped.state, env.np_random.bit_generator.state), before)
 
 
-def test_waiting_for_a_hop_that_never_comes_is_reported_and_the_advice_works():
+def test_waiting_for_a_hop_that_never_comes_is_told():
     env_id = "MountainCarContinuous-v0"
-    with pytest.warns(ModelWarning, match=r"earned 0 .*try grid=\(63, 63\)"):
+    with pytest.warns(ModelWarning, match=r"earned 0 .*tune"):
         VI(env_id, grid=32).learn()
     assert evaluate(VI(env_id, grid=63).learn(), env_id, 2).mean > 99
 

@@ -1,0 +1,158 @@
+"""A default grid has the states that the docs give, and is told of if a finer one earns more."""
+
+import itertools
+import re
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from benchmarks.tuning import tasks
+from qepi_agents import VI, ApproxPI, evaluate
+from qepi_envs import GridMDPWrapper, ModelError, ModelWarning, options
+from qepi_envs.extraction.enumeration import budget
+from tests import continuous_quirks as quirks
+
+
+class LateCart(tasks.Cart):
+    observation_space = spaces.Box(np.float32([-2, -2, 0]), np.float32([2, 2, 2]))
+
+    def start(self):
+        super().start()
+        self.waiting = 1
+
+    def show(self):
+        return self.x, self.v, self.waiting
+
+    def move(self, action):
+        due, self.waiting = self.waiting, int(action)
+        return super().move(due)
+
+
+class Trader(tasks.Task):
+    """It shows a price and its change, and keeps only the day."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (3,))
+    action_space = spaces.Discrete(2)
+
+    def __init__(self, days):
+        self.prices = 100 + np.random.default_rng(3).normal(size=days + 1).cumsum().round(2)
+        self.limit = 2 * days
+
+    def start(self):
+        self.day, self.held = 1, 0
+
+    def show(self):
+        return self.prices[self.day], self.prices[self.day] - self.prices[self.day - 1], self.held
+
+    def move(self, action):
+        self.day, self.held = self.day + 1, int(action)
+        return self.held * self.show()[1], self.day == len(self.prices) - 1
+
+
+def test_a_short_integer_axis_leaves_its_states_to_the_others():
+    assert repr(VI(LateCart())) == "<VI: 75x75x3 states, 0 steps>"
+
+
+@pytest.mark.parametrize("days", [100, 400])
+def test_floats_that_take_few_values_are_enumerated(days):
+    env = Trader(days)
+    every_rise = np.diff(env.prices[1:]).clip(min=0).sum()
+    assert evaluate(VI(env).learn(), env, 1).mean == pytest.approx(every_rise)
+
+
+def prize(states, action):
+    """Standing still pays a little. A bump at 0.5, between the default vertices, pays much more."""
+    moved = states + 0.25 * (action - 1)
+    return moved, 0.1 * (action == 1) + 5.0 * (abs(states[:, 0] - 0.5) < 0.2), False
+
+
+class Prize(tasks.Task):
+    observation_space = spaces.Box(-8, 8, (1,))
+    action_space = spaces.Discrete(3)
+    limit = 20
+
+    def start(self):
+        self.state = self.np_random.uniform(-1, 1, 1)
+
+    def show(self):
+        return self.state
+
+    def move(self, action):
+        (self.state,), (reward,), _ = prize(self.state[None], action)
+        return reward, False
+
+
+def test_a_grid_that_predicts_little_and_earns_it_is_told_and_the_advice_works(monkeypatch):
+    monkeypatch.setitem(options.DEFAULT_STATES, "fine", 17)
+    with pytest.warns(ModelWarning, match="that of a finer grid.*tune") as caught:
+        default = VI(Prize()).learn()
+    advice = re.search(r"GridMDPWrapper\(.*\)\)", str(caught[0].message))[0]
+    finer = VI(eval(advice, {"GridMDPWrapper": GridMDPWrapper, "env": Prize()})).learn()
+    assert evaluate(finer, Prize(), 20).mean > 2 * evaluate(default, Prize(), 20).mean
+
+
+def test_a_fault_from_only_some_starts_is_told(monkeypatch):
+    monkeypatch.setitem(options.DEFAULT_STATES, "fine", 7**4)
+    with pytest.warns(ModelWarning, match=r"model predicted.*tune\(env\)"):
+        VI(GridMDPWrapper(tasks.Robot(), actions=3)).learn()
+
+
+def test_a_counter_from_a_wrapper_is_pointed_to_approx_pi():
+    env = gym.wrappers.TimeAwareObservation(gym.wrappers.TimeLimit(tasks.Cart(), 60))
+    with pytest.raises(ModelError, match=r"ApproxPI\(env\), or tune\(env\)"):
+        VI(env)
+    assert ApproxPI(env).observation_space.shape == (3,)
+
+
+def test_the_clock_refuses_and_never_chooses_a_grid(monkeypatch):
+    class Counter(tasks.Task):
+        observation_space = spaces.Box(0, 10**7, (1,), np.int64)
+        action_space = spaces.Discrete(2)
+
+        def start(self):
+            self.count = 0
+
+        def show(self):
+            return [self.count]
+
+        def move(self, action):
+            self.count += 1 + 100 * int(action)
+            return action, False
+
+    monkeypatch.setattr(budget, "SECONDS", 0)
+    with pytest.raises(ModelError, match=r"0 seconds.*pass grid="):
+        VI(Counter())
+
+
+@pytest.mark.parametrize("options", [{"repeat": 10**6}, {"samples": 10**9}])
+def test_a_slip_of_a_size_is_refused_at_once(options):
+    with pytest.raises(ValueError, match="must be at most 10,000"):
+        GridMDPWrapper(tasks.Cart(), **options)
+
+
+@pytest.mark.parametrize("seed", [2, 7, 8])
+def test_a_random_task_is_solved_in_silence(seed):
+    assert quirks.grade_learn(quirks.draw_task(seed))[0] is quirks.Grade.RIGHT
+
+
+@pytest.mark.parametrize("aim", ["arrive", "stay near"])
+def test_the_closed_form_is_the_best_of_all_action_sequences(aim):
+    task = quirks.draw_task(0, aim=aim, axes=2, acts="discrete", room=4, clock="truncated")
+    task.speed, task.radius, task.limit = 0.6, 0.35, 4
+    env = quirks.build_env(task)
+
+    def total(actions):
+        env.reset(seed=1)
+        rewards = []
+        for action in actions:
+            _, reward, ended, *_ = env.step(action)
+            rewards.append(reward)
+            if ended:
+                break
+        return sum(rewards)
+
+    best = max(map(total, itertools.product(range(5), repeat=4)))
+    env.reset(seed=1)
+    assert quirks.best_return(task, env.at) == pytest.approx(best)
