@@ -24,7 +24,6 @@ LANDER = "LunarLander-v3"
 # RL Zoo has no settings for the quadrotor, so there PPO has stock ones, and ApproxPI's steps.
 RIVALS = TUNED_PAST_THE_GRID | {QUADROTOR: replace(STOCK, steps=DEFAULT_TIMESTEPS)}
 SAMPLER_TASKS = [LANDER, "InvertedDoublePendulum-v5", QUADROTOR]
-CONTROL_SEEDS = 3
 
 
 def pi(run: running.Run) -> None:
@@ -50,7 +49,7 @@ def qepi(run: running.Run) -> None:
         for seed in _seeds(run)
         for task in SAMPLER_TASKS
         for name, make in SOLVERS.items()
-        if make is ApproxQEPI or seed < CONTROL_SEEDS
+        if seed == 0 or (make is ApproxQEPI and task != QUADROTOR)  # the rest are controls
     }
     run.execute("approx-qepi", _settings(run), jobs, any_hardware=True)
 

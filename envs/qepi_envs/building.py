@@ -26,7 +26,7 @@ from qepi_envs.options import Options
 from qepi_envs.simulation.fingerprint import Fingerprint
 from qepi_envs.simulation.wrappers import NORMALISERS, refuse_layers
 
-_RESETS = 300  # that must all differ, for the starts to count as continuous
+_RESETS = 300  # that must nearly all differ, for the starts to count as continuous
 
 
 class LazyModel:
@@ -212,4 +212,4 @@ def _has_continuous_parts(source: Source) -> bool:
         for _ in range(_RESETS):
             simulator.reset()
             at_starts.update(fractions(simulator.observation))
-    return _RESETS in Counter(place for place, _ in at_starts).values()
+    return max(Counter(place for place, _ in at_starts).values(), default=0) > 0.97 * _RESETS

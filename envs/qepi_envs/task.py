@@ -196,7 +196,7 @@ def _unpack(env: Any) -> tuple[Any, gym.Env]:
 def wrapper_options(env: gym.Env) -> Options | None:
     """Those of a `GridMDPWrapper` in `env`."""
     wrapper = _options_wrapper(env)
-    return wrapper and wrapper._options  # noqa: SLF001  # kept off the public wrapper
+    return wrapper._options if wrapper else None  # noqa: SLF001  # kept off the public wrapper
 
 
 def _options_wrapper(env: gym.Env) -> OptionsWrapper | None:

@@ -103,7 +103,7 @@ class Neighbours:
             return {"samples": math.ceil(factor * self._samples)}
         return None
 
-    def moves(self, first: Outcome) -> Iterator[Move]:
+    def moves(self, first: Outcome) -> list[Move]:
         """Those that save steps come first, since they make all the later ones cheaper."""
         moves = [*self._of_discount()]
         if self._grid:
@@ -112,7 +112,7 @@ class Neighbours:
             moves.append(Move("fewer samples", {"samples": max(2, self._samples // 4)}, True))
             moves.append(Move("more samples", {"samples": 3 * self._samples}))
         allowed = (move for move in moves if self._fixed.isdisjoint(move.changes))
-        return iter(sorted(allowed, key=lambda move: not move.saves_steps))
+        return sorted(allowed, key=lambda move: not move.saves_steps)
 
     @property
     def _is_sampled(self) -> bool:

@@ -121,7 +121,7 @@ class Trials:
         """Train and evaluate a candidate. A planner can reuse the model of an earlier `task`."""
         with self._attempt(candidate, most_steps) as caught:
             if issubclass(candidate.algo, ApproxAgent):
-                agent = self._train_approx(candidate)
+                agent: Any = self._train_approx(candidate)
             else:
                 agent = self._planner(candidate, task)
                 learn_unvalidated(agent)

@@ -12,7 +12,8 @@ from qepi_agents.agents.vi import VI
 from qepi_agents.tuning.candidate import MODEL_OPTIONS, Candidate, options_taken_by
 from qepi_agents.tuning.episodes import Episodes
 from qepi_agents.tuning.result import Tuning
-from qepi_agents.tuning.search import Stop, search
+from qepi_agents.tuning.search import search
+from qepi_agents.tuning.stop import Stop
 from qepi_agents.tuning.trials import Trials, holding_back_messages
 from qepi_envs import FiniteMDP
 from qepi_envs.errors import brief, check_integer
@@ -92,7 +93,7 @@ def _algos_taking(algo: Any, options: dict[str, Any]) -> list[type]:
             "algo must be one of the classes VI, SoftVI, PI, QEPI, ApproxPI and ApproxQEPI, or "
             f"None; got {brief(algo)}."
         )
-    algos = [algo] if algo else [VI, ApproxPI]
+    algos: list[type] = [algo] if algo else [VI, ApproxPI]
     if taking := [each for each in algos if options.keys() <= options_taken_by(each)]:
         return taking
     names = " and ".join(each.__name__ for each in algos)
@@ -150,15 +151,14 @@ def _report(env: Any, trials: Trials, stop: Stop) -> Tuning:
     for warning in best.warnings:
         warnings.warn(warning, stacklevel=3)
     on_grid = isinstance(agent, Planner) and task_of(agent).discretizer.grid is not None
-    settled = stop in (Stop.SETTLED, Stop.EXACT)
     return Tuning(
         agent=agent,
         options=dict(best.candidate.options),
         code=best.candidate.code(episodes.written(isinstance(agent, ApproxAgent)), on_grid),
         evaluation=evaluation,
         trials=trials.records,
-        settled=settled,
-        reason=stop.value + ", and the predicted return matches the real one" * settled,
+        settled=stop.is_settled,
+        reason=stop.value + ", and the predicted return matches the real one" * stop.is_settled,
         _winner=trials.records.index(best.trial),
         _seeds=episodes.fresh_seeds,
     )

@@ -16,7 +16,7 @@ import qepi_envs
 from benchmarks.tuning import tasks
 from qepi_agents import QEPI, VI, ApproxPI, ConvergenceWarning, evaluate, tune
 from qepi_agents.cli import main
-from qepi_agents.tuning import search
+from qepi_agents.tuning import planner_search, search
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
 from qepi_envs.simulation import step_counter
 
@@ -234,7 +234,7 @@ def test_a_model_that_mispredicts_is_never_settled():
 
 
 def test_memory_limits_the_grid(monkeypatch):
-    monkeypatch.setattr(search, "MOST_MEMORY", 100_000)
+    monkeypatch.setattr(planner_search, "_MOST_MEMORY", 100_000)
     result = quick(Walk())
     assert max(trial.states for trial in result.trials) * 2 * 28 <= 100_000
     assert "too large" in result.reason

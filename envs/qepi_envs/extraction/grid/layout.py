@@ -126,7 +126,7 @@ def _default_shape(
         listed = integer & (box.span < max(side, 64))
         # Short integer axes leave more of the states to the others.
         left = states / np.prod(box.span[listed] + 1)
-        side = max(side, _side(left, max(1, np.count_nonzero(~listed))))
+        side = max(side, _side(left, max(1, int((~listed).sum()))))
         return tuple(np.where(listed, box.span + 1, side).astype(int).tolist())
     wanted = builtin.grids.get(options.resolution, builtin.grids["coarse"])
     if is_vectorised:

@@ -1,0 +1,199 @@
+"""The search of a planner's options: cheap moves, then ever finer models while they gain.
+
+Returns do not rise steadily with the states, so one level step is no plateau.
+"""
+
+from collections import Counter
+
+from qepi_agents.agents.planner import task_of
+from qepi_agents.agents.qepi import QEPI
+from qepi_agents.agents.vi import VI
+from qepi_agents.tuning.candidate import Candidate, written
+from qepi_agents.tuning.moves import Cost, Move, Neighbours, pinned
+from qepi_agents.tuning.stop import Stop
+from qepi_agents.tuning.trials import Outcome, Trials
+from qepi_envs.extraction.grid import resizing
+from qepi_envs.task import Task
+
+_MOST_MEMORY = 2 * 10**9  # bytes, for one model
+_GROWTH = 2.5  # of the states or samples, from one model to the next finer
+LEAST_GROWTH = 1.4  # that still counts as finer
+_LEVEL_MODELS = 3  # in a row, for the search to be settled
+_MOST_LEVEL_MODELS = 6  # in a row, while the predicted return is wrong
+_TRIES_OF_A_MOVE = 2  # that fail, after which only the last look tries it
+
+# As shares of the budget:
+_FIRST_MODEL = 1 / 8
+_ONE_MOVE = 1 / 12
+_ALL_MOVES = 1 / 3
+_WHILE_BEHIND = 1 / 6  # that a planner gets to catch up with ApproxPI
+
+
+def first_trial(trials: Trials, candidate: Candidate, fixed: set[str]) -> Outcome | None:
+    """The planner as it comes, on a smaller grid if the budget is too small for its own."""
+    most_steps = trials.budget // 2
+    task = trials.lay_out(candidate, most_steps)
+    if task is None or task.model is None:
+        return None
+    grid = task.discretizer.grid
+    share = _FIRST_MODEL * trials.budget / max(1, Cost.of(task.model, False, None).steps)
+    if share >= 1 or grid is None or "grid" in fixed or task.model.is_built:
+        return trials.run(candidate, task, most_steps)
+    smaller = resizing.resized(grid, share, resizing.continuous_axes(grid, grid.vertices(0, 1)))
+    candidate = pinned(candidate, task.model).changed({"grid": smaller.shape})
+    return trials.run(candidate, most_steps=most_steps)
+
+
+class PlannerSearch:
+    """It starts from the `first` trial, and leaves `reserve` steps of the budget unspent."""
+
+    def __init__(self, trials: Trials, first: Outcome, fixed: set[str], reserve: int) -> None:
+        self._trials = trials
+        self._first = first
+        self._fixed = fixed
+        self._reserve = reserve
+        self._tried = {_key(Neighbours(first, fixed).candidate({}), first)}
+        self._failures: Counter[str] = Counter()
+        self._steps_of_moves = 0
+        self._skipped_a_move = False
+
+    def run(self) -> Stop:
+        anchor = self._improve(self._first, may_coarsen=True)  # the last model to gain
+        if Neighbours(anchor, self._fixed).is_exact:
+            return self._verdict(Stop.EXACT)
+        finest = anchor
+        level = 0  # finer models since the anchor
+        while True:
+            finer = self._finer(finest)
+            if finer is Stop.FIXED:
+                self._improve(anchor, is_last_look=True)
+            if isinstance(finer, Stop):
+                return Stop.IMPROVING if finer is Stop.BUDGET and not level else finer
+            level += 1
+            finest = finer
+            if finest.beats(anchor) or not self._best.prediction_holds:
+                finest = self._improve(finest)
+
+            enough = _LEVEL_MODELS if self._best.prediction_holds else _MOST_LEVEL_MODELS
+            if level >= enough and not finest.beats(anchor):
+                # The moves that seemed too dear or too unlikely get their turn before the verdict.
+                self._skipped_a_move = False
+                finest = self._improve(anchor, is_last_look=True)
+                if not finest.beats(anchor):
+                    return Stop.BUDGET if self._skipped_a_move else self._verdict(Stop.SETTLED)
+            if finest.beats(anchor):
+                anchor = finest
+                level = 0
+
+    @property
+    def _best(self) -> Outcome:
+        assert self._trials.best_planner is not None
+        return self._trials.best_planner
+
+    @property
+    def _steps_left(self) -> int:
+        return self._trials.steps_left - self._reserve
+
+    @property
+    def _is_behind(self) -> bool:
+        trials = self._trials
+        has_had_its_turn = trials.counter.steps > _WHILE_BEHIND * trials.budget
+        return has_had_its_turn and trials.best is trials.best_approx
+
+    def _verdict(self, if_sound: Stop) -> Stop:
+        if not self._best.prediction_holds:
+            return Stop.MISMATCH
+        return Stop.WARNED if self._best.was_warned_of else if_sound
+
+    def _finer(self, outcome: Outcome) -> Outcome | Stop:
+        neighbours = Neighbours(outcome, self._fixed)
+        if neighbours.finer(_GROWTH) is None:
+            return Stop.FIXED
+        if self._is_behind:
+            return Stop.BEHIND
+        # A tenth is kept back, since a grid's sides are rounded.
+        affordable = 0.9 * self._steps_left / max(1, neighbours.cost.steps)
+        room = _MOST_MEMORY / neighbours.cost.memory
+        if neighbours.refines_grid:
+            room = min(room, _most_states(outcome.candidate.algo) / outcome.agent.mdp.n_states)
+        if min(affordable, room) < LEAST_GROWTH:
+            return Stop.BUDGET if affordable < room else Stop.TOO_LARGE
+        is_last = affordable < _GROWTH * (1 + LEAST_GROWTH)  # so it may as well have all the rest
+        changes = neighbours.finer(min(affordable if is_last else _GROWTH, room))
+        assert changes is not None
+        candidate = neighbours.candidate(changes)
+        if _key(candidate, outcome) == _key(neighbours.candidate({}), outcome):
+            return Stop.BUDGET  # the least step that a side can take is beyond it
+        self._tried.add(_key(candidate, outcome))
+        return self._trials.run(candidate) or Stop.FAILED
+
+    def _improve(
+        self, outcome: Outcome, may_coarsen: bool = False, is_last_look: bool = False
+    ) -> Outcome:
+        """A local search, which takes the first move that gains."""
+        while True:
+            neighbours = Neighbours(outcome, self._fixed)
+            moves = neighbours.moves(self._first)
+            if is_last_look:
+                moves = [move for move in moves if not move.saves_steps]
+            if may_coarsen and outcome.prediction_holds and neighbours.refines_grid:
+                moves.insert(0, Move("fewer states", neighbours.finer(1 / _GROWTH) or {}, True))
+                may_coarsen = False
+            for move in moves:
+                if self._failures[move.name] >= _TRIES_OF_A_MOVE and not is_last_look:
+                    continue
+                moved = self._try(outcome, neighbours, move, is_last_look)
+                if moved is None:
+                    continue
+                if moved.beats(outcome) or (move.saves_steps and not outcome.beats(moved)):
+                    outcome = moved
+                    break
+                self._failures[move.name] += 1
+            else:
+                return outcome
+
+    def _try(
+        self, outcome: Outcome, neighbours: Neighbours, move: Move, is_last_look: bool
+    ) -> Outcome | None:
+        """None if the move has been tried, or is too dear, or fails."""
+        key = _key(neighbours.candidate({}).changed(move.changes), outcome)
+        if key in self._tried or self._is_behind:
+            return None
+        candidate = neighbours.candidate(move.changes)
+        allowed = self._steps_left
+        if move.changes.keys() == {"gamma"}:  # the same model will do
+            task = task_of(outcome.agent) if allowed > 0 else None
+        else:
+            if not (is_last_look or move.saves_steps):
+                left_for_moves = _ALL_MOVES * self._trials.budget - self._steps_of_moves
+                allowed = int(min(allowed, left_for_moves, _ONE_MOVE * self._trials.budget))
+            task = self._lay_out(candidate, neighbours, allowed)
+        if task is None:
+            self._skipped_a_move = True
+            return None
+        self._tried.add(key)
+        return self._trials.run(candidate, task)
+
+    def _lay_out(self, candidate: Candidate, beside: Neighbours, allowed: int) -> Task | None:
+        """The task of a move, if its model can be built in the steps that are `allowed`."""
+        if beside.cost.steps > 3 * allowed:  # no move saves so much, and laying out takes steps too
+            return None
+        task = self._trials.lay_out(candidate, most_steps=allowed)
+        if task is None or task.model is None:
+            return None
+        cost = Cost.of(task.model, beside.noisy, beside.horizon)
+        if cost.steps >= allowed or cost.memory > _MOST_MEMORY:
+            return None
+        self._steps_of_moves += cost.steps
+        return task
+
+
+def _key(candidate: Candidate, beside: Outcome) -> str:
+    """Alike for candidates that differ only in whether they write out a default."""
+    options = {"gamma": beside.agent.gamma, "repeat": 1} | candidate.options
+    return str(sorted((name, written(name, value)) for name, value in options.items()))
+
+
+def _most_states(algo: type) -> int:
+    """Steps do not count the time to solve a model, which grows faster for some than for VI."""
+    return 2**16 if issubclass(algo, QEPI) else 2**32 if issubclass(algo, VI) else 2**21
