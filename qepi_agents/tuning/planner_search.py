@@ -13,6 +13,7 @@ from qepi_agents.tuning.moves import Cost, Move, Neighbours, pinned
 from qepi_agents.tuning.stop import Stop
 from qepi_agents.tuning.trials import Outcome, Trials
 from qepi_envs.extraction.grid import resizing
+from qepi_envs.mdp.observations import is_float_box, leaf_spaces
 from qepi_envs.task import Task
 
 _MOST_MEMORY = 2 * 10**9  # bytes, for one model
@@ -21,6 +22,7 @@ LEAST_GROWTH = 1.4  # that still counts as finer
 _LEVEL_MODELS = 3  # in a row, for the search to be settled
 _MOST_LEVEL_MODELS = 6  # in a row, while the predicted return is wrong
 _TRIES_OF_A_MOVE = 2  # that fail, after which only the last look tries it
+_FEW_SAMPLES = 2  # where the default number is beyond the budget
 
 # As shares of the budget:
 _FIRST_MODEL = 1 / 8
@@ -30,18 +32,33 @@ _WHILE_BEHIND = 1 / 6  # that a planner gets to catch up with ApproxPI
 
 
 def first_trial(trials: Trials, candidate: Candidate, fixed: set[str]) -> Outcome | None:
-    """The planner as it comes, on a smaller grid if the budget is too small for its own."""
-    most_steps = trials.budget // 2
+    """The planner as it comes, or a cheaper one if the budget is too small for that."""
+    may_grid = any(map(is_float_box, leaf_spaces(trials.episodes.env.observation_space)))
+    most_steps = trials.budget // (4 if may_grid else 2)
     task = trials.lay_out(candidate, most_steps)
+    is_draft = task is None and may_grid and trials.ran_out_of_steps  # in the search for bounds
+    if is_draft:
+        task = trials.lay_out(candidate, most_steps, resolution="draft")
     if task is None or task.model is None:
         return None
     grid = task.discretizer.grid
+    if grid is None or task.model.is_built:
+        return trials.run(candidate, task)
+
+    written_out = pinned(candidate, task.model)
     share = _FIRST_MODEL * trials.budget / max(1, Cost.of(task.model, False, None).steps)
-    if share >= 1 or grid is None or "grid" in fixed or task.model.is_built:
-        return trials.run(candidate, task, most_steps)
-    smaller = resizing.resized(grid, share, resizing.continuous_axes(grid, grid.vertices(0, 1)))
-    candidate = pinned(candidate, task.model).changed({"grid": smaller.shape})
-    return trials.run(candidate, most_steps=most_steps)
+    if share < 1 and "grid" not in fixed:
+        axes = resizing.continuous_axes(grid, grid.vertices(0, 1))
+        written_out = written_out.changed({"grid": resizing.resized(grid, share, axes).shape})
+        is_draft = True
+    most_steps = trials.budget // (1 if "grid" in fixed else 2)
+    if is_draft:
+        outcome = trials.run(written_out, None, most_steps)
+    else:
+        outcome = trials.run(candidate, task, most_steps)
+    if outcome is None and trials.ran_out_of_steps and "samples" not in fixed:  # so it is noisy
+        return trials.run(written_out.changed({"samples": _FEW_SAMPLES}))
+    return outcome
 
 
 class PlannerSearch:

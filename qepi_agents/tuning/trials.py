@@ -19,13 +19,14 @@ from qepi_agents.errors import ConvergenceWarning
 from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.episodes import Episodes, Sample
-from qepi_envs.errors import BrokenEnvError, ModelError, ModelWarning
+from qepi_envs.errors import ModelWarning
 from qepi_envs.extraction.enumeration.budget import MAX_STATES
 from qepi_envs.progress import Progress
 from qepi_envs.simulation.evaluator import Paired, predicted_returns
 from qepi_envs.simulation.step_counter import OutOfSteps, StepCounter, count_steps, counting
 from qepi_envs.task import Task, WithOptions
 
+_OUT_OF_STEPS = "It ran out of steps."
 _NEGLIGIBLE = 0.005  # a gain, as a share of the absolute rewards of an episode
 _TOLERATED_ERROR = 0.05  # of a predicted return, as a share of the same
 
@@ -90,7 +91,7 @@ class Trials:
         self.records: list[Trial] = []
         self.best_planner: Outcome | None = None
         self.best_approx: Outcome | None = None
-        self.refusal: Exception | None = None  # the first, if it came before any success
+        self.last_error: Exception | None = None  # to raise, if no trial ever succeeds
         self.counter = StepCounter()
         self._executor = executor
         self._progress = progress
@@ -109,10 +110,15 @@ class Trials:
         approx = self.best_approx
         return approx if approx and (planner is None or approx.beats(planner)) else planner
 
-    def lay_out(self, candidate: Candidate, most_steps: int) -> Task | None:
+    @property
+    def ran_out_of_steps(self) -> bool:
+        """Whether the last trial did."""
+        return bool(self.records) and self.records[-1].error == _OUT_OF_STEPS
+
+    def lay_out(self, candidate: Candidate, most_steps: int, **internal: Any) -> Task | None:
         """A planner's task, from which a grid's cost is known before it is built."""
         with self._attempt(candidate, most_steps):
-            return task_of(self._planner(candidate))
+            return task_of(self._planner(candidate, **internal))
         return None
 
     def run(
@@ -131,12 +137,13 @@ class Trials:
             return self._conclude(candidate, agent, sample, [each.message for each in caught])
         return None
 
-    def _planner(self, candidate: Candidate, task: Task | None = None) -> Planner:
+    def _planner(self, candidate: Candidate, task: Task | None = None, **internal: Any) -> Planner:
+        """`internal` are fields of `Options` that no user can give."""
         # With a limit on the states, enumeration never looks at the clock.
         options = {"max_states": MAX_STATES, "executor": self._executor} | candidate.model_options
         if candidate.needs_wrapper:
             options["kind"] = "grid"
-        env = task or WithOptions(self.episodes.env, options)
+        env = task or WithOptions(self.episodes.env, options | internal)
         return candidate.algo(env, **candidate.agent_options)
 
     def _train_approx(self, candidate: Candidate) -> ApproxAgent:
@@ -156,12 +163,10 @@ class Trials:
             with counting(self.counter), holding_back_messages() as caught:
                 yield caught
         except OutOfSteps:
-            self._record(candidate, states=None, error="It ran out of steps.")
+            self.last_error = None
+            self._record(candidate, states=None, error=_OUT_OF_STEPS)
         except Exception as error:
-            is_refusal = isinstance(error, ModelError | MemoryError)
-            if self.best is None and (not is_refusal or isinstance(error, BrokenEnvError)):
-                raise  # an option or the environment is at fault, and would be in every trial
-            self.refusal = self.refusal or (error if self.best is None else None)
+            self.last_error = error if self.best is None else None  # it holds on to the model
             self._record(candidate, states=None, error=f"{type(error).__name__}: {error}")
 
     def _conclude(

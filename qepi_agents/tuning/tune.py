@@ -33,7 +33,7 @@ def tune(
     *,
     budget: int = 20_000_000,
     n_episodes: int = 100,
-    seed: int = 0,
+    seed: int | None = 0,
     executor: Executor | None = None,
     **options: Any,
 ) -> Tuning:
@@ -59,7 +59,7 @@ def tune(
     """
     budget = check_integer("budget", budget)
     n_episodes = check_integer("n_episodes", n_episodes, least=2)
-    seed = check_integer("seed", seed, least=0)
+    seed = check_integer("seed", seed or 0, least=0)
     check_executor(executor)
     if isinstance(env, FiniteMDP) or is_table(env):
         raise TypeError(
@@ -138,7 +138,7 @@ def _without_paid_sampler(options: dict[str, Any]) -> dict[str, Any]:
 def _report(env: Any, trials: Trials, stop: Stop) -> Tuning:
     best = trials.best
     if best is None:
-        raise trials.refusal or ValueError(
+        raise trials.last_error or ValueError(
             f"A budget of {trials.budget:,} steps is too small to train an agent and run "
             f"{len(trials.episodes.search_seeds)} episodes. Raise budget, or lower n_episodes."
         )

@@ -177,6 +177,22 @@ def test_the_budget_counts_every_real_step(kind, monkeypatch):
     assert 0.9 * reported <= len(taken) <= reported <= 30_000
 
 
+@pytest.mark.parametrize("fault", ["unbounded", "noisy"])
+def test_a_small_budget_starts_from_a_cheaper_model(fault):
+    class Costly(tasks.Cart):
+        limit = 20
+        if fault == "unbounded":
+            observation_space = spaces.Box(-np.inf, np.inf, (2,))
+
+        def move(self, action):
+            self.v += self.np_random.normal(0, 0.01) if fault == "noisy" else 0
+            return super().move(action)
+
+    result = quick(Costly(), budget=120_000, n_episodes=4, gamma=0.9, repeat=1)
+    assert result.trials[0].error == "It ran out of steps."
+    assert evaluate(result.agent, Costly(), 10).mean > evaluate(lambda _: 1, Costly(), 10).mean
+
+
 def test_an_executor_changes_nothing():
     with ThreadPoolExecutor(2) as executor:
         there = quick(Walk(), budget=12_000, executor=executor)
