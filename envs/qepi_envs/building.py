@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.classic_control import find_builtin
-from qepi_envs.diagnostics.findings import Finding, warn_of
+from qepi_envs.diagnostics.findings import Finding, ModelFault, warn_of
 from qepi_envs.diagnostics.model import check_grid, check_model
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.extraction.enumeration.budget import TooManyStates
@@ -40,7 +40,7 @@ class LazyModel:
         self._builder: GridBuilder | None = None
         self._model: Model | None = None
         self.findings: list[Finding] = []  # of the checks of the model, once it is built
-        self._has_warned = False
+        self._unsaid: list[Finding] = []  # those that have not been warned of yet
 
     @classmethod
     def of_model(
@@ -49,6 +49,7 @@ class LazyModel:
         lazy = cls(model.store.discretizer, options)
         lazy._model = model
         lazy.findings = [] if env is None else list(check_model(model, env))
+        lazy._unsaid = lazy.findings
         return lazy
 
     @classmethod
@@ -76,9 +77,8 @@ class LazyModel:
         """The model. The first call builds it, and warns of what its checks find."""
         if self._model is None:
             self.build()
-        if not self._has_warned:
-            warn_of(self.findings)
-            self._has_warned = True
+        warn_of(self._unsaid)
+        self._unsaid = []
         assert self._model is not None
         return self._model
 
@@ -93,7 +93,16 @@ class LazyModel:
             model = builder.build(dynamics)
             self.findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
         self._model = model
+        self._unsaid = self.findings
         return self.findings
+
+    def hold_back(self, kind: ModelFault) -> list[Finding]:
+        """Build the model, and leave one kind of finding for the caller to warn of."""
+        if self._model is None:
+            self.build()
+        held = [each for each in self._unsaid if each.kind is kind]
+        self._unsaid = [each for each in self._unsaid if each.kind is not kind]
+        return held
 
     def rebuild(self, discretizer: GridDiscretizer) -> Store:
         """The same dynamics on other vertices, or with another action repeat."""

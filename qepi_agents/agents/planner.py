@@ -28,6 +28,8 @@ from qepi_agents.errors import ConvergenceWarning, StoppedShort
 from qepi_envs.building import LazyModel
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.baselines import Solution
+from qepi_envs.diagnostics.findings import ModelFault, warn_of
+from qepi_envs.diagnostics.model import still_true
 from qepi_envs.errors import check_integer, is_number, require_memory, warn_of_model
 from qepi_envs.finite import FiniteMDP, mdp_of
 from qepi_envs.mdp.discretizer import UNSEEN, GridDiscretizer, IndexDiscretizer
@@ -157,7 +159,9 @@ class Planner(BaseAgent):
         if env_has_changed:
             self.set_env(self._task.env)
         with naming_alternatives(self._task.env):
-            self._lazy_model.get()  # this builds the model, or fails, before anything else changes
+            # This builds the model, or fails, before anything else changes.
+            in_doubt = self._lazy_model.hold_back(ModelFault.CLIPPED)  # until episodes have run
+            self._lazy_model.get()
         was_converged = self._aims_at_tol and self.converged
         if self._learned_values is None:
             self._start()
@@ -179,11 +183,13 @@ class Planner(BaseAgent):
         except StoppedShort as reason:
             if not self.converged:
                 warnings.warn(self._stopped_short(reason), ConvergenceWarning, stacklevel=2)
+        visited: list[Any] = []
         if self.converged:  # else real episodes would show the solver's error too
             is_new = env_has_changed or not was_converged
-            self._validate(is_new)
+            visited = self._validate(is_new)
             if is_new and log_interval and self.ep_info_buffer:
                 self.dump_logs()
+        warn_of(still_true(in_doubt, self._task.discretizer, visited))
         callbacks.training_end()
         if self.verbose:
             print(f"{self!r} error_bound {self.error_bound:.3g}")
@@ -236,9 +242,10 @@ class Planner(BaseAgent):
             return f"{stopped}, above tol {self.tol:g}: {reason}"
         return f"{stopped}, which may be too large to rank actions of small value: {reason}"
 
-    def _validate(self, is_new: bool) -> None:
+    def _validate(self, is_new: bool) -> list[Any]:
+        """Returns the observations of the real episodes that it ran."""
         if self._task.single is None or not self._validates:
-            return
+            return []
         solution = Solution(
             policy=QuietPolicy(self._predictor),
             values=self._values,
@@ -249,8 +256,10 @@ class Planner(BaseAgent):
             solve=solve_roughly,
             rebuild=self._lazy_model.rebuild,
         )
-        for episode in validate(self._task, solution, self._denormaliser, is_new):
+        episodes = validate(self._task, solution, self._denormaliser, is_new)
+        for episode in episodes:
             self._note_episode(episode.total, len(episode))
+        return [observation for episode in episodes for observation in episode.observations]
 
     def _widest_blur(self) -> float:
         """The largest sigma of any smoothing, in grid cells."""

@@ -20,11 +20,12 @@ _MOST_MEMORY = 2 * 10**9  # bytes, for one model
 _GROWTH = 2.5  # of the states or samples, from one model to the next finer
 LEAST_GROWTH = 1.4  # that still counts as finer
 _LEVEL_MODELS = 3  # in a row, for the search to be settled
-_MOST_LEVEL_MODELS = 6  # in a row, while the predicted return is wrong
+_MOST_FINER_MODELS = 6  # with no gain, counting those that predict their return wrongly
 _TRIES_OF_A_MOVE = 2  # that fail, after which only the last look tries it
 _FEW_SAMPLES = 2  # where the default number is beyond the budget
 
 # As shares of the budget:
+_BOUNDS = 1 / 20  # to search for them at the default size, after which drafts are used
 _FIRST_MODEL = 1 / 8
 _ONE_MOVE = 1 / 12
 _ALL_MOVES = 1 / 3
@@ -34,11 +35,10 @@ _WHILE_BEHIND = 1 / 6  # that a planner gets to catch up with ApproxPI
 def first_trial(trials: Trials, candidate: Candidate, fixed: set[str]) -> Outcome | None:
     """The planner as it comes, or a cheaper one if the budget is too small for that."""
     may_grid = any(map(is_float_box, leaf_spaces(trials.episodes.env.observation_space)))
-    most_steps = trials.budget // (4 if may_grid else 2)
-    task = trials.lay_out(candidate, most_steps)
+    task = trials.lay_out(candidate, int(trials.budget * (_BOUNDS if may_grid else 1 / 2)))
     is_draft = task is None and may_grid and trials.ran_out_of_steps  # in the search for bounds
     if is_draft:
-        task = trials.lay_out(candidate, most_steps, resolution="draft")
+        task = trials.lay_out(candidate, trials.budget // 2, resolution="draft")
     if task is None or task.model is None:
         return None
     grid = task.discretizer.grid
@@ -79,28 +79,28 @@ class PlannerSearch:
         if Neighbours(anchor, self._fixed).is_exact:
             return self._verdict(Stop.EXACT)
         finest = anchor
-        level = 0  # finer models since the anchor
+        holding: list[bool] = []  # for each finer model since the anchor, whether it predicts well
         while True:
             finer = self._finer(finest)
             if finer is Stop.FIXED:
                 self._improve(anchor, is_last_look=True)
             if isinstance(finer, Stop):
-                return Stop.IMPROVING if finer is Stop.BUDGET and not level else finer
-            level += 1
-            finest = finer
-            if finest.beats(anchor) or not self._best.prediction_holds:
-                finest = self._improve(finest)
+                return Stop.IMPROVING if finer is Stop.BUDGET and not holding else finer
+            finest = self._improve(finer, only_repairs=not finer.beats(anchor))
+            holding.append(finest.prediction_holds)
 
-            enough = _LEVEL_MODELS if self._best.prediction_holds else _MOST_LEVEL_MODELS
-            if level >= enough and not finest.beats(anchor):
+            # A model that predicts its own return wrongly is no evidence of a plateau.
+            is_level = holding[-_LEVEL_MODELS:] == [True] * _LEVEL_MODELS
+            if (is_level or len(holding) == _MOST_FINER_MODELS) and not finest.beats(anchor):
                 # The moves that seemed too dear or too unlikely get their turn before the verdict.
                 self._skipped_a_move = False
                 finest = self._improve(anchor, is_last_look=True)
                 if not finest.beats(anchor):
-                    return Stop.BUDGET if self._skipped_a_move else self._verdict(Stop.SETTLED)
+                    sound = Stop.BUDGET if self._skipped_a_move else Stop.SETTLED
+                    return self._verdict(sound if is_level else Stop.UNSTEADY)
             if finest.beats(anchor):
                 anchor = finest
-                level = 0
+                holding = []
 
     @property
     def _best(self) -> Outcome:
@@ -145,10 +145,17 @@ class PlannerSearch:
         return self._trials.run(candidate) or Stop.FAILED
 
     def _improve(
-        self, outcome: Outcome, may_coarsen: bool = False, is_last_look: bool = False
+        self,
+        outcome: Outcome,
+        may_coarsen: bool = False,
+        only_repairs: bool = False,
+        is_last_look: bool = False,
     ) -> Outcome:
-        """A local search, which takes the first move that gains."""
-        while True:
+        """A local search, which takes the first move that gains.
+
+        With `only_repairs`, it ends as soon as the model's prediction holds.
+        """
+        while not (only_repairs and outcome.prediction_holds):
             neighbours = Neighbours(outcome, self._fixed)
             moves = neighbours.moves(self._first)
             if is_last_look:
@@ -167,7 +174,8 @@ class PlannerSearch:
                     break
                 self._failures[move.name] += 1
             else:
-                return outcome
+                break
+        return outcome
 
     def _try(
         self, outcome: Outcome, neighbours: Neighbours, move: Move, is_last_look: bool

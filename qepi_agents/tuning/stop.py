@@ -10,6 +10,7 @@ class Stop(Enum):
     BUDGET = "the budget ran out before enough finer models were tried. Raise budget"
     TOO_LARGE = "a finer model would be too large"
     MISMATCH = "the model's predicted return does not match the real one"
+    UNSTEADY = "finer models gained nothing, but did not predict their real returns"
     WARNED = "the agent gave a warning"
     FIXED = "the options that would make the model finer were held fixed"
     FAILED = "a further trial failed, as the table says"

@@ -19,6 +19,7 @@ from qepi_agents.errors import ConvergenceWarning
 from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.episodes import Episodes, Sample
+from qepi_envs.diagnostics.model import still_true
 from qepi_envs.errors import ModelWarning
 from qepi_envs.extraction.enumeration.budget import MAX_STATES
 from qepi_envs.progress import Progress
@@ -177,7 +178,9 @@ class Trials:
         if isinstance(agent, Planner):
             states = agent.mdp.n_states
             predicted, holds = _predict(agent, sample)
-            held = [*(ModelWarning(str(each)) for each in model_of(agent).findings), *held]
+            model = model_of(agent)
+            findings = still_true(model.findings, model.discretizer, sample.observations)
+            held = [*(ModelWarning(str(each)) for each in findings), *held]
         trial = self._record(candidate, states, evaluation=sample.evaluation, predicted=predicted)
         outcome = Outcome(trial, candidate, agent, sample, holds, held)
         if isinstance(agent, Planner):

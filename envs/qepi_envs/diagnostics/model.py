@@ -1,8 +1,9 @@
 """Checks of a model that has just been built."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +12,7 @@ from qepi_envs.diagnostics.findings import Finding, ModelFault
 from qepi_envs.extraction.grid.builder import GridBuilder
 from qepi_envs.extraction.grid.verification import TOLERANCE, find_mismatch, random_states
 from qepi_envs.extraction.model import Model
-from qepi_envs.mdp.discretizer import GridDiscretizer
+from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
 from qepi_envs.simulation.dynamics import Dynamics, HiddenState, Outcomes
 from qepi_envs.simulation.runner import Episode, Step
 from qepi_envs.simulation.wrappers import wrapper_names
@@ -77,6 +78,18 @@ def check_grid(model: Model, builder: GridBuilder, dynamics: Dynamics) -> Iterat
         yield ModelFault.CLIPPED(share=model.clipped)
     if model.noisy and builder.options.samples == 1:
         yield ModelFault.ONE_SAMPLE()
+
+
+def still_true(
+    findings: Iterable[Finding], discretizer: Discretizer, observations: list[Any]
+) -> Iterator[Finding]:
+    """Bounds that random episodes leave are no fault, if the learned policy's keep within them."""
+    for finding in findings:
+        if finding.kind is ModelFault.CLIPPED and observations:
+            assert isinstance(discretizer, GridDiscretizer)
+            if discretizer.grid.outside(discretizer.points_of(observations)).mean() <= 0.02:
+                continue
+        yield finding
 
 
 def _check_user_dynamics(

@@ -99,6 +99,17 @@ def test_a_fault_from_only_some_starts_is_told(monkeypatch):
         VI(GridMDPWrapper(tasks.Robot(), actions=3)).learn()
 
 
+def test_bounds_that_only_random_episodes_leave_are_no_fault():
+    def narrow():
+        return GridMDPWrapper(
+            tasks.SoftLanding(), (19, 19, 17), bounds=([0, -6.5, 15], [69, 2, 100])
+        )
+
+    with pytest.warns(ModelWarning, match="Widen bounds"):
+        assert narrow().mdp
+    assert evaluate(VI(narrow(), gamma=0.999).learn(), tasks.SoftLanding(), 5).mean > 90
+
+
 def test_a_counter_from_a_wrapper_is_pointed_to_approx_pi():
     env = gym.wrappers.TimeAwareObservation(gym.wrappers.TimeLimit(tasks.Cart(), 60))
     with pytest.raises(ModelError, match=r"ApproxPI\(env\), or tune\(env\)"):

@@ -48,9 +48,12 @@ def fitted(grid: Grid, visited: np.ndarray, axes: np.ndarray) -> Grid:
             most = max(most, -least)
             least = -most
         margin = max(_MARGIN * (most - least), grid.span[axis] / (grid.shape[axis] - 1) / 2)
-        digits = 1 - math.floor(math.log10(most - least + margin))  # since a user will type them
-        low[axis] = max(round(float(least - margin), digits), min(low[axis], float(least))) + 0.0
-        high[axis] = min(round(float(most + margin), digits), max(high[axis], float(most)))
+        unit = 10.0 ** (math.floor(math.log10(most - least + margin)) - 1)  # a user will type them
+        # The margin stops at the old bounds, since steps may fail beyond them.
+        start = round(math.floor((least - margin * (least >= low[axis])) / unit) * unit, 12)
+        end = round(math.ceil((most + margin * (most <= high[axis])) / unit) * unit, 12)
+        low[axis] = max(start, low[axis]) if least >= low[axis] - unit / 100 else start
+        high[axis] = min(end, high[axis]) if most <= high[axis] + unit / 100 else end
     return replace(grid, low=tuple(low), high=tuple(high))
 
 
