@@ -17,7 +17,8 @@ def search(
     """Either candidate may be left out. Returns why the search of the winner's kind ended."""
     first = planner and first_trial(trials, planner, fixed)
     reserve = 0
-    if approx and not (first and _is_exact_and_sound(first, fixed)):
+    is_solved = first and first.is_sound and Neighbours(first, fixed).is_exact
+    if approx and not is_solved:  # else it could at best equal the planner
         steps = approx.options.get("total_timesteps", min(_FIRST_TIMESTEPS, trials.budget // 8))
         if steps <= trials.steps_left:
             trials.run(approx.changed({"total_timesteps": steps}))
@@ -29,12 +30,6 @@ def search(
     is_fixed = "total_timesteps" in fixed
     approx_stop = Stop.FIXED if is_fixed else _learn_longer(trials, trials.best_approx)
     return approx_stop if trials.best is trials.best_approx else stop
-
-
-def _is_exact_and_sound(outcome: Outcome, fixed: set[str]) -> bool:
-    """Then an approximate agent could at best equal the planner."""
-    is_sound = outcome.prediction_holds and not outcome.was_warned_of
-    return is_sound and Neighbours(outcome, fixed).is_exact
 
 
 def _learn_longer(trials: Trials, last: Outcome) -> Stop:

@@ -74,6 +74,10 @@ class Outcome:
     def was_warned_of(self) -> bool:
         return any(isinstance(each, ModelWarning | ConvergenceWarning) for each in self.warnings)
 
+    @property
+    def is_sound(self) -> bool:
+        return self.prediction_holds and not self.was_warned_of
+
     def beats(self, other: "Outcome") -> bool:
         """By more than noise, on paired episodes, and by enough to matter."""
         pairs = Paired(other.sample.evaluation.returns, self.sample.evaluation.returns)
@@ -199,12 +203,12 @@ class Trials:
 
 
 def _better(earlier: Outcome | None, later: Outcome) -> Outcome:
-    """Of two that are level, one whose prediction holds is the more to be trusted."""
+    """Of two that are level, a sound one is the more to be trusted."""
     if earlier is None or later.beats(earlier):
         return later
     if earlier.beats(later):
         return earlier
-    return max(earlier, later, key=lambda each: (each.prediction_holds, each.mean))
+    return max(earlier, later, key=lambda each: (each.is_sound, each.mean))
 
 
 @contextmanager

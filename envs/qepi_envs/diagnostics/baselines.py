@@ -57,6 +57,7 @@ class Baseline(NamedTuple):
     least_gain: float  # that is worth a warning, as a share of the return
     is_predicted: bool = False  # the model shows that gain as well
     control: TabularPolicy | None = None  # which it must beat too
+    episodes: int = 2  # to begin with. One that was dear to make deserves more
 
 
 def paired_test(
@@ -67,7 +68,7 @@ def paired_test(
     It wins if its mean gain passes a threshold, and either the gain less a wide confidence margin
     passes half of that, or the model predicted the gain. Returns the winning returns, or None.
     """
-    count = 2
+    count = baseline.episodes
     while True:
         theirs = evaluator.returns(baseline.policy, count)
         pairs = Paired.of(evaluator.returns(ours, len(theirs)), theirs)

@@ -46,7 +46,7 @@ def finer_grid(
         return GreedyPolicy(store.discretizer, tables)
 
     if shares.prod() < 1 / 3:
-        finer = scaled(finer, np.minimum(1, 3 * shares))
+        finer = scaled(finer, np.minimum(1, 4 * shares))
     else:
         coarser = evaluator.returns(policy_on(resized(grid, 1 / 4, axes)), len(episodes))
         pairs = Paired.of(returns_of(episodes), coarser)
@@ -54,4 +54,4 @@ def finer_grid(
             return
         finer = resized(finer, 3 * min(shares.prod(), 1), axes)
     advice = Advice.FINER_GRID(shape=finer.shape, bounds=written_bounds(finer))
-    yield Baseline(policy_on(finer), Better.FINER_GRID(), advice, _LEAST_GAIN)
+    yield Baseline(policy_on(finer), Better.FINER_GRID(), advice, _LEAST_GAIN, episodes=16)

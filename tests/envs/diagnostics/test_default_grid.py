@@ -101,13 +101,11 @@ def test_a_fault_from_only_some_starts_is_told(monkeypatch):
 
 def test_bounds_that_only_random_episodes_leave_are_no_fault():
     def narrow():
-        return GridMDPWrapper(
-            tasks.SoftLanding(), (19, 19, 17), bounds=([0, -6.5, 15], [69, 2, 100])
-        )
+        return GridMDPWrapper(Prize(), 21, bounds=(-1, 1), repeat=2)
 
     with pytest.warns(ModelWarning, match="Widen bounds"):
         assert narrow().mdp
-    assert evaluate(VI(narrow(), gamma=0.999).learn(), tasks.SoftLanding(), 5).mean > 90
+    assert evaluate(VI(narrow()).learn(), Prize(), 5).mean > 70
 
 
 def test_a_counter_from_a_wrapper_is_pointed_to_approx_pi():
