@@ -98,7 +98,7 @@ class ApproxQEPI(ApproxPI):
     def _update(self, newest: Batch, recent: Batch, kl_limit: float) -> Record:
         self._calls = []
         record = super()._update(newest, recent, kl_limit)
-        return record | dense.summarise(self._calls) | self._unrecorded_bill()
+        return record | dense.summarise(self._calls) | self._annealer.unrecorded_bill()
 
     @property
     def sampler_calls(self) -> int:
@@ -141,21 +141,14 @@ class ApproxQEPI(ApproxPI):
     @contextmanager
     def _solver_open(self, schedule: Schedule) -> Iterator[None]:
         self._records_before_learn = len(self.history)
-        with self._annealer as annealer:
-            layout = dense.Layout.of(annealer, self.features, self._n_bits)
+        with self._annealer.learning(type(self).__name__, self.history, {"step": 0}):
+            layout = dense.Layout.of(self._annealer, self.features, self._n_bits)
             calls = schedule.n_updates * self._calls_per_update(layout)
-            annealer.begin(sum(layout.block_variables), lambda: calls)
-            try:
-                yield
-            finally:  # an update that was cut short has no record, but may have been paid for
-                if any(seconds > 1e-9 for seconds in self._unrecorded_bill().values()):
-                    self.history.append({"step": self.num_timesteps, **self._unrecorded_bill()})
+            self._annealer.begin(sum(layout.block_variables), lambda: calls)
+            yield
 
     def _require_solver(self) -> None:
         self._annealer.afford(1)
-
-    def _unrecorded_bill(self) -> dict[str, float]:
-        return self._annealer.bill_beyond(self.history[self._records_before_learn :])
 
     def _calls_per_update(self, layout: dense.Layout) -> int:
         return len(layout.calls) * self._systems_per_update

@@ -114,20 +114,10 @@ class QEPI(PolicyIteration):
         return resources.estimate(self._store, self._discount, self._tolerance, self._qubo)
 
     def _steps(self) -> Steps:
-        earlier = len(self.history)
-        try:
-            with self._annealer:
-                for record in self._refine() if self._qubo.refining else self._follow_paper():
-                    yield record | self._unrecorded_bill(earlier)
-        finally:  # a round that was cut short has no record, but may have been paid for
-            for name, seconds in self._unrecorded_bill(earlier).items():
-                if seconds > 1e-9:
-                    if not self.history:
-                        self.history.append({"step": 0, **dict.fromkeys(_RECORDED, 0)})
-                    self.history[-1][name] = self.history[-1].get(name, 0.0) + seconds
-
-    def _unrecorded_bill(self, earlier: int) -> dict[str, float]:
-        return self._annealer.bill_beyond(self.history[earlier:])
+        blank = {"step": 0, **dict.fromkeys(_RECORDED, 0)}
+        with self._annealer.learning(type(self).__name__, self.history, blank):
+            for record in self._refine() if self._qubo.refining else self._follow_paper():
+                yield record | self._annealer.unrecorded_bill()
 
     def _follow_paper(self) -> Steps:
         store = self._store

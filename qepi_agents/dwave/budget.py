@@ -10,16 +10,20 @@ _QPU_MARGIN = 2  # a QPU's time is known only roughly beforehand
 
 @dataclass
 class Budget:
-    """Counts the problems that a paid service may have accepted, or the calls of a free sampler."""
+    """Counts a sampler's calls, and the problems that a paid service may have accepted.
 
-    problems: int | None  # the limit, if there is one
+    Each has its own limit, since a call may send several problems, or none.
+    """
+
+    calls: int | None = None  # the limit on calls, if there is one
+    problems: int | None = None  # the limit on paid problems; None for a free sampler
     per_call: int = 1  # problems
     seconds_each: float = 0.0  # the most that a problem is expected to be charged
     spent: int = 0  # problems
     charged: float = 0.0  # seconds; a problem that gave no report counts as what was reserved
     on_qpu: float = 0.0  # seconds, as reported
     last_fault: str = ""  # the last that cost a problem
-    answered: bool = False  # whether any QUBO has been answered
+    answered: int = 0  # calls
     _highest_price: float = 0.0  # seconds, of any problem so far
 
     @classmethod
@@ -28,7 +32,8 @@ class Budget:
     ) -> "Budget":
         """For a "qpu" or "hybrid" solver that should charge `price` seconds for a problem."""
         margin = _QPU_MARGIN if category == "qpu" else 1
-        return cls(max_calls or _DEFAULT_PROBLEMS[category], problems_per_call or 1, price * margin)
+        problems = max_calls or _DEFAULT_PROBLEMS[category]
+        return cls(max_calls, problems, problems_per_call or 1, price * margin)
 
     @property
     def seconds(self) -> float:
@@ -37,6 +42,10 @@ class Budget:
 
     def afford(self, calls: int) -> int:
         """How many of these calls may be made. If none, learning stops."""
+        if self.calls is not None:
+            if self.answered >= self.calls:
+                raise self._exhausted(f"{self.calls} sampler calls")
+            calls = min(calls, self.calls - self.answered)
         if self.problems is None:
             return calls
         if self.problems < self.per_call:
@@ -75,24 +84,27 @@ class Budget:
         """Stop learning, unless this many more problems fit, in number and in seconds."""
         seconds = self.charged + problems * max(self.seconds_each, self._highest_price)
         if self.problems is not None and self.spent + problems > self.problems:
-            limit = f"{self.problems} sampler calls"
-        elif seconds > self.seconds * (1 + 1e-9):
-            limit = f"{self.seconds:.4g} paid seconds"
-        else:
-            return
+            raise self._exhausted(f"{self.problems} sampler calls")
+        if seconds > self.seconds * (1 + 1e-9):
+            raise self._exhausted(f"{self.seconds:.4g} paid seconds")
+
+    def _exhausted(self, limit: str) -> StoppedShort:
         if self.answered or self.last_fault:
             advice = "is spent. Call learn again to go on, or raise max_sampler_calls."
         else:
             advice = "does not cover one whole QUBO. Raise max_sampler_calls."
         if self.last_fault:
             advice += f" It counts what may have been billed in a fault ({self.last_fault})."
-        raise StoppedShort(f"the budget of {limit} {advice}")
+        return StoppedShort(f"the budget of {limit} {advice}")
 
-    def notice(self, category: str, problems_per_call: int | None, calls_needed: int) -> str:
+    def notice(
+        self, agent: str, category: str, problems_per_call: int | None, calls_needed: int
+    ) -> str:
         """What the user is told before the first paid call."""
         sentences = [
-            f"QEPI will make at most {self.problems} calls to the paid {category} sampler, for "
-            f"at most {self.seconds:.4g} seconds of its time. max_sampler_calls sets this budget."
+            f"{agent} will make at most {self.problems} calls to the paid {category} sampler, "
+            f"for at most {self.seconds:.4g} seconds of its time. max_sampler_calls sets this "
+            "budget."
         ]
         if problems_per_call != 1:
             sentences.append(

@@ -4,20 +4,25 @@ Classes are known by name, since dwave-cloud-client is optional. Every error of 
 OSError, refusals included, so that class alone says nothing.
 """
 
+import logging
 import re
 import time
 from collections.abc import Callable, Collection
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from enum import Enum
-from typing import Any, TypeVar
-
-import dimod
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from qepi_agents.dwave.search import is_a
 from qepi_agents.errors import SamplerError
 
+if TYPE_CHECKING:
+    from dimod import SampleSet
+
 T = TypeVar("T")
 
 RETRY_SECONDS = (0.25, 1.0, 4.0)  # the pause before each retry
+_LONGEST_WAIT = 600  # seconds. If the service asks for more, the user decides whether to wait.
 
 
 class NeedsFailover(Exception):
@@ -55,14 +60,22 @@ class Fault(Enum):
         "D-Wave's reply could not be read, so the problem may run and be billed. Upgrade "
         "dwave-cloud-client, and check any proxy on the way."
     )
+    CLOSED = (
+        "The sampler has been closed, so the problem was not sent. Call learn inside the "
+        "sampler's `with` block, or save the agent and load it with a new sampler."
+    )
+    RATE_LIMITED = "D-Wave is limiting the rate of requests. Wait, and call learn again."
     TRANSIENT = "The sampler could not be reached. Check the connection, and call learn again."
     OTHER = "The sampler failed. Check it and sampler_kwargs, and call learn again."
 
+
+PASSING = (Fault.TRANSIENT, Fault.RATE_LIMITED)  # the faults that are worth a retry
 
 _BY_CLASS = {
     "SolverAuthenticationError": Fault.BAD_TOKEN,
     "SolverOfflineError": Fault.OFFLINE,
     "SolverNotFoundError": Fault.NO_SOLVER,
+    "UseAfterCloseError": Fault.CLOSED,
     "PollingTimeout": Fault.QUEUED,
     "ProblemUploadError": Fault.TRANSIENT,
     "ResourceBadResponseError": Fault.UNREADABLE,
@@ -84,7 +97,7 @@ def diagnose(error: BaseException) -> Fault:
         return Fault.NO_TOKEN
     if not isinstance(error, OSError) or isinstance(error, _FILE_ERRORS):
         return Fault.OTHER
-    status = _status(error)
+    status = http_status(error)
     if status or is_a(error, "SolverError"):  # the message is the service's own
         if status < 500 and re.search(_QUOTA, text):
             return Fault.QUOTA
@@ -94,6 +107,8 @@ def diagnose(error: BaseException) -> Fault:
             return Fault.OFFLINE
     if status == 403:
         return Fault.FORBIDDEN
+    if status == 429:
+        return Fault.RATE_LIMITED
     if 400 <= status < 500 and status not in _TRY_LATER:
         return Fault.REFUSED
     return Fault.FAILED if is_a(error, "SolverFailureError") else Fault.TRANSIENT
@@ -101,7 +116,9 @@ def diagnose(error: BaseException) -> Fault:
 
 def explain(error: BaseException) -> SamplerError:
     """The error to raise instead: our advice, and then the original message."""
-    notes = getattr(_unwrap(error), "__notes__", ())
+    notes = list(getattr(_unwrap(error), "__notes__", ()))
+    if asked := _asked_to_wait(error):
+        notes.append(f"The service asks for a wait of {asked:.0f} seconds.")
     return SamplerError(" ".join([diagnose(error).value, f"({quote(error)})", *notes]))
 
 
@@ -115,7 +132,7 @@ def plainly_refused(error: BaseException) -> bool:
     if is_a(error, "ProblemUploadError"):
         return True
     error = _unwrap(error)
-    status = _status(error)
+    status = http_status(error)
     if status:
         return 400 <= status < 500 and status != 408
     if diagnose(error) in (Fault.BAD_TOKEN, Fault.NO_SOLVER, Fault.OFFLINE, Fault.QUOTA):
@@ -132,7 +149,7 @@ def asks_for(error: BaseException) -> str | None:
 
 def with_retries(
     send: Callable[[], T],
-    faults: Collection[Fault] = (Fault.TRANSIENT,),
+    faults: Collection[Fault] = PASSING,
     sleep: Callable[[float], Any] | None = None,
 ) -> T:
     """Call `send`, and again after one of these `faults`, or if the sampler asks for a retry."""
@@ -140,13 +157,33 @@ def with_retries(
         try:
             return send()
         except Exception as error:
-            if diagnose(error) not in faults and asks_for(error) != "retry":
+            asked = _asked_to_wait(error)
+            is_passing = diagnose(error) in faults or asks_for(error) == "retry"
+            if not is_passing or asked > _LONGEST_WAIT:
                 raise
+        if asked > pause:
+            pause = asked
+            logging.getLogger("qepi_agents").warning("Waiting %.0f seconds, as D-Wave asks.", pause)
         (sleep or time.sleep)(pause)
     return send()
 
 
-def resolved(sample: Callable[..., dimod.SampleSet], *args: Any, **options: Any) -> dimod.SampleSet:
+def retry_after(header: str) -> float:
+    """The seconds that an HTTP `Retry-After` asks for, as a number or as a date. Else 0."""
+    with suppress(ValueError):
+        return int(header)
+    with suppress(ValueError):
+        return max(0, parsedate_to_datetime(header).timestamp() - time.time())
+    return 0
+
+
+def http_status(error: BaseException) -> int:
+    """The HTTP status, or 0 if there is none."""
+    code = getattr(error, "error_code", None)
+    return code if isinstance(code, int) else 0
+
+
+def resolved(sample: Callable[..., "SampleSet"], *args: Any, **options: Any) -> "SampleSet":
     """Sample, and wait for the answer. A lazy sample set raises its faults only then."""
     answer = sample(*args, **options)
     answer.resolve()
@@ -160,7 +197,5 @@ def _unwrap(error: BaseException) -> BaseException:
     return ConnectionError(error) if asks_for(error) else error
 
 
-def _status(error: BaseException) -> int:
-    """The HTTP status, or 0 if there is none."""
-    code = getattr(error, "error_code", None)
-    return code if isinstance(code, int) else 0
+def _asked_to_wait(error: BaseException) -> float:
+    return vars(error).get("retry_after", 0)

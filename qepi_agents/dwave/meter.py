@@ -19,6 +19,7 @@ import dimod
 from qepi_agents.dwave import cloud
 from qepi_agents.dwave.budget import Budget
 from qepi_agents.dwave.faults import (
+    PASSING,
     Fault,
     NeedsFailover,
     asks_for,
@@ -30,12 +31,13 @@ from qepi_agents.dwave.faults import (
 )
 from qepi_agents.dwave.pricing import price, reported_seconds
 from qepi_agents.dwave.search import client_class, client_of
-from qepi_agents.dwave.threads import Patch, current, following, owned_by
+from qepi_agents.dwave.threads import Patch, current, following, in_background
 from qepi_agents.errors import SamplerError
 
 T = TypeVar("T")
 
 _PATIENCE_AT_EXIT = 15  # seconds
+_AFTER_PAYING = (*PASSING, Fault.QUEUED, Fault.UNREADABLE)  # faults after which we go on waiting
 _CALLING: list["Meter"] = []  # the meters whose sampler is being called now
 
 
@@ -43,6 +45,8 @@ class Meter:
     """Intercepts every paid problem: where the cloud client submits it, or else in `sample`."""
 
     def __init__(self, billed: tuple[Any, ...], budget: Budget) -> None:
+        for client in filter(None, [client_class(), *map(client_of, billed)]):
+            cloud.require_private_names(client)
         # Each sampler, by the id of the object that is intercepted for it.
         self.billed = {id(client_of(each) or each): each for each in billed}
         self.closed = threading.Event()
@@ -59,6 +63,11 @@ class Meter:
             _CALLING.append(self)
             with following(self, _patches(self.billed.values())):
                 yield
+        except RuntimeError as error:
+            if "after shutdown" in str(error):  # a hybrid solver meets its client's pools first
+                for client in filter(None, map(client_of, self.billed.values())):
+                    cloud.require_open(client)
+            raise
         finally:
             _CALLING.remove(self)
 
@@ -94,40 +103,56 @@ class Meter:
 
         The problem gets a thread of its own. Ctrl-C never reaches that, so it can always cancel.
         """
-        outcome: Future[None] = Future()
+        ended: Future[None] = Future()
         solve = partial(self._solve, client, body.result(), answer)
         failover = getattr(self.billed.get(id(client)), "failover", False)
         resubmit_after = [Fault.QUEUED] if failover else []
 
         def work() -> None:
-            self._open.add(outcome)
+            self._open.add(ended)
             try:
-                with _failing_over(failover):
+                with cloud.kept_open(client), _failing_over(failover):
                     self._retry(solve, resubmit_after)
-                outcome.set_result(None)
-            except BaseException as error:
-                outcome.set_exception(error)
-            self._open.remove(outcome)
+            finally:
+                self._open.remove(ended)
+                ended.set_result(None)
 
-        with owned_by(None):
-            threading.Thread(target=work, daemon=True).start()
+        outcome = in_background(work)
         while not wait([outcome], 0.1).done:  # on Windows, Ctrl-C cannot end an endless wait
             pass
         outcome.result()
 
-    def _solve(self, client: Any, problem: bytes, answer: Any) -> None:
+    def _solve(self, client: Any, body: bytes, answer: Any) -> None:
         """Post a problem and wait for its answer. If we give up on it, it is cancelled."""
-        expected = price(answer.solver, 1, json.loads(problem)["params"])
-        status, reserved = self._pay(expected, partial(cloud.post, client, problem))
-        poll = partial(cloud.poll, client, answer, status, self._refuse_if_closed)
-        try:  # it is paid for, so go on waiting for it
-            info = self._retry(poll, (Fault.TRANSIENT, Fault.QUEUED, Fault.UNREADABLE))
+        expected = price(answer.solver, 1, json.loads(body)["params"])
+        problem, reserved = self._pay(expected, partial(cloud.Problem.post, client, body))
+        try:
+            if not problem.is_finished:
+                self._until_closed(partial(problem.wait, self._sleep))
         except BaseException as error:
             self.abandoned = True
-            if answer.remote_status not in cloud.FINISHED:
-                error.add_note(_cancel(client, status["id"]))
+            error.add_note(problem.cancel())
             raise
-        self._settle(reserved, info)
+        try:
+            self._retry(problem.download, _AFTER_PAYING)
+        except Exception as error:
+            raise SamplerError(
+                f"Problem {problem.id} was solved and billed, but its answer could not be "
+                f"downloaded ({quote(error)}). Ocean's Client.retrieve_answer takes that id. "
+                "Call learn again to go on without it."
+            ) from error
+        self._settle(reserved, problem.deliver(answer))
+
+    def _until_closed(self, poll: Callable[[], None]) -> None:
+        """Poll on another thread, since one request can take minutes, and a cancel cannot wait."""
+        polling = in_background(partial(self._retry, poll, _AFTER_PAYING))
+        while not wait([polling], 0.02).done:
+            self._refuse_if_closed()
+        polling.result()
+
+    def _sleep(self, seconds: float) -> None:
+        self.closed.wait(seconds)
+        self._refuse_if_closed()
 
     def _pay(self, expected: float, send: Callable[[], T]) -> tuple[T, float]:
         """Count each attempt to `send`. Returns its result, and the seconds reserved for it."""
@@ -216,15 +241,6 @@ def _failing_over(enabled: bool) -> Iterator[None]:
         raise
 
 
-def _cancel(client: Any, problem: str) -> str:
-    """Returns a sentence on how it went."""
-    try:
-        with_retries(partial(cloud.cancel, client, problem))
-    except Exception as error:
-        return cloud.warn_still_open(f"Problem {problem}", error)
-    return f"Problem {problem} was cancelled."
-
-
 def _await_cancellations(cancelling: list[Future[None]]) -> None:
     if wait(cancelling, _PATIENCE_AT_EXIT).not_done:
-        cloud.warn_still_open("A problem", TimeoutError("Python is exiting"))
+        cloud.warn_still_open("A problem", "Python is exiting")

@@ -34,7 +34,7 @@ def paid_category(sampler: Any) -> str | None:
 
 def client_class() -> Any:
     """Ocean's cloud `Client`, or None if it was never imported, and so has no instances."""
-    return getattr(sys.modules.get("dwave.cloud.client.base"), "Client", None)
+    return getattr(sys.modules.get("dwave.cloud"), "Client", None)
 
 
 def client_of(sampler: Any) -> Any:
@@ -53,6 +53,21 @@ def samplers_among(objects: list[Any]) -> list[Any]:
     kinds = set(map(type, objects))
     kinds = {kind for kind in kinds if {"sample", "check_problem"}.intersection(dir(kind))}
     return [value for value in objects if type(value) in kinds]
+
+
+def clients_among(objects: list[Any]) -> list[Any]:
+    """Ocean's cloud clients, from which a sampler can get any paid solver."""
+    kind = client_class() or ()
+    return [value for value in objects if issubclass(type(value), kind)]
+
+
+def default_solvers(clients: list[Any]) -> list[Any]:
+    """What each client's `get_solver()` gives, as far as it can say. Asking is free."""
+    solvers = []
+    for client in clients:
+        with suppress(Exception):  # if the sampler does use this client, it will meet the fault
+            solvers.append(client.get_solver())
+    return solvers
 
 
 def billed_among(samplers: list[Any]) -> tuple[Any, ...]:

@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial, wraps
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
 
 
 class Patch(NamedTuple):
@@ -58,6 +60,21 @@ def owned_by(owner: Any, whole_thread: bool = False) -> Iterator[None]:
         yield
     finally:
         current.owner, current.whole_thread = before
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """Run `work` on a thread that no call owns, and that Python does not wait for at exit."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    with owned_by(None):
+        threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
 def _install(target: Any, method: str, replacement: Callable[..., Any]) -> None:

@@ -28,13 +28,14 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 R = TypeVar("R")
+Record = dict[str, Any]
 
 _MAX_FAILOVERS = 3  # in a row, with no answer between them
 _paused = False  # whether it is we who turned the garbage collector off
 
 
 class Annealer:
-    """A context manager, entered once per `learn`. Call `begin` before the first `map`.
+    """Each `learn` enters `learning` once, and calls `begin` before the first `map`.
 
     Args:
         choice: The user's sampler and its options.
@@ -67,8 +68,11 @@ class Annealer:
         self._opened: Any = None  # the cloud sampler that we opened, and must close
         self._chip: Chip | None = None
         self._meter: Meter | None = None
-        self._budget = Budget(None)
+        self._budget = Budget()
         self._failovers = 0
+        self._agent = ""  # its name, for the notice
+        self._history: list[Record] = []
+        self._earlier_records = 0
         self.profile = typical(choice.name, {}) if choice.name in CLOUD else Profile()
         if self._sampler is not None:
             self._describe()
@@ -102,7 +106,7 @@ class Annealer:
         return self.choice.to_save() | limits
 
     def __enter__(self) -> Self:
-        self._budget = Budget(None)
+        self._budget = Budget()
         try:
             if self._sampler is None:
                 self._opened = connect(self.choice.name)
@@ -132,6 +136,28 @@ class Annealer:
             self.profile = typical(self.profile.paid or "qpu", {})  # the old one refers to `opened`
             abandoned = meter is not None and meter.abandoned
             cloud.close(opened, wait=kind is not KeyboardInterrupt and not abandoned)
+
+    @contextmanager
+    def learning(self, agent: str, history: list[Record], blank: Record) -> Iterator[None]:
+        """Keep the sampler open for one `learn`, after which `history` adds up to its bill.
+
+        Args:
+            agent: The agent's name, for the notice.
+            history: Its records. Each new one should include `unrecorded_bill()`.
+            blank: The record to put a bill in, if there is no other.
+        """
+        self._agent = agent
+        self._history = history
+        self._earlier_records = len(history)
+        try:
+            with self:
+                yield
+        finally:  # a round that was cut short has no record, but may have been paid for
+            for name, seconds in self.unrecorded_bill().items():
+                if seconds > 1e-9:
+                    if not history:
+                        history.append(blank)
+                    history[-1][name] = history[-1].get(name, 0.0) + seconds
 
     @contextmanager
     def surveying(self) -> Iterator[tuple["Annealer", str]]:
@@ -208,20 +234,17 @@ class Annealer:
         price = self.seconds_per_problem(variables)
         self._budget = Budget.for_paid(paid, self._max_calls, per_call, price)
         self._meter = Meter(self.profile.billed, self._budget)
-        notice = self._budget.notice(paid, per_call, calls_needed())
+        notice = self._budget.notice(self._agent, paid, per_call, calls_needed())
         logging.getLogger("qepi_agents").warning(notice)
 
-    @property
-    def bill(self) -> dict[str, float]:
-        """The paid seconds of this `learn`, or of the last."""
+    def unrecorded_bill(self) -> dict[str, float]:
+        """The paid seconds of this `learn` that its records do not show yet."""
         bill = {"charged_seconds": self._budget.charged, "qpu_seconds": self._budget.on_qpu}
-        return {name: seconds for name, seconds in bill.items() if seconds}
-
-    def bill_beyond(self, records: list[dict[str, Any]]) -> dict[str, float]:
-        """The part of `bill` that these records of `history` do not show yet."""
+        records = self._history[self._earlier_records :]
         return {
             name: seconds - sum(record.get(name, 0.0) for record in records)
-            for name, seconds in self.bill.items()
+            for name, seconds in bill.items()
+            if seconds
         }
 
     def afford(self, calls: int) -> int:
@@ -249,9 +272,7 @@ class Annealer:
                 for answer in answers:
                     self.calls += 1
                     self._failovers = 0
-                    self._budget.answered = True
-                    if self._meter is None:  # a meter has counted the problems already
-                        self._budget.spent += 1
+                    self._budget.answered += 1
                     yield answer
         except StoppedShort:
             return  # the next `afford` raises it again, after this round has been recorded
@@ -272,7 +293,7 @@ class Annealer:
         if any(isinstance(embedder, dimod.Structured) for embedder in embedders):
             raise SamplerError(
                 f"{explain(fault)} A fixed embedding cannot fail over to another chip. Pass the "
-                "DWaveSampler bare, and QEPI will embed anew."
+                "DWaveSampler bare, and the agent will embed anew."
             ) from fault
         try:
             switchable[0].trigger_failover()

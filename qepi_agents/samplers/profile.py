@@ -10,7 +10,16 @@ import numpy as np
 from dwave import samplers as local
 
 from qepi_agents.dwave.pricing import count_problems, least_time_limit, price, typical_price
-from qepi_agents.dwave.search import billed_among, is_a, paid_category, reachable, samplers_among
+from qepi_agents.dwave.search import (
+    billed_among,
+    client_of,
+    clients_among,
+    default_solvers,
+    is_a,
+    paid_category,
+    reachable,
+    samplers_among,
+)
 
 # Fixed, so that the QUBOs, and with them the result, do not depend on the number of threads.
 _USUAL_VARIABLES = 10_000
@@ -76,7 +85,9 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     ]
     objects = reachable(*layers, *options.values())
     samplers = layers + passed_in + samplers_among(objects)
-    billed = billed_among(samplers)
+    in_use = set(map(client_of, filter(paid_category, samplers)))
+    bare_clients = [client for client in clients_among(objects) if client not in in_use]
+    billed = billed_among(samplers + default_solvers(bare_clients))
     chips = [each for each in samplers if isinstance(each, dimod.Structured) and each.nodelist]
     accepted = frozenset(accepted_options(sampler))
 
@@ -89,7 +100,7 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     if billed:
         paid = paid_category(billed[0])
         properties = billed[0].properties
-    elif wants_qpu and not passed_in and not chips:
+    elif bare_clients or (wants_qpu and not passed_in and not chips):
         paid = "qpu"
 
     solver = next((name for name, kind in _SOLVERS.items() if isinstance(layers[-1], kind)), None)
@@ -171,7 +182,7 @@ def _graph(layers: list[Any]) -> Graph | None:
             if layer.nodelist is None:
                 raise ValueError(
                     f"{type(layer).__name__} fixes its embedding on the first QUBO, and later "
-                    "ones have other couplers. Pass the sampler inside it, which QEPI embeds on."
+                    "ones have other couplers. Pass the sampler inside it, which we embed on."
                 )
             topology = (layer.properties or {}).get("topology")
             return Graph(list(layer.nodelist), list(layer.edgelist), topology)

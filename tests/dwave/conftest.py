@@ -8,6 +8,7 @@ from tests.dwave.leap import Leap
 def unhurried(monkeypatch):
     """No pauses between retries, and clearing up is waited for, however busy the machine."""
     monkeypatch.setattr(faults, "RETRY_SECONDS", (0, 0, 0))
+    monkeypatch.setattr(cloud, "_PAUSE_AFTER_NO_NEWS", 0)
     monkeypatch.setattr(cloud, "PATIENCE", 30)
 
 

@@ -50,6 +50,13 @@ class Rejected(Http):
         self.reply, self.headers = (200, [{"error_code": code, "error_msg": message}]), {}
 
 
+class Reply(Http):
+    """The request succeeds, with this body."""
+
+    def __init__(self, body):
+        self.reply, self.headers = (200, body), {}
+
+
 class Unreadable(Http):
     def __init__(self):
         self.reply = 200, []
@@ -63,7 +70,7 @@ class Leap:
         self.chips, self.qpu_seconds = [pegasus(6)], 0.02
         self.posted, self.accepted, self.cancelled = [], [], []
         self.before_accepting = self.after_accepting = self.poll = lambda *_: None
-        self.uploading = self.cancelling = lambda *_: None
+        self.uploading = self.downloading = self.cancelling = lambda *_: None
         self.clients, self.queueing = [], False
         self._uploads, self._answers, self._lock = [], [], threading.Lock()
 
@@ -125,6 +132,7 @@ class Leap:
         url = urlparse(url)
         if not url.query:  # a poll says only that the answer is ready
             key = url.path.split("/")[2]
+            self.downloading(key)
             return {"id": key, **self._answers[int(key)]}
         return [self._status(key) for key in parse_qs(url.query)["id"][0].split(",")]
 

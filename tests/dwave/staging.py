@@ -8,8 +8,9 @@ import time
 import dimod
 import pytest
 
-from qepi_agents import QEPI, ConvergenceWarning
+from qepi_agents import QEPI, ApproxQEPI, ConvergenceWarning
 from qepi_agents.dwave import threads
+from tests.approx_envs import Match
 from tests.oracles import CAR
 
 PENDING = {"status": "PENDING"}
@@ -20,9 +21,14 @@ def make(sampler, budget=None, kwargs=None, **options):
     return QEPI(CAR, sampler=sampler, sampler_kwargs=kwargs, max_sampler_calls=budget, **options)
 
 
-def spend(agent):
+def make_approx(sampler, budget=None, kwargs=None):
+    options = {"sampler": sampler, "sampler_kwargs": kwargs, "max_sampler_calls": budget}
+    return ApproxQEPI(Match(), features=4, seed=0, **options)
+
+
+def spend(agent, *timesteps):
     with pytest.warns(ConvergenceWarning, match="budget"):
-        return agent.learn()
+        return agent.learn(*timesteps)
 
 
 def staged(*faults, then=None):

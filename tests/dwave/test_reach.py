@@ -100,9 +100,9 @@ def test_a_free_wrapper_gets_no_notice_for_a_paid_sampler_elsewhere(leap, caplog
 def test_without_source_a_global_named_like_an_attribute_costs_only_a_notice(leap, caplog):
     scope = {"__name__": "console", "sample": system.LeapHybridSampler()}
     call = eval("lambda held, bqm: held.sample(bqm, num_sweeps=20)", scope)
-    agent = make(Wrapper(SimulatedAnnealingSampler(), call), budget=2).learn()
+    agent = make(Wrapper(SimulatedAnnealingSampler(), call)).learn()
     assert agent.converged
-    assert promised(caplog) == (2, 6)
+    assert promised(caplog) == (100, 300)
     assert (leap.posted, charged(agent)) == ([], 0)
 
 

@@ -6,6 +6,7 @@ import ssl
 import threading
 import warnings
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 
 import hybrid
@@ -17,12 +18,13 @@ from urllib3.exceptions import ConnectTimeoutError, ReadTimeoutError
 
 from qepi_agents import QEPI, ConvergenceWarning, SamplerError
 from qepi_agents.dwave import cloud, meter
-from tests.dwave.leap import Http, Leap, Rejected, Unreadable, pegasus
+from tests.dwave.leap import Http, Leap, Rejected, Reply, Unreadable, pegasus
 from tests.dwave.staging import (
     PENDING,
     Wrapper,
     charged,
     make,
+    make_approx,
     press_ctrl_c,
     spend,
     staged,
@@ -158,13 +160,15 @@ FAULTS = {
     "uploading": [None] * 20 + [RESET, TLS, Http(503), Http(403)],
     "before_accepting": [None] * 12 + [RESET, Http(429), Rejected("offline"), Rejected("quota")],
     "after_accepting": [None] * 20 + [TLS] * 5 + AFTER_STORING + [Unreadable(), REDIRECT],
-    "poll": [None] * 4 + [PENDING, TLS, Http(429), Http(429), Http(503), {"status": "FAILED"}],
-    "cancelling": [None] * 4 + [RESET, Http(503), Rejected("Cannot cancel", 409)],
+    "poll": [None] * 4 + [PENDING, TLS, Http(429), Http(503), Reply([]), {"status": "FAILED"}],
+    "downloading": [None] * 6 + [RESET, Http(404), Http(503), Reply({})],
+    "cancelling": [None] * 4 + [RESET, Http(503), Reply([]), Rejected("Cannot cancel", 409)],
 }
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("QEPI_SCHEDULES", 21))))
-def test_no_schedule_of_faults_breaks_the_budget(seed, clique_cache, monkeypatch):
+@pytest.mark.parametrize("seed", range(int(os.environ.get("QEPI_SCHEDULES", 14))))
+@pytest.mark.parametrize("algorithm", ["QEPI", "ApproxQEPI"])
+def test_no_schedule_of_faults_breaks_the_budget(algorithm, seed, clique_cache, monkeypatch):
     rng, meters, running = random.Random(seed), [], meter.Meter.running
     budget, trail = rng.randint(1, 6), [np.full((3, 3), -2.0)]
     monkeypatch.setattr(meter.Meter, "running", lambda self: meters.append(self) or running(self))
@@ -177,19 +181,28 @@ def test_no_schedule_of_faults_breaks_the_budget(seed, clique_cache, monkeypatch
 
     schedule = {stage: rng.choices(faults, k=20) for stage, faults in FAULTS.items()}
     if rng.random() < 0.4:
-        schedule[rng.choice(list(FAULTS)[:4])][rng.randrange(3)] = interrupt
+        schedule[rng.choice(list(FAULTS)[:5])][rng.randrange(3)] = interrupt
     with Leap().serving(clique_cache) as leap, warnings.catch_warnings(action="ignore"):
         leap.chips, leap.queueing = [pegasus(3), pegasus(3, "second")], rng.random() < 0.8
         vars(leap).update({stage: staged(*faults) for stage, faults in schedule.items()})
         sampler, options = SAMPLERS[seed % len(SAMPLERS)]()
-        agent = make(sampler, budget, options, grid=3)
+        if algorithm == "QEPI":
+            agent = make(sampler, budget, options, grid=3)
+            learn = partial(agent.learn, callback=lambda *_: trail.append(agent.values))
+        else:
+            agent = make_approx(sampler, budget, options)
+            learn = partial(agent.learn, 1000)
         with suppress(SamplerError, KeyboardInterrupt):
-            agent.learn(callback=lambda *_: trail.append(agent.values))
+            learn()
         sent = len(leap.posted)
         wait_for_stragglers()
     assert len(leap.accepted) <= budget
     assert len(leap.posted) == sent
     assert charged(agent) >= leap.billed_seconds - 1e-9
+    if algorithm == "ApproxQEPI":
+        assert agent.sampler_calls <= len(leap.accepted)
+        assert all(np.isfinite(each).all() for each in agent.get_parameters()["policy"].values())
+        return
     assert (agent.values >= trail[-1]).all()
     assert (agent.values.ravel() <= lp_values(agent.mdp, 0.5) + 1e-9).all()
     assert agent.values.sum() >= -18 + sum(record["gain"] for record in agent.history) - 1e-9
