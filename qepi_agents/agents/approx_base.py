@@ -34,7 +34,7 @@ _OF_TABLES = frozenset(
 _TABLE_OPTIONS = frozenset(("grid", "repeat", "tol", "horizon", "sigma", "method"))
 
 
-class _Unplugged(NamedTuple):
+class Unplugged(NamedTuple):
     """In place of the environment of an agent that is being loaded."""
 
     observation_space: spaces.Space
@@ -59,7 +59,7 @@ class ApproxAgent(BaseAgent):
             raise ValueError(f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}.")
         self._given_gamma = None if gamma is None else float(gamma)
         self._time_limit = 0  # as far as episodes have shown one
-        shown = env if isinstance(env, _Unplugged) else _as_vector(env)
+        shown = env if isinstance(env, Unplugged) else _as_vector(env)
         self._observation_space = shown.observation_space
         self._action_space = shown.action_space
         self._encoder = Encoder(shown.observation_space)
@@ -74,7 +74,7 @@ class ApproxAgent(BaseAgent):
         self._collector: Collector | None = None
         self._is_seeded = False
         self._window = Window()
-        if isinstance(env, _Unplugged):
+        if isinstance(env, Unplugged):
             self._origin = env.origin
         else:
             self._use_vector(shown)
@@ -249,8 +249,8 @@ class ApproxAgent(BaseAgent):
         return self._origin, details
 
     @classmethod
-    def _saved_env(cls, saved: storage.Saved, **load_options: Any) -> _Unplugged:
-        return _Unplugged(saved.observation_space, saved.action_space, saved.origin)
+    def _saved_env(cls, saved: storage.Saved, **load_options: Any) -> Unplugged:
+        return Unplugged(saved.observation_space, saved.action_space, saved.origin)
 
     def _restore(self, saved: storage.Saved) -> None:
         assert isinstance(saved.details, storage.Linear)
