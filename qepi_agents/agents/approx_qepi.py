@@ -8,6 +8,7 @@ from typing import Any, Never
 
 import numpy as np
 
+from qepi_agents.agents.approx_base import Unplugged
 from qepi_agents.agents.approx_pi import ApproxPI
 from qepi_agents.common.base import Record
 from qepi_agents.linear.batch import Batch
@@ -77,6 +78,7 @@ class ApproxQEPI(ApproxPI):
             max_variables,
             max_sampler_calls,
             executor,
+            is_loaded=isinstance(env, Unplugged),
         )
         self._calls: list[dense.Call] = []  # of the update in progress
         self._records_before_learn = 0

@@ -15,6 +15,7 @@ from qepi_agents.errors import StoppedShort
 from qepi_agents.qubo import paper, refine, resources
 from qepi_agents.qubo.forecast import forecast
 from qepi_agents.qubo.options import QEPIOptions
+from qepi_envs.task import Task
 
 _RECORDED = (
     *("residual", "policy_changes", "gain", "blocks", "accepted", "survived"),
@@ -83,15 +84,16 @@ class QEPI(PolicyIteration):
     ) -> None:
         env = self._env_among(policy_or_env, env, unsupported)
         self._qubo = QEPIOptions(
-            method,
-            sampler,
-            sampler_kwargs,
-            n_bits,
-            value_range,
-            n_updates,
-            max_variables,
-            max_sampler_calls,
-            executor,
+            method=method,
+            sampler=sampler,
+            sampler_kwargs=sampler_kwargs,
+            n_bits=n_bits,
+            value_range=value_range,
+            n_updates=n_updates,
+            max_variables=max_variables,
+            max_sampler_calls=max_sampler_calls,
+            executor=executor,
+            is_loaded=isinstance(env, Task),
         )
         self._annealer = self._qubo.annealer
         self._aims_at_tol = self._qubo.refining
@@ -179,3 +181,10 @@ class QEPI(PolicyIteration):
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | self._qubo.to_save
+
+
+class QEPISurvey(QEPI):
+    """For `resources()` alone. A QUBO that is only counted need not fit in memory."""
+
+    def _require_memory(self, for_model: int) -> None:
+        super(QEPI, self)._require_memory(for_model)

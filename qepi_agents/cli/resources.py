@@ -4,13 +4,10 @@ from typing import Any
 
 import click
 
-from qepi_agents import QEPI, ApproxQEPI
-from qepi_agents.bellman.backup import tolerance_for
+from qepi_agents import ApproxQEPI
+from qepi_agents.agents.qepi import QEPISurvey
 from qepi_agents.cli import options
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
-from qepi_agents.qubo.options import QEPIOptions
-from qepi_agents.qubo.resources import estimate
-from qepi_envs.mdp.finite import store_of
 
 
 @click.command()
@@ -34,11 +31,5 @@ def resources(env: str, algo: str, **given: Any) -> None:
     if algo == "approxqepi":
         timesteps = given.pop("timesteps", DEFAULT_TIMESTEPS)
         click.echo(ApproxQEPI(env, **given).resources(timesteps))
-        return
-    tol = given.pop("tol", None)
-    of_model = {name: given.pop(name) for name in given.keys() & {"grid", "repeat", "gamma"}}
-    qubo = QEPIOptions(**given)  # apart, since a QUBO only counted need not fit
-    agent = QEPI(env, tol=tol, **of_model)
-    store = store_of(agent.mdp)
-    discount = agent.gamma**store.discretizer.repeat
-    click.echo(estimate(store, discount, tolerance_for(store.arrays, discount, tol), qubo))
+    else:
+        click.echo(QEPISurvey(env, **given).resources())

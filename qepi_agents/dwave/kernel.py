@@ -1,23 +1,24 @@
 """Calls the compiled kernel of Ocean's simulated annealing directly.
 
 Around that kernel, `sample` copies the model and sorts its labels twice, which takes longer than
-20 sweeps. The kernel gets the same start, schedule and seed here, and gives the same reads.
+20 sweeps. The kernel gets the same start, schedule and seed here, and gives the same reads. It
+is no public interface, so it is tried once against `sample`, which serves wherever they differ.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
-from dwave.samplers import SimulatedAnnealingSampler
-from dwave.samplers.sa.simulated_annealing import simulated_annealing
-
-_ORIGINAL_SAMPLE = SimulatedAnnealingSampler.sample
 
 
 def can_replace(sampler: Any, options: dict[str, Any]) -> bool:
     """Whether it is Ocean's sampler, unaltered, and its `sample` would accept these options."""
+    from dwave.samplers import SimulatedAnnealingSampler
+
     if type(sampler) is not SimulatedAnnealingSampler:
         return False
-    if getattr(sampler.sample, "__func__", None) is not _ORIGINAL_SAMPLE:
+    written_in = getattr(sampler.sample, "__globals__", {}).get("__name__")
+    if written_in != SimulatedAnnealingSampler.__module__ or not _agrees_with_sample():
         return False
     match options:
         case {
@@ -43,6 +44,8 @@ def anneal(
     seed: int,
 ) -> np.ndarray:
     """One row of bits per read, for the QUBO with these linear terms and couplers."""
+    from dwave.samplers.sa.simulated_annealing import simulated_annealing
+
     count = len(linear)
     couplings = biases / 4  # the kernel takes the Ising form
     fields = linear / 2 + sum(np.bincount(ends, couplings, count) for ends in (rows, columns))
@@ -51,3 +54,20 @@ def anneal(
     ising = (each.data for each in (fields, rows, columns, couplings))
     betas = np.geomspace(*beta_range, num_sweeps)
     return simulated_annealing(num_reads, *ising, 1, betas, seed, spins)[0] > 0
+
+
+@cache
+def _agrees_with_sample() -> bool:
+    """On a small QUBO, and so hot that the reads depend on every random number."""
+    import dimod
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    linear = np.linspace(-1, 1, 9)
+    couplers = np.arange(8), np.arange(1, 9), np.resize([0.5, -1.0], 8)
+    options: dict[str, Any] = {"num_reads": 4, "num_sweeps": 3, "beta_range": (0.1, 1.0), "seed": 1}
+    qubo = dimod.BQM.from_numpy_vectors(linear, couplers, 0, dimod.BINARY)
+    expected = SimulatedAnnealingSampler().sample(qubo, **options).record.sample > 0
+    try:
+        return np.array_equal(anneal(linear, *couplers, **options), expected)
+    except Exception:  # another version may have moved it, or changed its arguments
+        return False

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dimod
 import numpy as np
 from scipy import sparse
 
 from qepi_agents.samplers.caller import Qubo
 from qepi_envs.errors import check_integer, require_memory
+
+if TYPE_CHECKING:
+    import dimod
 
 MAX_BITS = 26  # couplings span 4^bits, and beyond this float64 loses the smallest
 BYTES_PER_COUPLER = 150  # our arrays, dimod's model, and the sampler's two copies
@@ -43,6 +45,8 @@ class BinaryEncoding:
         Returns:
             The n unknowns. An array with several rows of bits gives a row for each.
         """
+        import dimod
+
         if isinstance(sample, dimod.SampleSet):
             sample = sample.first.sample
         if isinstance(sample, Mapping):
@@ -53,7 +57,7 @@ class BinaryEncoding:
 
 def linear_system_to_qubo(
     matrix: Any, rhs: Any, *, n_bits: int, value_range: tuple[float, float]
-) -> tuple[dimod.BinaryQuadraticModel, BinaryEncoding]:
+) -> tuple["dimod.BinaryQuadraticModel", BinaryEncoding]:
     """The QUBO whose energy is |A x - b|^2, with each x_i on 2^n_bits levels over `value_range`.
 
     Args:
@@ -65,6 +69,7 @@ def linear_system_to_qubo(
     Returns:
         The binary quadratic model, and its encoding, whose `decode` turns samples back into x.
 
+    >>> import dimod
     >>> matrix, rhs = [[2, 0], [1, 1]], [4, 3]
     >>> bqm, encoding = linear_system_to_qubo(matrix, rhs, n_bits=2, value_range=(0, 3))
     >>> encoding.decode(dimod.ExactSolver().sample(bqm))

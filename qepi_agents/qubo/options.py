@@ -14,15 +14,17 @@ class QEPIOptions:
 
     def __init__(
         self,
-        method: str = "refine",
-        sampler: Any = "sa",
-        sampler_kwargs: dict[str, Any] | None = None,
-        n_bits: int | None = None,
-        value_range: tuple[float, float] | None = None,
-        n_updates: int | None = None,
-        max_variables: int | None = None,
-        max_sampler_calls: int | None = None,
-        executor: Executor | None = None,
+        *,
+        method: str,
+        sampler: Any,
+        sampler_kwargs: dict[str, Any] | None,
+        n_bits: int | None,
+        value_range: tuple[float, float] | None,
+        n_updates: int | None,
+        max_variables: int | None,
+        max_sampler_calls: int | None,
+        executor: Executor | None,
+        is_loaded: bool,
     ) -> None:
         if str(method).lower() not in ("refine", "paper"):
             raise ValueError(f'method must be "refine" or "paper", got {method!r}.')
@@ -46,6 +48,7 @@ class QEPIOptions:
             max_variables,
             max_sampler_calls,
             executor,
+            is_loaded,
         )
         self.to_save = {
             **self.annealer.to_save(),

@@ -9,7 +9,6 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import dimod
 import numpy as np
 
 from qepi_agents.dwave.budget import Budget
@@ -19,7 +18,7 @@ from qepi_agents.samplers.caller import Caller
 from qepi_agents.samplers.chip import Chip
 from qepi_agents.samplers.choice import CLOUD, SamplerChoice, connect
 from qepi_agents.samplers.options import SamplerKwargs, check_options, merge_options
-from qepi_agents.samplers.profile import Profile, describe, layers_of, typical
+from qepi_agents.samplers.profile import Profile, accepted_options, describe, layers_of, typical
 from qepi_envs.errors import check_integer
 from qepi_envs.parallel import check_executor, map_on, threads_for
 
@@ -63,7 +62,7 @@ class Annealer:
         self._max_variables = max_variables
         self._max_calls = max_calls
         self._executor = executor
-        self._sampler = choice.instance
+        self._sampler: Any = None  # while it is open
         self._given = choice.options
         self._opened: Any = None  # the cloud sampler that we opened, and must close
         self._chip: Chip | None = None
@@ -74,11 +73,7 @@ class Annealer:
         self._history: list[Record] = []
         self._earlier_records = 0
         self.profile = typical(choice.name, {}) if choice.name in CLOUD else Profile()
-        if self._sampler is not None:
-            self._describe()
-        self._takes_qpu = "qpu_sampler" in self.profile.options
-        if executor is not None and self.profile.paid:
-            raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
+        self._refuse_executor_if_paid()
 
     @classmethod
     def of_options(
@@ -90,32 +85,45 @@ class Annealer:
         max_variables: int | None,
         max_calls: int | None,
         executor: Executor | None,
+        is_loaded: bool,
     ) -> "Annealer":
-        """From an agent's options, which it checks. A QUBO must have room for `n_bits`."""
+        """From an agent's options, which it checks. A QUBO must have room for `n_bits`.
+
+        An agent that `is_loaded` may only ever predict, so a sampler that it names is left unmade.
+        """
         if max_variables is not None:
             max_variables = check_integer("max_variables", max_variables, least=n_bits)
         if max_calls is not None:
             max_calls = check_integer("max_sampler_calls", max_calls)
         check_executor(executor)
         choice = SamplerChoice(sampler, sampler_kwargs)
-        return cls(choice, defaults, max_variables, max_calls, executor)
+        annealer = cls(choice, defaults, max_variables, max_calls, executor)
+        if not (is_loaded and choice.name):
+            annealer.check()
+        return annealer
 
     def to_save(self) -> dict[str, Any]:
         """Those options, as they go into a file."""
         limits = {"max_variables": self._max_variables, "max_sampler_calls": self._max_calls}
         return self.choice.to_save() | limits
 
+    def check(self) -> None:
+        """Refuse now what `learn` would refuse, as far as that needs no cloud sampler opened."""
+        if self.choice.instance is not None:
+            self._describe(self.choice.instance)
+
     def __enter__(self) -> Self:
         self._budget = Budget()
+        self._sampler = self.choice.instance
         try:
             if self._sampler is None:
                 self._opened = connect(self.choice.name)
                 self._sampler = self._opened
-            elif self._takes_qpu and self._given.get("qpu_sampler") is None:
+            elif self._wants_a_qpu():
                 # Left to itself, the sampler would open a QPU for each call, and never close it.
                 self._opened = connect("qpu")
                 self._given = {**self._given, "qpu_sampler": self._opened}
-            self._describe()
+            self._describe(self._sampler)
         except BaseException:
             self.__exit__()
             raise
@@ -124,7 +132,7 @@ class Annealer:
     def __exit__(self, kind: type[BaseException] | None = None, *_: object) -> None:
         opened = self._opened
         meter = self._meter
-        self._sampler = self.choice.instance
+        self._sampler = None
         self._given = self.choice.options
         self._opened = None
         self._meter = None
@@ -163,6 +171,7 @@ class Annealer:
     def surveying(self) -> Iterator[tuple["Annealer", str]]:
         """A second annealer to ask for estimates, and its sampler's name. A run is undisturbed."""
         twin = Annealer(self.choice, self._defaults, self._max_variables, None, None)
+        twin.check()
         with ExitStack() as stack:
             try:
                 stack.enter_context(twin)
@@ -173,10 +182,19 @@ class Annealer:
                     twin.profile = typical(self.choice.name, self.choice.options)
             yield twin, name
 
-    def _describe(self) -> None:
-        self.profile = describe(self._sampler, self._given)
-        check_options(type(self._sampler).__name__, self.profile, self._given)
+    def _wants_a_qpu(self) -> bool:
+        takes_one = "qpu_sampler" in accepted_options(self._sampler)
+        return takes_one and self._given.get("qpu_sampler") is None
+
+    def _describe(self, sampler: Any) -> None:
+        self.profile = describe(sampler, self._given)
+        check_options(type(sampler).__name__, self.profile, self._given)
+        self._refuse_executor_if_paid()
         self._chip = Chip(self.profile.graph) if self.profile.graph else None
+
+    def _refuse_executor_if_paid(self) -> None:
+        if self._executor is not None and self.profile.paid:
+            raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
 
     @property
     def usual_variables(self) -> int:
@@ -284,6 +302,8 @@ class Annealer:
 
     def _fail_over(self, fault: BaseException) -> None:
         """Move the sampler to another solver, and tell its composites about the new chip."""
+        import dimod
+
         layers = list(layers_of(self._sampler))
         embedders = [layer for layer in layers if hasattr(layer, "target_structure")]
         switchable = [layer for layer in layers if hasattr(layer, "trigger_failover")]
@@ -301,7 +321,7 @@ class Annealer:
             raise explain(error) from error
         for embedder in embedders:
             embedder.target_structure = dimod.child_structure_dfs(embedder.child)
-        self._describe()
+        self._describe(self._sampler)
 
 
 @contextmanager

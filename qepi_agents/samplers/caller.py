@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import dimod
 import numpy as np
 
 from qepi_agents.dwave import kernel
@@ -16,6 +15,8 @@ from qepi_agents.samplers.options import SamplerKwargs, add_transverse_field
 from qepi_agents.samplers.profile import Profile
 
 if TYPE_CHECKING:
+    from dimod import BQM, SampleSet
+
     from qepi_agents.dwave.meter import Meter
 
 CallStats = dict[str, float]  # paid seconds and the share of broken chains, as in `history`
@@ -35,7 +36,9 @@ class Qubo(NamedTuple):
         """The numbers of variables and of couplers."""
         return len(self.linear), len(self.biases)
 
-    def bqm(self) -> dimod.BinaryQuadraticModel:
+    def bqm(self) -> "BQM":
+        import dimod
+
         quadratic = self.rows, self.columns, self.biases
         return dimod.BQM.from_numpy_vectors(self.linear, quadratic, self.offset, dimod.BINARY)
 
@@ -64,7 +67,7 @@ class Caller:
             stats["chain_break_fraction"] = broken_share(answer)
         return bits, stats
 
-    def _send(self, bqm: dimod.BQM, slot_of: np.ndarray, options: SamplerKwargs) -> dimod.SampleSet:
+    def _send(self, bqm: "BQM", slot_of: np.ndarray, options: SamplerKwargs) -> "SampleSet":
         if self.profile.solver == "sqa":
             options = add_transverse_field(bqm, options)
         sample = partial(self._sample, bqm, slot_of, options)
@@ -78,9 +81,7 @@ class Caller:
         except Exception as error:
             raise explain(error) from error
 
-    def _sample(
-        self, bqm: dimod.BQM, slot_of: np.ndarray, options: SamplerKwargs
-    ) -> dimod.SampleSet:
+    def _sample(self, bqm: "BQM", slot_of: np.ndarray, options: SamplerKwargs) -> "SampleSet":
         if self.chip is None:
             return resolved(self.sampler.sample, bqm, **options)
         return self.chip.sample(self.sampler, bqm, slot_of, options)
@@ -94,7 +95,7 @@ def combine_stats(calls: list[CallStats]) -> CallStats:
     return totals
 
 
-def _read_bits(answer: dimod.SampleSet, n_variables: int) -> np.ndarray:
+def _read_bits(answer: "SampleSet", n_variables: int) -> np.ndarray:
     """Samplers may reorder the columns and answer in spins. Their energies are never trusted."""
     reads = answer.record.sample
     labels = answer.variables

@@ -2,13 +2,15 @@
 
 import itertools
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dimod
 import numpy as np
 
 from qepi_agents.errors import import_extra
 from qepi_agents.samplers.profile import Graph, accepted_options
+
+if TYPE_CHECKING:
+    import dimod
 
 Clique = list[tuple[Any, ...]]  # one chain of qubits per variable
 
@@ -55,9 +57,11 @@ class Chip:
         return list(map(len, cliques))
 
     def sample(
-        self, sampler: Any, qubo: dimod.BQM, slot_of: np.ndarray, options: dict[str, Any]
-    ) -> dimod.SampleSet:
+        self, sampler: Any, qubo: "dimod.BQM", slot_of: np.ndarray, options: dict[str, Any]
+    ) -> "dimod.SampleSet":
         """Sample with each variable on the clique of its slot. Broken chains go by majority."""
+        import dimod
+
         used = [0] * len(self._cliques)
         labels = {}
         for variable, slot in enumerate(slot_of.tolist()):
@@ -144,13 +148,13 @@ def _packings(*graph: Any) -> dict[tuple[int, int, int], list[Clique]]:
     return {}
 
 
-def chain_strength(logical: dimod.BQM, embedding: Any = None) -> float:
+def chain_strength(logical: "dimod.BQM", embedding: Any = None) -> float:
     """The largest coupling, so that no one coupling breaks a chain. More would cost precision."""
     couplings = logical.spin.to_numpy_vectors().quadratic.biases
     return float(np.abs(couplings).max(initial=0)) or 1.0
 
 
-def broken_share(answer: dimod.SampleSet) -> float:
+def broken_share(answer: "dimod.SampleSet") -> float:
     """The share of broken chains, over all reads."""
     record = answer.record
     return float(np.average(record.chain_break_fraction, weights=record.num_occurrences))

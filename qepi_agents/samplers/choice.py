@@ -1,26 +1,32 @@
 """The user's choice of sampler: an object, or a name that is opened when it is needed."""
 
 import json
+from functools import cached_property, partial
 from typing import Any
-
-from dwave import samplers as local
 
 from qepi_agents.dwave.faults import explain
 from qepi_agents.errors import SamplerError, import_extra
 from qepi_envs.errors import looks_secret
 
+
+def _local(class_name: str) -> Any:
+    from dwave import samplers
+
+    return getattr(samplers, class_name)()
+
+
 LOCAL = {
-    "sa": local.SimulatedAnnealingSampler,
-    "neal": local.SimulatedAnnealingSampler,
-    "sqa": local.PathIntegralAnnealingSampler,
-    "tabu": local.TabuSampler,
+    "sa": partial(_local, "SimulatedAnnealingSampler"),
+    "neal": partial(_local, "SimulatedAnnealingSampler"),
+    "sqa": partial(_local, "PathIntegralAnnealingSampler"),
+    "tabu": partial(_local, "TabuSampler"),
 }
 CLOUD = {"qpu": "DWaveSampler", "hybrid": "LeapHybridSampler"}
 UNSAVED = "unsaved"  # in a file, stands for a sampler or options that JSON cannot store
 
 
 class SamplerChoice:
-    """`sampler` and `sampler_kwargs`. For a cloud sampler's name, `instance` is None."""
+    """`sampler` and `sampler_kwargs`."""
 
     def __init__(self, sampler: Any, options: dict[str, Any] | None) -> None:
         self.options = dict(options or {})
@@ -30,16 +36,19 @@ class SamplerChoice:
                 "Keep credentials out of sampler_kwargs. Run `dwave config create`, or set "
                 "DWAVE_API_TOKEN."
             )
-        if self.name in LOCAL:
-            sampler = LOCAL[self.name]()
-        elif self.name in (*CLOUD, UNSAVED):
+        if self.name in (*LOCAL, *CLOUD, UNSAVED):
             sampler = None
         elif isinstance(sampler, type) or not hasattr(sampler, "sample"):
             raise ValueError(
                 f"sampler must be one of {', '.join([*LOCAL, *CLOUD])}, or an instance of "
                 f"dimod.Sampler; got {sampler!r}."
             )
-        self.instance = sampler
+        self._object = sampler
+
+    @cached_property
+    def instance(self) -> Any:
+        """None for a cloud sampler's name, which each `learn` opens anew."""
+        return LOCAL[self.name]() if self.name in LOCAL else self._object
 
     def to_save(self) -> dict[str, Any]:
         try:

@@ -1,13 +1,14 @@
 """The options that go to a sampler: the user's, checked, over defaults that suit it."""
 
 import difflib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dimod
 import numpy as np
-from dwave import samplers as local
 
 from qepi_agents.samplers.profile import Profile
+
+if TYPE_CHECKING:
+    import dimod
 
 SamplerKwargs = dict[str, Any]
 
@@ -62,15 +63,17 @@ def merge_options(profile: Profile, defaults: SamplerKwargs, given: SamplerKwarg
     return {name: value for name, value in defaults.items() if name in profile.options} | given
 
 
-def add_transverse_field(qubo: dimod.BQM, options: SamplerKwargs) -> SamplerKwargs:
+def add_transverse_field(qubo: "dimod.BQM", options: SamplerKwargs) -> SamplerKwargs:
     """Without a custom schedule, the path-integral sampler anneals with no quantum term at all."""
+    from dwave.samplers.sa.sampler import default_beta_range
+
     options = dict(options)
     if options.get("Hp_field") is None:
         sweeps = options.pop("num_sweeps", None)
         if sweeps is None:
             sweeps = _OCEAN_SWEEPS
         betas = options.pop("beta_range", None)
-        hot, cold = local.sa.sampler.default_beta_range(qubo) if betas is None else betas
+        hot, cold = default_beta_range(qubo) if betas is None else betas
         if options.get("Hd_field") is None:
             steps = sweeps // options.get("num_sweeps_per_beta", 1)
         else:

@@ -5,9 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import dimod
 import numpy as np
-from dwave import samplers as local
 
 from qepi_agents.dwave.pricing import count_problems, least_time_limit, price, typical_price
 from qepi_agents.dwave.search import (
@@ -25,12 +23,6 @@ from qepi_agents.dwave.search import (
 _USUAL_VARIABLES = 10_000
 _HYBRID_VARIABLES = 1024  # up to here, Leap's hybrid solver asks for its least time
 _WORKFLOW_READS = 100  # what dwave-hybrid asks of a QPU by default
-_SOLVERS = {
-    "sa": local.SimulatedAnnealingSampler,
-    "sqa": local.PathIntegralAnnealingSampler,
-    "tabu": local.TabuSampler,
-    "exact": dimod.ExactSolver,
-}
 
 
 class Graph(NamedTuple):
@@ -79,6 +71,8 @@ class Profile:
 
 def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     """The profile of a sampler that will be called with the user's `options`."""
+    from dimod import Structured
+
     layers = list(layers_of(sampler))
     passed_in = [
         layer for value in options.values() if _is_sampler(value) for layer in layers_of(value)
@@ -88,7 +82,7 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     in_use = set(map(client_of, filter(paid_category, samplers)))
     bare_clients = [client for client in clients_among(objects) if client not in in_use]
     billed = billed_among(samplers + default_solvers(bare_clients))
-    chips = [each for each in samplers if isinstance(each, dimod.Structured) and each.nodelist]
+    chips = [each for each in samplers if isinstance(each, Structured) and each.nodelist]
     accepted = frozenset(accepted_options(sampler))
 
     # dwave-hybrid's samplers send many problems a call, and Kerberos opens a QPU if it has none.
@@ -103,7 +97,8 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     elif bare_clients or (wants_qpu and not passed_in and not chips):
         paid = "qpu"
 
-    solver = next((name for name, kind in _SOLVERS.items() if isinstance(layers[-1], kind)), None)
+    solvers = _local_solvers()
+    solver = next((name for name, kind in solvers.items() if isinstance(layers[-1], kind)), None)
     graph = _graph(layers)
     embedders = list(filter(_embeds, layers))
     if solver == "tabu":
@@ -123,7 +118,7 @@ def describe(sampler: Any, options: Mapping[str, Any]) -> Profile:
     return Profile(
         options=accepted | {"chain_strength"} if graph else accepted,
         solver=solver,
-        threadsafe=type(sampler) in _SOLVERS.values(),
+        threadsafe=type(sampler) in solvers.values(),
         rescales=any(is_a(layer, "ScaleComposite") for layer in layers),
         capacity=capacity._replace(usual=usual),
         graph=graph,
@@ -162,6 +157,18 @@ def accepted_options(sampler: Any) -> set[str]:
     return accepted
 
 
+def _local_solvers() -> dict[str, type]:
+    from dimod import ExactSolver
+    from dwave import samplers
+
+    return {
+        "sa": samplers.SimulatedAnnealingSampler,
+        "sqa": samplers.PathIntegralAnnealingSampler,
+        "tabu": samplers.TabuSampler,
+        "exact": ExactSolver,
+    }
+
+
 def _children(sampler: Any) -> list[Any]:
     children = getattr(sampler, "children", None) or [vars(sampler).get("child")]
     return list(filter(_is_sampler, children))
@@ -177,8 +184,10 @@ def _embeds(sampler: Any) -> bool:
 
 def _graph(layers: list[Any]) -> Graph | None:
     """That of the outermost structured layer, unless a layer above it does the embedding."""
+    from dimod import Structured
+
     for layer in layers:
-        if isinstance(layer, dimod.Structured):
+        if isinstance(layer, Structured):
             if layer.nodelist is None:
                 raise ValueError(
                     f"{type(layer).__name__} fixes its embedding on the first QUBO, and later "
