@@ -4,11 +4,18 @@ Numba's `prange` is not used: its pools do not all survive a fork, and a call ca
 on a busy machine. Kernels release the GIL instead, and large jobs run them on ordinary threads.
 """
 
-from collections.abc import Callable
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import wait
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import is_jitted
 
 from qepi_envs.parallel import split_evenly, thread_count, threads_for
 
@@ -17,8 +24,18 @@ R = TypeVar("R")
 # Fused multiply-adds, but no reordering of sums: results must not depend on how work is split.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nnan", "nsz"}, "error_model": "numpy"}
 # Code that makes no arrays need not count references to them, which costs a fifth of a sweep.
-NO_COUNTING: dict[str, Any] = {"_nrt": False}
+_KNOWN_OPTIONS = dir(getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None))
+NO_COUNTING: dict[str, Any] = {"_nrt": False} if "_nrt" in _KNOWN_OPTIONS else {}
 _WORK_PER_THREAD = 400_000  # in array elements read: enough to repay waking a thread
+
+# A fork waits for this. In the middle of a compilation, its child would find Numba locked for good.
+_COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_COMPILING.acquire,
+        after_in_parent=_COMPILING.release,
+        after_in_child=_COMPILING.release,
+    )
 
 
 def kernel(function: Callable[..., Any], **overrides: Any) -> Any:
@@ -28,9 +45,9 @@ def kernel(function: Callable[..., Any], **overrides: Any) -> Any:
     """
     options = {"nogil": True, **OPTIONS, **overrides}
     try:
-        return numba.njit(function, cache=True, **options)
+        return _guarded(numba.njit(function, cache=True, **options))
     except RuntimeError:  # neither the package nor the user's cache folder can be written
-        return numba.njit(function, **options)
+        return _guarded(numba.njit(function, **options))
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
@@ -40,7 +57,48 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """For the small functions that kernels call in their innermost loops."""
-    return numba.njit(function, forceinline=True, **NO_COUNTING, **OPTIONS)
+    return _guarded(numba.njit(function, forceinline=True, **NO_COUNTING, **OPTIONS))
+
+
+def _guarded(dispatcher: Any) -> Any:
+    if is_jitted(dispatcher):  # as it is without NUMBA_DISABLE_JIT
+        dispatcher.compile = partial(_compile, dispatcher)
+    return dispatcher
+
+
+def _compile(dispatcher: Any, signature: Any) -> Any:
+    """Numba's `compile`, made safe from Ctrl-C, a fork, and a cache that cannot be written."""
+    compile_ = partial(type(dispatcher).compile, dispatcher, signature)
+    with _ctrl_c_deferred(), _COMPILING:
+        try:
+            return compile_()
+        except OSError:
+            _drop_index(dispatcher)
+            return compile_()  # it finds the code in memory, where it is put before it is saved
+
+
+def _drop_index(dispatcher: Any) -> None:
+    """Numba writes it before the code, so it may now point at that of an older release."""
+    for index in Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*.nbi"):
+        with suppress(OSError):
+            index.unlink()
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Until the end of the block. LLVM calls back into Python, and drops any exception there."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    pressed = []
+    signal.signal(signal.SIGINT, lambda *event: pressed.append(event))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            handler(*pressed[0])
 
 
 @inline
