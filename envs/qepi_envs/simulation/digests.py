@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.simulation.copying import EnvPickler
-from qepi_envs.simulation.generators import GENERATORS
+from qepi_envs.simulation.generators import generator_types
 
 
 class Digest(NamedTuple):
@@ -29,7 +29,7 @@ class _Digester(EnvPickler):
             return str, (f"{obj.shape} {obj.dtype.str} {obj.flags.fnc} {checksum}",)
         if isinstance(obj, np.generic):  # tables hold many, and their own way is slow
             return str, (repr(obj.item()),)
-        if isinstance(obj, (gym.Env, *GENERATORS)):
+        if isinstance(obj, (gym.Env, *generator_types())):
             self.stands_alone = False
             return str, ()
         if isinstance(obj, gym.Space):

@@ -1,10 +1,11 @@
 """The random generators that an environment draws from: protected, seeded, and watched."""
 
+import os
 import random
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import gymnasium as gym
@@ -12,15 +13,30 @@ import numpy as np
 
 from qepi_envs.simulation.common_random_numbers import STREAMS, noise_stream
 from qepi_envs.simulation.shared_state import shared_state
-from qepi_envs.simulation.traversal import Path, attributes, get, parts, put
+from qepi_envs.simulation.traversal import Path, attributes, get, members, parts, put, traverse
 from qepi_envs.simulation.wrappers import is_stock
 
 T = TypeVar("T")
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_DECLARED = ("action_space", "observation_space")
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_GLOBAL = np.random.get_state.__self__, random.seed.__self__  # type: ignore[attr-defined]
+_borrowing = threading.RLock()  # two threads would each put back what the other had seeded
 
-_GLOBAL = np.random.mtrand._rand, random.seed.__self__  # type: ignore[attr-defined]  # noqa: SLF001
-_BORROWING = threading.RLock()  # two threads would each put back what the other had seeded
+
+def _renew_lock() -> None:
+    global _borrowing
+    _borrowing = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # the thread that holds it does not go on in the child
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+def generator_types() -> tuple[type, ...]:
+    """With torch's, if that has been imported."""
+    of_torch = getattr(sys.modules.get("torch"), "Generator", None)
+    return (*_GENERATORS, of_torch) if of_torch else _GENERATORS
 
 
 @contextmanager
@@ -28,14 +44,11 @@ def borrowed_generators(env: gym.Env, seed: int) -> Iterator[None]:
     """Seed the generators that copies share with the user, and then put them back as they were."""
     with ExitStack() as stack:
         if not is_stock(env):
-            stack.enter_context(_BORROWING)
+            stack.enter_context(_borrowing)
             shared = _shared(env)
             stack.enter_context(restoring(shared))
             for number, generator in enumerate(shared):
                 _reseed(generator, seed, number)
-            if torch := sys.modules.get("torch"):
-                stack.enter_context(torch.random.fork_rng(devices=[]))
-                torch.default_generator.manual_seed(seed)
         yield
 
 
@@ -64,10 +77,17 @@ class Generators:
         env.np_random  # noqa: B018  # it is made on first use
         self._paths = [path for path, value in attributes(env) if _is_generator(value)]
         spaces = (s for part in self._parts for s in (part.action_space, part.observation_space))
-        self._of_spaces = unique(space.np_random for space in spaces)
+        declared = [space.np_random for space in spaces]
+        held = dict(_within_spaces(attributes(env)))
+        self._paths_in_spaces = list(held)
+        self._of_spaces = unique([*declared, *held.values()])
         self.unusual = [*self._of_spaces, *_shared(env)]  # seldom drawn from, and slow to seed
         self._unusual_in_use: list[Any] = []
         self.reset_rule: _ResetRule | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker forks a simulator of its own, and need not import torch for this one."""
+        return vars(self) | {"unusual": self._of_spaces, "_unusual_in_use": []}
 
     def own(self) -> list[Any]:
         return unique(filter(_is_generator, (get(self._parts, path) for path in self._paths)))
@@ -112,14 +132,16 @@ class Generators:
         """
         before = self.own()
         after_reset = []
+        reseeded: list[Path] = []  # spaces, whose `seed` makes a new generator
         for _ in range(2):
             with restoring(self.unusual):
                 self.seed_private(seed)
-                self._env.reset(seed=None)
+                with _keeping(self._parts, self._paths_in_spaces) as reseeded:
+                    self._env.reset(seed=None)
                 after_reset.append(positions(self.all()))
         seeds = random.Random(seed) if after_reset[0] != after_reset[1] else None
-        if seeds or self.own() != before:
-            self.reset_rule = _ResetRule(self._paths, seeds)
+        if seeds or reseeded or self.own() != before:
+            self.reset_rule = _ResetRule(self._paths + reseeded, seeds)
         self.reset(self._env, seed)
 
     def reset(self, env: gym.Env, seed: int | None) -> tuple[Any, Any]:
@@ -131,15 +153,8 @@ class Generators:
             seed = seeds.getrandbits(31)
         elif seeds:
             seeds.seed(f"after {seed}")  # `Random(seed)` may be the environment's own
-        roots = parts(env)
-        before = [get(roots, path) for path in paths]
-        result = env.reset(seed=seed)
-        for path, old in zip(paths, before, strict=True):
-            new = get(roots, path)
-            if new is not old and _is_generator(new) and _kind(new) == _kind(old):
-                _set_state(old, _get_state(new))
-                put(roots, path, old)
-        return result
+        with _keeping(parts(env), paths):
+            return env.reset(seed=seed)
 
 
 def common_noise(
@@ -181,8 +196,49 @@ def moved(generators: list[Any], before: list[Any]) -> list[Any]:
     return [generator for generator, then, now in pairs if then != now]
 
 
+@contextmanager
+def _keeping(roots: list[Any], paths: list[Path]) -> Iterator[list[Path]]:
+    """If the block puts a new generator at a path, the old one comes back with the new one's state.
+
+    Afterwards, the list that it gave holds those paths.
+    """
+
+    def find(path: Path) -> Any:
+        with suppress(AttributeError, LookupError):  # what held it may be gone
+            return get(roots, path)
+
+    before = list(map(find, paths))
+    renewed: list[Path] = []
+    yield renewed
+    for path, old in zip(paths, before, strict=True):
+        new = find(path)
+        if new is not old and _is_generator(new) and _kind(new) == _kind(old):
+            _set_state(old, _get_state(new))
+            put(roots, path, old)
+            renewed.append(path)
+
+
 def _shared(env: gym.Env) -> list[Any]:
-    return unique([*_GLOBAL, *(value for _, value in shared_state(env) if _is_generator(value))])
+    # The class's own action and observation spaces do not count, since each copy gets new ones.
+    state = [(path, value) for path, value in shared_state(env) if path[-1] not in _DECLARED]
+    named = [value for _, value in (*state, *_within_spaces(state)) if _is_generator(value)]
+    of_torch = getattr(sys.modules.get("torch"), "default_generator", None)
+    return unique([*_GLOBAL, *named, *filter(None, [of_torch])])
+
+
+def _within_spaces(found: Iterable[tuple[Path, Any]]) -> Iterator[tuple[Path, Any]]:
+    """The generators of the spaces among these, and of their subspaces, which `sample` uses."""
+
+    def members_of(_: Path, value: Any) -> Mapping[Any, Any]:
+        if not isinstance(value, gym.Space):
+            return members(value) if isinstance(value, dict | tuple) else {}
+        if not isinstance(value, gym.spaces.Dict | gym.spaces.Tuple):  # these only pass it on
+            value.np_random  # noqa: B018  # it is made on first use
+        return vars(value)
+
+    spaces = [(path, value) for path, value in found if isinstance(value, gym.Space)]
+    inside = traverse(spaces, members_of, seen=set())
+    return ((path, value) for path, value in inside if _is_generator(value))
 
 
 def _kind(generator: Any) -> tuple[type, type]:
@@ -190,18 +246,27 @@ def _kind(generator: Any) -> tuple[type, type]:
 
 
 def _is_generator(value: Any) -> bool:
-    return isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom)
+    return isinstance(value, generator_types()) and not isinstance(value, random.SystemRandom)
 
 
 def _reseed(generator: Any, seed: int, number: int) -> None:
+    combined = (seed * 64 + number) % 2**32
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = type(generator.bit_generator)([seed, number]).state
-    else:
-        generator.seed((seed * 64 + number) % 2**32)
+    elif isinstance(generator, random.Random):
+        generator.seed(combined)
+    elif not isinstance(generator, np.random.RandomState):
+        generator.manual_seed(combined)
+    elif (kind := _get_state(generator)["bit_generator"]) == "MT19937":
+        generator.seed(combined)
+    else:  # its `seed` takes no other kind
+        generator.set_state(getattr(np.random, kind)([seed, number]).state)
 
 
 def _position(state: Any) -> Any:
     """The state, in a form that `==` can compare."""
+    if not isinstance(state, dict | tuple):  # a tensor
+        return state.numpy().tobytes()
     if isinstance(state, tuple) or "inc" in state["state"]:
         return state
     numbers = [*state["state"].values(), *state.values()]
@@ -213,13 +278,13 @@ def _get_state(generator: Any) -> Any:
         return generator.bit_generator.state
     if isinstance(generator, np.random.RandomState):
         return generator.get_state(legacy=False)
-    return generator.getstate()
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
 
 
 def _set_state(generator: Any, state: Any) -> None:
     if isinstance(generator, np.random.Generator):
         generator.bit_generator.state = state
-    elif isinstance(generator, np.random.RandomState):
-        generator.set_state(state)
-    else:
+    elif isinstance(generator, random.Random):
         generator.setstate(state)
+    else:
+        generator.set_state(state)

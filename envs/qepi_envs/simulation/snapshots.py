@@ -19,7 +19,7 @@ import numpy as np
 from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.copying import Writer, dump, load
 from qepi_envs.simulation.digests import Digest, digest
-from qepi_envs.simulation.generators import GENERATORS
+from qepi_envs.simulation.generators import generator_types
 from qepi_envs.simulation.shared_state import shared_state
 from qepi_envs.simulation.stand_ins import LOCKS
 from qepi_envs.simulation.traversal import attributes, members, slots
@@ -98,7 +98,7 @@ class InPlaceSnapshots(Snapshots):
     def _save_other(self, holder: Any, refilled: list[Any], waiting: list[Any]) -> Any:
         """Save an object of a less usual type, and return its members."""
         kind: Any = type(holder)
-        if issubclass(kind, GENERATORS):
+        if issubclass(kind, generator_types()):
             self.generators[id(holder)] = holder
             self._skipped.add(id(holder))
         elif issubclass(kind, tuple):
@@ -130,7 +130,8 @@ class PickledSnapshots(Snapshots):
 
     def take(self, env: gym.Env) -> Snapshot:
         data, writer = dump(_SharingWriter, env, constants=self._shared)
-        self.generators |= {k: v for k, v in writer.shared.items() if isinstance(v, GENERATORS)}
+        kinds = generator_types()
+        self.generators |= {k: v for k, v in writer.shared.items() if isinstance(v, kinds)}
         return partial(load, data, writer.shared)
 
 
@@ -145,11 +146,12 @@ class _SharingWriter(Writer):
     def __init__(self, file: io.BytesIO, lean: bool, constants: dict[int, Any]) -> None:
         super().__init__(file, lean)
         self._constants = constants
+        self._fixed = (*_FIXED, *generator_types())
 
     def shares(self, obj: Any) -> bool:
         if type(obj) in (int, float, str, bool):
             return False
-        is_fixed = id(obj) in self._constants or isinstance(obj, (*_FIXED, *GENERATORS))
+        is_fixed = id(obj) in self._constants or isinstance(obj, self._fixed)
         return is_fixed or super().shares(obj)
 
 
