@@ -4,12 +4,13 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 
 from qepi_envs.mdp.observations import flatten
-from qepi_envs.progress import FOR_A_GRID, announce_if_long
+from qepi_envs.progress import FOR_A_GRID, Notice, Pace
 from qepi_envs.simulation.runner import Episode, Step
 from qepi_envs.simulation.simulator import (
     RANDOM_EPISODE_STEPS,
@@ -23,10 +24,9 @@ Readings = dict[Path, np.ndarray]  # the numbers in each attribute
 
 _STEPS = 600
 _RESETS = 20
+_LARGE_BYTES = 2**12
 _REPLAYED_STEPS = 240  # at most
 _REPLAYED_PER_EPISODE = 60  # later steps are more likely to have strayed beyond the grid
-_WARM_UP_STEPS = 4  # which may compile
-_TIMED_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,26 +68,29 @@ def random_rollout(
     noise: dict[int, list[Any]] = {}
     steps: list[Step] = []
     masked = False
+    pace = Pace()
+    notice = Notice.current()
+    began = 0.0  # the step itself, without our recording
+    shown: dict[Any, Any] = {}
 
     def recording_policy(_: Simulator) -> Any:
-        nonlocal masked
+        nonlocal masked, began
         action = random_policy(simulator)
         masked = masked or simulator.action_mask() is not None
         readings.append(read(roots, examples))
         if simulator.t < _REPLAYED_PER_EPISODE and len(noise) < _REPLAYED_STEPS:
             noise[len(steps)] = simulator.generators.get_states() if grid_steps else []
+        began = time.perf_counter()
         return action
 
     for step in simulator.steps(recording_policy, _STEPS, RANDOM_EPISODE_STEPS):
-        steps.append(step)
-        if len(steps) == _WARM_UP_STEPS:
-            began = time.perf_counter()
-        elif len(steps) == _WARM_UP_STEPS + _TIMED_STEPS:
-            seconds = (time.perf_counter() - began) / _TIMED_STEPS * grid_steps
-            if seconds and _shows_fractions(simulator, steps):
-                announce_if_long(
-                    "At the pace of its steps, a grid will take about", seconds, FOR_A_GRID
-                )
+        seconds = pace.add(1, time.perf_counter() - began)
+        before = _kept_once(step.observation, shown)
+        after = _kept_once(step.next_observation, shown)
+        steps.append(step._replace(observation=before, next_observation=after))
+        if seconds and grid_steps and _shows_fractions(simulator, steps):
+            what = "At the pace of its steps, a grid will take about"
+            notice.give(what, seconds * grid_steps, FOR_A_GRID)
 
     at_reset = []
     for _ in range(_RESETS if examples else 0):
@@ -123,6 +126,18 @@ def tabulate(readings: list[Readings]) -> Readings:
     return {path: table for path, table in tables.items() if np.isfinite(table).all()}
 
 
+def _kept_once(observation: Any, shown: dict[Any, Any]) -> Any:
+    """The observation, with any large array that has been `shown` before in place of its equal."""
+    if type(observation) is dict:
+        return {name: _kept_once(part, shown) for name, part in observation.items()}
+    if type(observation) is tuple:
+        return tuple(_kept_once(part, shown) for part in observation)
+    if type(observation) is not np.ndarray or observation.nbytes < _LARGE_BYTES:
+        return observation
+    key = observation.shape, observation.dtype, blake2b(observation.tobytes()).digest()
+    return shown.setdefault(key, observation)
+
+
 def _numeric_attributes(simulator: Simulator) -> dict[Path, Any]:
     """After some steps, since a reset may leave integers where steps leave floats."""
     list(random_steps(simulator, 8))
@@ -136,5 +151,5 @@ def _numeric_attributes(simulator: Simulator) -> dict[Path, Any]:
 def _shows_fractions(simulator: Simulator, steps: list[Step]) -> bool:
     with suppress(LookupError, TypeError, ValueError):  # the builder names such an observation
         space = simulator.env.observation_space
-        return any((flatten(space, step.observation) % 1).any() for step in steps)
+        return any((flatten(space, step.observation) % 1).any() for step in steps[-16:])
     return False

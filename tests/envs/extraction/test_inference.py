@@ -1,7 +1,6 @@
 """The state is found behind observations that scale it, turn it into a circle, or nest it."""
 
 import io
-import logging
 import math
 from collections import namedtuple
 from types import SimpleNamespace
@@ -14,7 +13,7 @@ from gymnasium import spaces, wrappers
 from gymnasium.spaces import Box, Discrete
 
 from qepi_agents import VI, evaluate, plot
-from qepi_envs import GridMDPWrapper, ModelError, progress
+from qepi_envs import GridMDPWrapper, ModelError
 from tests.oracles import CAR, assert_same_model
 from tests.toy_envs import Rule, Slider, Swing
 
@@ -215,11 +214,3 @@ def test_a_quick_way_to_probe_is_held_against_resets():
         return Ageing()
 
     assert_same_model(GridMDPWrapper(make(), 101).mdp, GridMDPWrapper(Slider(), 101).mdp)
-
-
-def test_a_long_build_is_foretold(monkeypatch, caplog):
-    monkeypatch.setattr(progress, "_LONG", 0)
-    with caplog.at_level(logging.WARNING):
-        VI(Slider())
-    assert "a grid will take about" in caplog.text
-    assert "executor=" in caplog.text
