@@ -89,7 +89,7 @@ class LazyModel:
         env = builder.source.env
         if self.is_stale(env):
             builder.source.forget()
-        with builder.dynamics() as dynamics:
+        with builder.source.notice.shared(), builder.dynamics() as dynamics:
             model = builder.build(dynamics)
             self.findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
         self._model = model
@@ -118,7 +118,10 @@ class LazyModel:
 def model_of(env: gym.Env, options: Options, must_be_grid: bool = False) -> LazyModel:
     """Reads a table or enumerates the states at once. Of a grid, it only chooses the vertices."""
     source = Source(env, options)
-    lazy = LazyModel.of_builder(GridBuilder(source)) if must_be_grid else _choose_builder(source)
+    with source.notice.shared():
+        lazy = (
+            LazyModel.of_builder(GridBuilder(source)) if must_be_grid else _choose_builder(source)
+        )
     lazy.fingerprint = Fingerprint.of(env, source.actions)
     if lazy.is_built:
         lazy.get()  # so that what is known already is said at once
@@ -150,7 +153,8 @@ def _choose_builder(source: Source) -> LazyModel:
     try:
         return LazyModel.of_model(enumerate_states(source, options.samples), source.env, options)
     except TooManyStates as limit:
-        if may_grid and source.state().access:  # too many to list, but perhaps not to cover
+        # Too many to list, but perhaps not to cover.
+        if may_grid and source.may_infer and source.state().access:
             with suppress(ValueError):
                 return LazyModel.of_builder(GridBuilder(source, enumeration_limit=str(limit)))
         raise
@@ -185,6 +189,8 @@ def _suits_a_grid(source: Source) -> bool:
         return False
     if find_builtin(source.env):
         return True
+    if not source.may_infer:
+        return False
     observed = source.observed()
     if observed.integer.all():
         return False
@@ -206,12 +212,14 @@ def _has_continuous_parts(source: Source) -> bool:
     def fractions(observation: object) -> list[tuple[int, float]]:
         """The numbers that are not integers, each with its place."""
         with suppress(LookupError, TypeError, ValueError):  # enumeration names such an observation
-            numbers = enumerate(flatten(space, observation).tolist())
-            return [(place, number) for place, number in numbers if not number.is_integer()]
+            numbers = flatten(space, observation)
+            places = np.flatnonzero(numbers != np.rint(numbers))
+            return list(zip(places.tolist(), numbers[places].tolist(), strict=True))
         return []
 
     steps = source.rollout().steps
-    in_episodes = {each for step in steps for each in fractions(step.observation)}
+    frames = {id(step.observation): step.observation for step in steps}  # equal images are one
+    in_episodes = {each for frame in frames.values() for each in fractions(frame)}
     values_by_place = Counter(place for place, _ in in_episodes)
     # The rollout has two episodes or more, so values that each episode repeats are half at most.
     if not in_episodes or max(values_by_place.values()) > len(steps) / 2:

@@ -14,7 +14,6 @@ from typing import Any, Never, Self
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from qepi_agents.agents.approx_base import ApproxAgent
 from qepi_agents.agents.collector import Step
@@ -27,6 +26,7 @@ from qepi_agents.linear.critic import gae, lstd
 from qepi_agents.linear.model import ActorCritic
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS, Schedule
 from qepi_envs.errors import check_integer
+from qepi_envs.progress import Bar
 
 _PARTIAL_SYSTEMS = 4  # in an update, where one system cannot hold all the weights
 
@@ -156,9 +156,8 @@ class ApproxPI(ApproxAgent):
             self._collector = None
             self.ep_info_buffer.clear()
 
-        # Even a disabled bar would fix multiprocessing's start method.
         shows_bar = progress_bar or self.verbose == 1
-        display = tqdm(desc=name, total=total, leave=False) if shows_bar else nullcontext()
+        display = Bar(desc=name, total=total) if shows_bar else nullcontext()
         with display as bar, self._solver_open(schedule):
             callbacks.training_start(
                 self,

@@ -12,7 +12,6 @@ from typing import Any, ClassVar, Self
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from tqdm import tqdm
 
 from qepi_agents import storage
 from qepi_agents.agents.predictor import Predictor
@@ -38,6 +37,7 @@ from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.store import Arrays, Store
 from qepi_envs.options import Options
 from qepi_envs.origin import Origin
+from qepi_envs.progress import Bar
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT
 from qepi_envs.simulation.vector import find_normaliser
 from qepi_envs.task import Task, find_task, move_task
@@ -210,7 +210,7 @@ class Planner(BaseAgent):
     def _run(
         self, limit: int, callbacks: SweepCallbacks, log_interval: int | None, show_bar: bool
     ) -> None:
-        bar = tqdm(desc=type(self).__name__, unit=" steps", disable=not show_bar, leave=False)
+        bar = Bar(desc=type(self).__name__, unit=" steps", disable=not show_bar)
         reason = "float64 can do no better. Raise tol, or lower gamma."
         with closing(self._steps()) as steps, bar:
             for count in range(1, limit + 1):

@@ -9,7 +9,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from tqdm import tqdm
 
 from qepi_agents.agents.planner import Planner
 from qepi_agents.common.base import BaseAgent, normaliser_of
@@ -18,6 +17,7 @@ from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.env import as_env
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.toy_text import is_table
+from qepi_envs.progress import Bar
 from qepi_envs.simulation.evaluator import Paired
 from qepi_envs.simulation.runner import Episode, Runner, make_env
 from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
@@ -134,7 +134,7 @@ def run_episodes(
         cap = None if runner.has_time_limit else _DEFAULT_MAX_STEPS
     policy = _AgentPolicy(agent, runner.env, normaliser)
     cut = 0
-    for seed in tqdm(seeds, desc="Evaluating", leave=False, disable=None, delay=2):
+    for seed in Bar(seeds, desc="Evaluating", disable=None, delay=2):
         episode = Episode(runner.rollout(policy, seed, cap))
         if not (episode[-1].terminated or episode[-1].truncated):
             cut += 1

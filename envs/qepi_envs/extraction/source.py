@@ -14,6 +14,7 @@ from qepi_envs.extraction.inference.state import InferredState, Observed, infer_
 from qepi_envs.mdp.actions import list_actions
 from qepi_envs.mdp.observations import flat_bounds, is_float_box, leaf_spaces
 from qepi_envs.options import DEFAULT_STATES, Options
+from qepi_envs.progress import Notice
 from qepi_envs.simulation.random_rollout import RandomRollout, random_rollout
 from qepi_envs.simulation.runner import Step
 from qepi_envs.simulation.simulator import Simulator, TimeLimits
@@ -32,6 +33,9 @@ class Source:
         self.options = options
         self.actions, self.idle_action = choose_actions(env, options)
         self.has_box = any(isinstance(s, spaces.Box) for s in leaf_spaces(env.observation_space))
+        size = math.prod(env.observation_space.shape or ())
+        self.may_infer = bool(options.to_state) or size <= MOST_INFERRED_NUMBERS  # a state
+        self.notice = Notice()
         self.forget()
 
     def forget(self) -> None:
@@ -51,12 +55,10 @@ class Source:
         if self._rollout is None:
             options = self.options
             may_step_a_grid = (self.has_box or options.needs_grid) and not options.dynamics
-            size = math.prod(self.env.observation_space.shape or ())
-            may_infer = bool(options.to_state) or size <= MOST_INFERRED_NUMBERS
             with Simulator.open(self.env, self.actions) as simulator:
                 self._rollout = random_rollout(
                     simulator,
-                    reads_attributes=may_step_a_grid and may_infer,
+                    reads_attributes=may_step_a_grid and self.may_infer,
                     grid_steps=self._likely_grid_steps() if may_step_a_grid else 0,
                 )
         return self._rollout
