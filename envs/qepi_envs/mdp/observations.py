@@ -139,7 +139,10 @@ def quick_key(observation: Any) -> Any:
         return observation.tobytes()
     if kind is dict:
         return *observation, *map(quick_key, observation.values())
-    return tuple(map(quick_key, observation)) if kind is tuple or kind is list else observation
+    if kind is tuple or kind is list:
+        return tuple(map(quick_key, observation))
+    is_foreign_array = kind is not int and hasattr(kind, "__dlpack__")  # as in JAX or torch
+    return quick_key(observation.tolist()) if is_foreign_array else observation
 
 
 def _as_bytes(space: spaces.Space, value: Any) -> bytes:

@@ -181,6 +181,15 @@ def common_noise(
     return set_noise
 
 
+def holds_jax_key(env: gym.Env) -> bool:
+    """A key is part of the state, so a step that is repeated from a snapshot repeats its noise."""
+    return any(
+        type(value).__module__.startswith(("jax.", "jaxlib."))
+        and str(getattr(value, "dtype", "")).startswith(("key", "uint32"))
+        for _, value in attributes(env)
+    )
+
+
 def unique(generators: Iterable[Any]) -> list[Any]:
     return list({id(each): each for each in generators}.values())
 

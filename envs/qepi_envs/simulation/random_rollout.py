@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from qepi_envs.mdp.observations import flatten
+from qepi_envs.mdp.observations import flatten, quick_key
 from qepi_envs.progress import FOR_A_GRID, Notice, Pace
 from qepi_envs.simulation.runner import Episode, Step
 from qepi_envs.simulation.simulator import (
     RANDOM_EPISODE_STEPS,
     RandomPolicy,
     Simulator,
+    outcome,
     random_steps,
 )
 from qepi_envs.simulation.traversal import Path, as_numbers, attributes, get, is_numeric, parts
@@ -48,6 +49,12 @@ class RandomRollout:
                 episodes.append(Episode())
             episodes[-1].append(step)
         return episodes
+
+    def varies(self) -> bool:
+        """Whether an action ever had two different outcomes from the same observation."""
+        first: dict[Any, Any] = {}
+        pairs = (((quick_key(s.observation), quick_key(s.action)), outcome(s)) for s in self.steps)
+        return any(first.setdefault(pair, result) != result for pair, result in pairs)
 
 
 def random_rollout(

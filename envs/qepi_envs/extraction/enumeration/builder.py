@@ -18,6 +18,7 @@ from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.copying import CopyError
 from qepi_envs.simulation.dynamics import HiddenState
 from qepi_envs.simulation.evaluator import Evaluator, GreedyPolicy, Shortfall
+from qepi_envs.simulation.generators import holds_jax_key
 from qepi_envs.simulation.simulator import Simulator
 from qepi_envs.simulation.snapshots import InPlaceSnapshots, NeedsPickling, PickledSnapshots
 from qepi_envs.simulation.time_limit import limits_under_policy
@@ -42,6 +43,7 @@ class _Enumeration:
         self._budget = budget
         self._samples = samples
         self._seed = source.options.seed
+        self._has_keyed_noise = holds_jax_key(simulator.env) and source.rollout().varies()
         self._discretizer = IndexDiscretizer(
             observation_space=source.env.observation_space,
             action_space=source.env.action_space,
@@ -51,6 +53,8 @@ class _Enumeration:
         )
 
     def run(self) -> Model:
+        if self._has_keyed_noise:
+            return self._finish(self._count(_ROLLOUT_STEPS), noisy=True)
         constants = Constants(self._simulator.env)
         kinds = [InPlaceSnapshots, PickledSnapshots]
         restarts = 0
