@@ -24,8 +24,8 @@ R = TypeVar("R")
 # Fused multiply-adds, but no reordering of sums: results must not depend on how work is split.
 OPTIONS: dict[str, Any] = {"fastmath": {"contract", "nnan", "nsz"}, "error_model": "numpy"}
 # Code that makes no arrays need not count references to them, which costs a fifth of a sweep.
-_KNOWN_OPTIONS = dir(getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None))
-NO_COUNTING: dict[str, Any] = {"_nrt": False} if "_nrt" in _KNOWN_OPTIONS else {}
+_CPU_OPTIONS = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+NO_COUNTING: dict[str, Any] = {"_nrt": False} if hasattr(_CPU_OPTIONS, "_nrt") else {}
 _WORK_PER_THREAD = 400_000  # in array elements read: enough to repay waking a thread
 
 # A fork waits for this. In the middle of a compilation, its child would find Numba locked for good.

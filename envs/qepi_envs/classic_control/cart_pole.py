@@ -24,7 +24,7 @@ def physics(env: Any, states: np.ndarray, action: int) -> Outcomes:
     position = position + env.tau * (speed if explicit else new_speed)
     angle = angle + env.tau * (spin if explicit else new_spin)
     fell = (np.abs(position) > env.x_threshold) | (np.abs(angle) > env.theta_threshold_radians)
-    costly = env._sutton_barto_reward  # noqa: SLF001  # Gymnasium keeps this option private
+    costly = getattr(env, "_sutton_barto_reward", False)  # if wrong, real steps will disagree
     rewards = -1.0 * fell if costly else np.ones(len(states))
     return Outcomes(np.array([position, new_speed, angle, new_spin]).T, rewards, fell)
 

@@ -62,8 +62,18 @@ def active_layers(env: gym.Env) -> list[gym.Wrapper]:
 
 
 def time_limit(env: gym.Env) -> int | None:
-    limits = (vars(layer).get("_max_episode_steps") for layer in layers(env))
-    return min((int(limit) for limit in limits if limit), default=None)
+    return min((int(limit) for limit in map(_limit_of, layers(env)) if limit), default=None)
+
+
+def _limit_of(layer: gym.Wrapper) -> int | None:
+    if "_max_episode_steps" in vars(layer) or not isinstance(layer, gym.wrappers.TimeLimit):
+        return vars(layer).get("_max_episode_steps")
+    if layer.spec is None:  # the public way, which only a registered environment has
+        raise ModelError(
+            "In this version of Gymnasium, the limit of a TimeLimit wrapper cannot be read. "
+            "Register the environment and use gym.make, or upgrade qepi-agents."
+        )
+    return layer.spec.max_episode_steps
 
 
 def has_own_step(env: gym.Env) -> bool:
