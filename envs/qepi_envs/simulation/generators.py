@@ -264,12 +264,14 @@ def _reseed(generator: Any, seed: int, number: int) -> None:
         generator.bit_generator.state = type(generator.bit_generator)([seed, number]).state
     elif isinstance(generator, random.Random):
         generator.seed(combined)
-    elif not isinstance(generator, np.random.RandomState):
+    elif isinstance(generator, np.random.RandomState):
+        try:
+            generator.seed(combined)
+        except TypeError:  # `seed` is only for its usual bit generator, MT19937
+            bits = getattr(np.random, _get_state(generator)["bit_generator"])
+            generator.set_state(bits([seed, number]).state)
+    else:
         generator.manual_seed(combined)
-    elif (kind := _get_state(generator)["bit_generator"]) == "MT19937":
-        generator.seed(combined)
-    else:  # its `seed` takes no other kind
-        generator.set_state(getattr(np.random, kind)([seed, number]).state)
 
 
 def _position(state: Any) -> Any:
