@@ -100,12 +100,15 @@ def test_a_fault_from_only_some_starts_is_told(monkeypatch):
 
 
 def test_bounds_that_only_random_episodes_leave_are_no_fault():
+    task = quirks.draw_task(0, aim="stay near", axes=1, acts="discrete", room=4, seen="plain")
+    task.speed = 0.4
+
     def narrow():
-        return GridMDPWrapper(Prize(), 21, bounds=(-1, 1), repeat=2)
+        return GridMDPWrapper(quirks.build_env(task), 101, bounds=(-1, 1))
 
     with pytest.warns(ModelWarning, match="Widen bounds"):
         assert narrow().mdp
-    assert evaluate(VI(narrow()).learn(), Prize(), 5).mean > 70
+    assert quirks.shortfall_of(VI(narrow()).learn(), task) < 0.01
 
 
 def test_a_counter_from_a_wrapper_is_pointed_to_approx_pi():
