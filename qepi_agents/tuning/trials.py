@@ -173,6 +173,7 @@ class Trials:
         except Exception as error:
             self.last_error = error if self.best is None else None  # it holds on to the model
             self._record(candidate, states=None, error=f"{type(error).__name__}: {error}")
+        self._progress.advance(self.counter.steps - self._progress.done, hedge="may take up to")
 
     def _conclude(
         self, candidate: Candidate, agent: Any, sample: Sample, held: list[Any]
@@ -198,7 +199,6 @@ class Trials:
         seconds = time.perf_counter() - self._began - sum(each.seconds for each in self.records)
         trial = Trial(candidate.algo.__name__, candidate.options, states, steps, seconds, **found)
         self.records.append(trial)
-        self._progress.advance(steps, hedge="may take up to")
         return trial
 
 

@@ -100,8 +100,8 @@ def test_a_fault_from_only_some_starts_is_told(monkeypatch):
 
 
 def test_bounds_that_only_random_episodes_leave_are_no_fault():
-    task = quirks.draw_task(0, aim="stay near", axes=1, acts="discrete", room=4, seen="plain")
-    task.speed = 0.4
+    task = quirks.draw_task(0, aim="arrive", axes=1, acts="discrete", room=4, seen="plain")
+    task.speed, task.radius, task.goal = 0.5, 0.26, [0.0]
 
     def narrow():
         return GridMDPWrapper(quirks.build_env(task), 101, bounds=(-1, 1))
