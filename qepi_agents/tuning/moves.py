@@ -28,6 +28,10 @@ class Move(NamedTuple):
     changes: dict[str, Any]
     saves_steps: bool = False  # so it need not gain, but only lose nothing
 
+    @property
+    def keeps_model(self) -> bool:
+        return self.changes.keys() == {"gamma"}
+
 
 class Cost(NamedTuple):
     steps: int

@@ -155,6 +155,7 @@ class PlannerSearch:
 
         With `only_repairs`, it ends as soon as the model's prediction holds.
         """
+        failed: set[str] = set()  # which are not tried again here, unless they need no new model
         while not (only_repairs and outcome.prediction_holds):
             neighbours = Neighbours(outcome, self._fixed)
             moves = neighbours.moves(self._first)
@@ -164,7 +165,8 @@ class PlannerSearch:
                 moves.insert(0, Move("fewer states", neighbours.finer(1 / _GROWTH) or {}, True))
                 may_coarsen = False
             for move in moves:
-                if self._failures[move.name] >= _TRIES_OF_A_MOVE and not is_last_look:
+                is_given_up = self._failures[move.name] >= _TRIES_OF_A_MOVE and not is_last_look
+                if is_given_up or (move.name in failed and not move.keeps_model):
                     continue
                 moved = self._try(outcome, neighbours, move, is_last_look)
                 if moved is None:
@@ -173,6 +175,7 @@ class PlannerSearch:
                     outcome = moved
                     break
                 self._failures[move.name] += 1
+                failed.add(move.name)
             else:
                 break
         return outcome
@@ -186,7 +189,7 @@ class PlannerSearch:
             return None
         candidate = neighbours.candidate(move.changes)
         allowed = self._steps_left
-        if move.changes.keys() == {"gamma"}:  # the same model will do
+        if move.keeps_model:
             task = task_of(outcome.agent) if allowed > 0 else None
         else:
             if not (is_last_look or move.saves_steps):
