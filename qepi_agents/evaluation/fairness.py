@@ -51,8 +51,8 @@ def check_policy(policy: Any, env: gym.Env) -> list[str]:
     """Refuses what must be wrong, and returns a note on what may be."""
     if not hasattr(policy, "predict"):
         raise TypeError(
-            f"policy must have a predict that returns (action, state); got {brief(policy)}. "
-            "For a function, write SimpleNamespace(predict=lambda obs: (rule(obs), None))."
+            "policy must have a predict that returns (action, state), or be a function of the "
+            f"observation; got {brief(policy)}."
         )
     if difference := _difference("policy", policy, env, "action_space"):
         raise ValueError(difference)

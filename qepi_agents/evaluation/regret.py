@@ -33,13 +33,15 @@ def regret(
 
     Args:
         policy: Anything with `predict`. It acts deterministically, and is given its state, the
-            environment's action masks, and observations normalised as in its training.
+            environment's action masks, and observations normalised as in its training. Or a
+            function from one observation to an action.
         planner: A VI, SoftVI, PI or QEPI agent that has learned.
         env: As for `evaluate`. If the policy is training on it, a copy is used. For a loaded policy
             that was trained under VecNormalize, it is that VecNormalize, loaded too.
         n_episodes, seed, max_steps: As for `evaluate`.
     """
     seeds = rollouts.episode_seeds(n_episodes, seed)
+    policy = rollouts.as_agent(policy)
     with rollouts.opened(env) as single:
         on_copy = fairness.trains_on(policy, single)
         normaliser = find_normaliser(env)

@@ -1,8 +1,8 @@
-"""`evaluate`: any agent that has `predict`, in the real environment."""
+"""`evaluate`: any agent or function, in the real environment."""
 
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from qepi_envs import FiniteMDP, ModelError
 from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.env import as_env
 from qepi_envs.mdp.finite import store_of
+from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.mdp.toy_text import is_table
 from qepi_envs.progress import Bar
 from qepi_envs.simulation.evaluator import Paired
@@ -35,6 +36,7 @@ class Evaluation:
         returns, lengths: One entry per episode.
         terminated: The share of the episodes that terminated, as against running out of time.
         mean, std: Of the returns.
+        interval: The mean's 95% interval, from Student's t. One episode gives an infinite one.
     """
 
     returns: np.ndarray
@@ -68,16 +70,21 @@ def evaluate(
 
     Args:
         agent: Anything with `predict`. It is given its state and the environment's action masks,
-            if its signature takes them.
+            if its signature takes them. Or a function from one observation to an action.
         env: An id, an environment, an MDP, or a vector environment, of which the first is used.
         n_episodes: How many to run.
         seed: Episode i is reset with `seed + i`.
         max_steps: Episodes are cut there. With no time limit either, they are cut at 10,000.
     """
     seeds = episode_seeds(n_episodes, seed)
+    agent = as_agent(agent)
     if not hasattr(agent, "predict"):
-        raise TypeError(f"evaluate takes an agent with predict, and then env; got {brief(agent)}.")
+        raise TypeError(
+            "evaluate takes an agent with predict, or a function of the observation, and then env; "
+            f"got {brief(agent)}."
+        )
     with opened(env) as single:
+        _check_sizes(agent, single)
         if isinstance(agent, BaseAgent):
             _check_space(agent, single, "observation_space")
             _check_space(agent, single, "action_space")
@@ -90,6 +97,28 @@ def evaluate(
         return summarise(
             run_episodes(agent, Runner(single), seeds, max_steps, find_normaliser(env))
         )
+
+
+def as_agent(policy: Any) -> Any:
+    """Gives a plain function a `predict`. Anything else is left for the caller to judge."""
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        return policy.__self__
+    is_function = callable(policy) and not isinstance(policy, type)
+    return _Function(policy) if is_function and not hasattr(policy, "predict") else policy
+
+
+@dataclass(frozen=True)
+class _Function:
+    act: Callable[[Any], Any]
+
+    def predict(self, observation: Any) -> tuple[Any, None]:
+        action = self.act(observation)
+        if action is None or (isinstance(action, tuple) and any(each is None for each in action)):
+            raise TypeError(
+                f"The function must return the action alone, and returned {brief(action)}. If it "
+                "calls predict, return predict(...)[0]."
+            )
+        return action, None
 
 
 def own_normaliser(policy: Any) -> Any:
@@ -108,10 +137,31 @@ def _check_space(agent: BaseAgent, env: gym.Env, name: str) -> None:
     given = getattr(env, name)
     aspects = "shape", "start"
     if not all(np.array_equal(getattr(learned, a, 0), getattr(given, a, 0)) for a in aspects):
-        raise ValueError(
-            f"The agent's {name} is {learned}, but this environment's is {given}. "
-            "Pass the MDP itself, or the environment, that it learned on."
-        )
+        raise _mismatch(name, learned, given)
+
+
+def _check_sizes(agent: Any, env: gym.Env) -> None:
+    """Unlike a bound, another size of a Discrete space gives its numbers another meaning."""
+    for name in ("observation_space", "action_space"):
+        learned = getattr(agent, name, None)
+        given = getattr(env, name)
+        if type(learned) is not type(given) or _sizes(learned) == _sizes(given):
+            continue
+        # Some environments mask actions by shrinking their space, and may have done so already.
+        has_shrunk = name == "action_space" and _sizes(given) < _sizes(learned)
+        if not (has_shrunk and isinstance(agent, Planner) and agent.q_values.min() == -np.inf):
+            raise _mismatch(name, learned, given)
+
+
+def _sizes(space: Any) -> list[int]:
+    return [int(part.n) for part in leaf_spaces(space) if isinstance(part, gym.spaces.Discrete)]
+
+
+def _mismatch(name: str, learned: Any, given: gym.Space) -> ValueError:
+    return ValueError(
+        f"The agent's {name} is {learned}, but this environment's is {given}. "
+        "Pass the MDP itself, or the environment, that it learned on."
+    )
 
 
 def summarise(episodes: Iterable[Episode]) -> Evaluation:

@@ -13,7 +13,7 @@ from qepi_agents.evaluation.losses import action_weights
 from qepi_envs import FiniteMDP, MDPEnv
 from tests.mazes import KINDS, Maze
 from tests.oracles import CAR
-from tests.toy_envs import Slider
+from tests.toy_envs import Rule, Slider
 
 CLIFF, LAST = "CliffWalking-v1", [False, True]
 
@@ -185,7 +185,7 @@ def test_steps_that_the_model_cannot_price_are_counted_apart():
 def test_bad_calls_are_named(cliff):
     for call, error, words in [
         ((cliff, along_the_top, CLIFF), TypeError, "The order is"),
-        ((lambda _: 0, cliff, CLIFF), TypeError, "SimpleNamespace"),
+        (("up", cliff, CLIFF), TypeError, "or be a function"),
         ((SimpleNamespace(predict=lambda _: 0), cliff, CLIFF), TypeError, "return action, None"),
         ((along_the_top, VI(CLIFF), CLIFF), RuntimeError, "learn"),
         ((along_the_top, cliff, "FrozenLake-v1"), ValueError, "planner's observation_space"),
@@ -309,3 +309,46 @@ def test_another_environment_is_named_and_the_grid_is_not_blamed():
         assert "differs" not in notes(agent, gym.make("Pendulum-v1", g=10, max_episode_steps=50))
     own.unwrapped.g = 2
     assert "environment differs" in notes(planner, own)
+
+
+def test_a_plain_function_is_a_policy(cliff):
+    def by_the_top(cell):
+        return along_the_top.predict(cell)[0]
+
+    assert evaluate(by_the_top, CLIFF, 2).mean == -17
+    assert regret(by_the_top, cliff, CLIFF, 2).gap == 4
+    assert evaluate(cliff.predict, CLIFF, 2).mean == -13
+    with pytest.raises(TypeError, match=r"predict\(...\)\[0\]"):
+        evaluate(lambda cell: cliff.predict(cell), CLIFF)
+
+
+def test_the_interval_of_the_mean_is_students():
+    result = evaluate(along_the_velocity, CAR, 5)
+    assert result.interval == pytest.approx(
+        stats.ttest_1samp(result.returns, 0).confidence_interval()
+    )
+    assert evaluate(along_the_velocity, CAR, 1).interval == (-np.inf, np.inf)
+
+
+def test_a_discrete_space_of_another_size_is_refused():
+    with pytest.raises(ValueError, match=r"Discrete\(64\), but this .* Discrete\(16\)"):
+        evaluate(VI("FrozenLake8x8-v1").learn(), "FrozenLake-v1")
+    policy = rule(lambda _: 0)
+    policy.action_space = gym.spaces.Discrete(5)
+    with pytest.raises(ValueError, match="action_space"):
+        evaluate(policy, "FrozenLake-v1")
+
+
+def test_an_action_space_that_has_shrunk_is_no_other_environment():
+    class Narrowing(Rule):
+        def reset(self, **options):
+            self.action_space = gym.spaces.Discrete(3)
+            return super().reset(**options)
+
+    def travel(env, node, action):
+        env.action_space = gym.spaces.Discrete(2)
+        return 1, int(action), node == 1, False
+
+    env = Narrowing(travel, done=gym.spaces.Discrete(3))
+    planner = VI(env).learn()
+    assert [evaluate(planner, env, 1).mean for _ in range(2)] == [3, 3]
