@@ -3,10 +3,15 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from qepi_envs.building import LazyModel
+from qepi_envs.classic_control.angles import as_state_map
+from qepi_envs.errors import ModelError
 from qepi_envs.mdp.arrays import read_arrays
-from qepi_envs.mdp.finite import MDP
+from qepi_envs.mdp.discretizer import GridDiscretizer, IdentityDiscretizer, IndexDiscretizer
+from qepi_envs.mdp.finite import MDP, store_of
+from qepi_envs.mdp.observations import unflatten
 from qepi_envs.options import Options
 from qepi_envs.task import find_task
 
@@ -67,6 +72,38 @@ class FiniteMDP(MDP):
         model = find_task(env, options).model
         assert model is not None
         return mdp_of(model)
+
+    def observations(self) -> np.ndarray | list[Any]:
+        """The observation that each state number stands for, as the environment would give it.
+
+        It is an array with a row for each state, or a list for a Dict or Tuple space. States that
+        were enumerated are numbered in the order in which they were found, which is not C order.
+
+        >>> FiniteMDP.from_env(gym.make("FrozenLake-v1")).observations()[:3]
+        array([0, 1, 2])
+        """
+        discretizer = store_of(self).discretizer
+        if isinstance(discretizer, IndexDiscretizer):
+            return discretizer.observations()
+        if isinstance(discretizer, GridDiscretizer):
+            return unflatten(discretizer.observation_space, _numbers_at_vertices(discretizer))
+        assert isinstance(discretizer, IdentityDiscretizer)
+        return discretizer.observation_space.start + np.arange(self.n_states)
+
+
+def _numbers_at_vertices(discretizer: GridDiscretizer) -> np.ndarray:
+    vertices = discretizer.grid.vertices()
+    if discretizer.to_state is None:
+        return vertices
+    state_map = as_state_map(discretizer.to_state)
+    numbers = None if state_map is None else state_map.invert(vertices)
+    if numbers is None:
+        cause = "your to_state has no inverse" if state_map is None else "they show more than that"
+        raise ModelError(
+            f"The observations cannot be worked out from this grid's states, since {cause}. "
+            "mdp.grid.vertices() gives the state that each number stands for."
+        )
+    return numbers
 
 
 def mdp_of(model: LazyModel) -> FiniteMDP:

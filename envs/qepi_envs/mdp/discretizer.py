@@ -10,13 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import ModelError, brief
 from qepi_envs.mdp.grid import Grid
-from qepi_envs.mdp.observations import flatten, flatten_batch, key_of, leaf_spaces, leaves, unbatch
+from qepi_envs.mdp.observations import (
+    flatten,
+    flatten_batch,
+    integer_observations,
+    key_of,
+    leaf_spaces,
+    leaves,
+    quick_copy,
+    unbatch,
+)
 
 ToState = Callable[[np.ndarray], np.ndarray]
 
 UNSEEN = -1  # the state number of an observation that an index does not hold
+_MOST_SEARCHED = 10**6  # observations, for those that have an index's keys
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,6 +122,8 @@ class IndexDiscretizer(Discretizer):
     """An index of the observations that state enumeration found, in any space."""
 
     keys: np.ndarray  # `key_of` each state's observation, or 0 for a state that was never reached
+    # The observations behind the keys, in any order. A file does not keep them.
+    seen: Sequence[Any] = field(default=(), repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,6 +150,24 @@ class IndexDiscretizer(Discretizer):
 
     def states_of(self, keys: Sequence[int]) -> np.ndarray:
         return np.array([self._states.get(key, UNSEEN) for key in keys], int)
+
+    def observations(self) -> np.ndarray | list[Any]:
+        """One for each state. Failing `seen`, a small space is searched for those with the keys."""
+        space = self.observation_space
+        if isinstance(space, spaces.Discrete) and not self.keys.all():
+            return space.start + np.arange(space.n)  # only then has a state been left unreached
+        found: dict[int, Any] = {}
+        for observation in self.seen or integer_observations(space, _MOST_SEARCHED):
+            if (state := self._states.get(key_of(space, observation))) is not None:
+                found[state] = quick_copy(observation)
+                if len(found) == len(self.keys):
+                    listed = [found[state] for state in range(len(found))]
+                    return listed if space.shape is None else np.array(listed, space.dtype)
+        raise ModelError(
+            "This model keeps only a hash of each observation, and they could not all be found "
+            f"among the integers of {brief(space)}, of which {_MOST_SEARCHED:,} are searched at "
+            "most. For the values at an observation, use agent.action_values(observation)."
+        )
 
     @cached_property
     def _states(self) -> dict[int, int]:

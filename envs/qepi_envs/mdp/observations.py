@@ -1,6 +1,7 @@
 """Observations of any space: their parts, their numbers, batches of them, and their hashes."""
 
 import copy
+import math
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from hashlib import blake2b
@@ -11,6 +12,7 @@ from gymnasium import spaces
 
 Bounds = tuple[np.ndarray, np.ndarray]  # low and high
 
+_CHUNK = 4096  # observations
 _NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiBinary, spaces.MultiDiscrete)
 
 
@@ -67,6 +69,46 @@ def flatten(space: spaces.Space, observation: Any) -> np.ndarray:
         return np.array(observation, float).ravel()
     numbers = [np.ravel(v) for part, v in leaves(space, observation) if isinstance(part, _NUMERIC)]
     return np.concatenate([[], *numbers], dtype=float)
+
+
+def unflatten(space: spaces.Space, rows: np.ndarray) -> np.ndarray | list[Any]:
+    """The observation for each row of `flatten`'s numbers: an array, or a list of dicts or tuples.
+
+    Numbers between the integers of an integer space, as on a coarse grid, stay floats.
+    """
+    if isinstance(space, _NUMERIC):
+        batch = rows.reshape(len(rows), *space.shape)
+        if is_float_box(space):
+            return batch.astype(space.dtype)
+        integers = np.rint(batch)
+        return integers.astype(space.dtype) if np.allclose(batch, integers, 0, 1e-6) else batch
+    parts = leaf_spaces(space)
+    ends = np.cumsum([math.prod(part.shape or ()) for part in parts])
+    columns = map(unflatten, parts, np.split(rows, ends[:-1], axis=1))
+    return [_assemble(space, iter(values)) for values in zip(*columns, strict=True)]
+
+
+def _assemble(space: spaces.Space, values: Iterator[Any]) -> Any:
+    """The inverse of `leaves`."""
+    if isinstance(space, spaces.Dict):
+        return {name: _assemble(space[name], values) for name in sorted(space.spaces, key=str)}
+    if isinstance(space, spaces.Tuple):
+        return tuple(_assemble(part, values) for part in space.spaces)
+    return next(values)
+
+
+def integer_observations(space: spaces.Space, most: int) -> Iterator[Any]:
+    """Every observation of the space that holds only integers, or none if there are over `most`."""
+    bounds = flat_bounds(space)
+    if bounds is None:
+        return
+    low = np.ceil(bounds[0])
+    sizes = np.floor(bounds[1]) - low + 1
+    if 0 < (count := math.prod(sizes.tolist())) <= most:
+        for start in range(0, int(count), _CHUNK):
+            numbers = np.arange(start, min(start + _CHUNK, int(count)))
+            strides = count // np.cumprod(sizes)
+            yield from unflatten(space, low + numbers[:, None] // strides % sizes)
 
 
 def flatten_batch(space: spaces.Space, given: Any) -> np.ndarray:

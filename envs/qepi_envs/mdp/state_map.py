@@ -63,3 +63,18 @@ class StateMap:
             if axis.period:
                 column[:] = (column - axis.period[0]) % span + axis.period[0]
         return states
+
+    def invert(self, states: np.ndarray) -> np.ndarray | None:
+        """The flattened observation of each state, or None if the states leave a number open."""
+        rows = np.array([row for axis in self.axes for row in axis.rows])
+        weights, constants = rows[:, :-1], rows[:, -1]
+        if len(rows) != weights.shape[1] or not weights.any(axis=0).all():
+            return None
+        sums = []
+        for axis, column in zip(self.axes, states.T, strict=True):
+            if axis.period and len(axis.rows) == 2:
+                radians = column * (math.tau / (axis.period[1] - axis.period[0]))
+                sums += [np.sin(radians), np.cos(radians)]
+            else:
+                sums.append(column)
+        return np.linalg.solve(weights, np.array(sums) - constants[:, None]).T
