@@ -9,10 +9,11 @@ import numpy as np
 
 from qepi_agents.agents.planner import Planner, task_of
 from qepi_agents.evaluation.losses import action_weights
-from qepi_agents.evaluation.naming import axis_names, name_action, points
+from qepi_agents.evaluation.naming import axis_names, name_action
 from qepi_agents.evaluation.result import Mistake, Regret, figure
 from qepi_agents.plotting.board import Board, draw_arrows, draw_board
 from qepi_agents.plotting.figures import BLUE, RED, new_figure
+from qepi_agents.plotting.layout import Layout
 from qepi_agents.plotting.line import draw_line_policy, ticks_of
 from qepi_agents.plotting.plane import Plane
 from qepi_envs.simulation.runner import Episode
@@ -29,6 +30,7 @@ class Losses:
     planner: Planner
     episodes: list[Episode]
     result: Regret
+    layout: Layout | None  # None on a map
 
     @cached_property
     def task(self) -> Task:
@@ -45,9 +47,10 @@ class Losses:
 
     @cached_property
     def places(self) -> np.ndarray:
+        assert self.layout is not None
         if not self.mistakes:
-            return np.empty((0, len(self.task.discretizer.shape)))
-        return points(self.task.discretizer, [each.observation for each in self.mistakes])
+            return np.empty((0, self.layout.grid.ndim))
+        return self.layout.points([each.observation for each in self.mistakes])
 
     @cached_property
     def taken(self) -> np.ndarray:
@@ -86,7 +89,7 @@ def _on_plane(losses: Losses, plane: Plane) -> Any:
 
     limits = what.get_xlim(), what.get_ylim()
     for episode in losses.episodes:
-        path = points(losses.task.discretizer, episode.observations)
+        path = plane.layout.points(episode.observations)
         where.plot(*plane.trace(path), color="0.55", linewidth=0.5, alpha=0.6, zorder=0)
     x = np.clip(x, *limits[0])
     y = np.clip(y, *limits[1])

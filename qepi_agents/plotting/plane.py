@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, options_of, task_of
+from qepi_agents.agents.planner import Planner, task_of
 from qepi_agents.errors import import_extra
-from qepi_agents.evaluation.naming import action_names, axis_names
+from qepi_agents.evaluation.naming import action_names
 from qepi_agents.plotting.figures import BLUE, GREY, ORANGE, new_figure
+from qepi_agents.plotting.layout import Lattice, Layout, layout_of
 from qepi_envs.mdp.grid import Grid
 
 _MOST_LABELS = 13
@@ -21,11 +22,11 @@ _MOST_PIXELS = 1500  # per axis; a finer grid is thinned
 class Plane:
     """An agent's tables on two axes of its grid. Rows follow `axes[0]`."""
 
+    layout: Layout
     grid: Grid
     axes: tuple[int, int]
-    names: tuple[str, ...]
     note: str  # where the other axes are held
-    values: np.ndarray
+    values: np.ndarray  # NaN where there is no state
     choices: np.ndarray  # action numbers
     actions: np.ndarray
     action_names: tuple[str, ...]
@@ -34,45 +35,41 @@ class Plane:
     def of(
         cls, agent: Planner, axes: tuple[int, int] = (0, 1), at: Mapping[int, float] | None = None
     ) -> "Plane":
-        """Other axes are held at the vertex nearest to `at[axis]`, or to their middle."""
-        at = at or {}
-        task = task_of(agent)
-        discretizer = task.discretizer
-        grid = discretizer.grid
-        if grid is None or grid.ndim < 2:
+        layout = layout_of(agent)
+        if layout is None or layout.grid.ndim < 2:
             raise ValueError(
                 "Only an agent on a grid of two or more axes has a phase space to plot."
             )
-        others = [axis for axis in range(grid.ndim) if axis not in axes]
-        if len(axes) != 2 or len(others) != grid.ndim - 2 or not set(at) <= set(others):
-            raise ValueError(
-                f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others. "
-                f"Those drawn are {axes}."
-            )
-        names = axis_names(task)
-        index: list[Any] = [slice(None, None, 1 + n // _MOST_PIXELS) for n in grid.shape]
+        return cls.through(layout, axes, at or {}, None)
+
+    @classmethod
+    def through(
+        cls,
+        layout: Layout,
+        axes: tuple[int, int],
+        at: Mapping[int, float],
+        start: np.ndarray | None,
+    ) -> "Plane":
+        """Other axes are held at the vertex nearest to `at[axis]`, to `start` or to the middle."""
+        grid = layout.grid
+        check_axes(grid, axes, at)
+        index: list[Any] = [slice(None, None, 1 + (n - 1) // _MOST_PIXELS) for n in grid.shape]
         notes = []
-        for axis in others:
+        for axis in sorted(set(range(grid.ndim)) - set(axes)):
             ticks = grid.ticks(axis)
-            wanted = at.get(axis, (ticks[0] + ticks[-1]) / 2)
-            if not ticks[0] <= wanted <= ticks[-1]:
-                raise ValueError(
-                    f"Axis {axis} runs from {ticks[0]:g} to {ticks[-1]:g}, not {wanted}."
-                )
+            wanted = at.get(axis, (ticks[0] + ticks[-1]) / 2 if start is None else start[axis])
+            if axis in grid.periodic and not ticks[0] <= wanted <= ticks[-1]:
+                wanted = ticks[0] + (wanted - ticks[0]) % grid.span[axis]
             index[axis] = np.abs(ticks - wanted).argmin()
-            notes.append(f"{names[axis]} = {round(ticks[index[axis]], 6):.3g}")
-        values = agent.values[*index]
-        q = agent.q_values[*index]
-        choices = discretizer.greedy(q.reshape(values.size, -1)).reshape(values.shape)
-        if "horizon" in options_of(agent):  # with a horizon, ties go to finishing sooner
-            choices = agent.greedy_actions[*index]
+            notes.append(f"{layout.names[axis]} = {round(ticks[index[axis]], 6):.3g}")
+        values, choices = layout.tables(index)
         if axes[0] > axes[1]:
             values = values.T
             choices = choices.T
-        labels = action_names(task) or tuple(map(str, discretizer.actions.tolist()))
-        return cls(
-            grid, axes, names, ", ".join(notes), values.copy(), choices, discretizer.actions, labels
-        )
+        task = task_of(layout.agent)
+        actions = task.discretizer.actions
+        labels = action_names(task) or tuple(map(str, actions.tolist()))
+        return cls(layout, grid, axes, ", ".join(notes), values, choices, actions, labels)
 
     def draw_policy(self, panel: Any, **style: Any) -> Any:
         """Returns the colours of the action numbers."""
@@ -111,11 +108,29 @@ class Plane:
         for axis in self.axes:  # a pixel is centred on its vertex
             half = self.grid.span[axis] / (self.grid.shape[axis] - 1) / 2
             extent += [self.grid.low[axis] - half, self.grid.high[axis] + half]
+        shown = np.ma.masked_array(table, np.isnan(self.values)).T
         image = panel.imshow(
-            table.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
+            shown, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **style
         )
-        panel.set(xlabel=self.names[self.axes[0]], ylabel=self.names[self.axes[1]])
+        names = self.layout.names
+        panel.set(xlabel=names[self.axes[0]], ylabel=names[self.axes[1]])
+        if isinstance(self.layout, Lattice):
+            panel.locator_params(integer=True)
+            panel.patch.set(hatch="xxx", edgecolor="0.7")
         return panel.figure.colorbar(image, ax=panel)
+
+
+def check_axes(grid: Grid, axes: tuple[int, int], at: Mapping[int, float]) -> None:
+    others = set(range(grid.ndim)) - set(axes)
+    if len(axes) != 2 or len(others) != grid.ndim - 2 or not set(at) <= others:
+        raise ValueError(
+            f"Draw two different axes, from 0 to {grid.ndim - 1}, and hold only others. "
+            f"Those drawn are {axes}."
+        )
+    for axis, wanted in at.items():
+        low, high = grid.low[axis], grid.high[axis]
+        if not low <= wanted <= high:
+            raise ValueError(f"Axis {axis} runs from {low:g} to {high:g}, not {wanted}.")
 
 
 def plot_plane(plane: Plane, title: str, path: np.ndarray | None) -> Any:
@@ -129,6 +144,8 @@ def plot_plane(plane: Plane, title: str, path: np.ndarray | None) -> Any:
             plane.draw_path(panel, path)
     if path is not None:
         panels[1].legend(loc="lower right", framealpha=0.9)
+    if np.isnan(plane.values).any():
+        figure.supxlabel("Hatched cells are observations that never occurred.", size="small")
     projected = " (the rollout is projected onto this slice)" if path is not None else ""
     figure.suptitle(f"{title}\n{plane.note}{projected}" if plane.note else title)
     return figure

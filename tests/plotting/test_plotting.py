@@ -6,8 +6,10 @@ import pytest
 
 from qepi_agents import VI, plot
 from qepi_agents.plotting.plane import Plane
-from tests.oracles import CAR
-from tests.toy_envs import Slider
+from qepi_envs import GridMDPWrapper
+from tests.mazes import KINDS, Maze
+from tests.oracles import CAR, coarse
+from tests.toy_envs import Drifter, Slider
 
 
 def test_a_plane_is_the_chosen_slice():
@@ -60,3 +62,33 @@ def test_states_with_no_layout_are_refused():
 def test_the_episode_is_drawn_to_its_last_cell():
     (line,) = plot(VI("CliffWalking-v1").learn()).axes[0].lines
     assert line.get_xydata()[[0, -1]].tolist() == [[0, 3], [11, 3]]
+
+
+@pytest.mark.parametrize("kind", ["MultiDiscrete", "Tuple", "integer Box, too wide"])
+def test_two_integer_axes_show_the_distance_to_the_goal_and_the_wall(kind):
+    VI(env := Maze(*KINDS[kind])).learn().save(buffer := io.BytesIO())
+    _, value, *_ = plot(VI.load(buffer), env).axes
+    shown = value.images[0].get_array().T
+    np.testing.assert_array_equal(shown.mask, env.walls)
+    assert shown[0, 0] == pytest.approx(-sum(0.99**t for t in range(15)), abs=1e-3)
+    assert shown[4, 0] == pytest.approx(-1, abs=1e-3)
+    assert value.lines[0].get_xydata()[[0, -1]].tolist() == [[0, 0], [5, 0]]
+
+
+def test_a_functions_losses_on_integer_axes():
+    env = gym.wrappers.TimeLimit(Maze(*KINDS["Tuple"]), 20)
+    where, what, *_ = plot(VI(env).learn(), policy=lambda cell: 1).axes
+    assert what.collections[0].get_offsets()[0].tolist() == [1, 0]  # it walks into the wall
+    assert where.get_xlabel() == "observation[0]"
+
+
+@coarse
+def test_the_slice_goes_through_the_episode():
+    env = gym.wrappers.TimeLimit(Drifter(3), 5)
+    agent = VI(
+        GridMDPWrapper(env, 11, actions=2, dynamics=env.unwrapped.dynamics), gamma=0.5
+    ).learn()
+    vertex = round(10 * env.reset(seed=2)[0][2])
+    assert vertex != 5
+    shown = plot(agent, seed=2).axes[1].images[0].get_array()
+    np.testing.assert_array_equal(shown.T, agent.values[:, :, vertex])
