@@ -1,8 +1,9 @@
 """Saved agents: a zip of JSON and arrays, with no pickle. docs/saved-agents.md gives the format."""
 
-from qepi_agents.storage.archive import Target, prepare_path, read, write
+from qepi_agents.storage.archive import read, write
 from qepi_agents.storage.linear import Linear
 from qepi_agents.storage.manifest import ALGORITHMS, Details, Saved
+from qepi_agents.storage.paths import Target, prepare_path
 from qepi_agents.storage.tables import Tabular, check_tables
 
 __all__ = [

@@ -1,11 +1,9 @@
-"""The zip file: atomic writes, and reads that check every size before they allocate."""
+"""The zip file. Reads check every size before they allocate."""
 
 import io
 import json
 import math
 import os
-import shutil
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -16,48 +14,22 @@ from numpy.lib import format as npy
 
 from qepi_agents.errors import LoadError
 from qepi_agents.storage.manifest import Saved, describe, parse
+from qepi_agents.storage.paths import Target, expand_home, writing
 from qepi_envs.errors import require_memory
-
-Target = str | os.PathLike[str] | IO[bytes]
 
 _MANIFEST = "agent.json"
 _LARGEST_MANIFEST = 2**28  # bytes; a million steps of history
 
 
-def prepare_path(target: str | os.PathLike[str], suffix: str = ".zip") -> Path:
-    """Add `suffix` where there is none, make the parent folders, and check that one may write."""
-    path = Path(target).expanduser()
-    path = path if path.suffix else Path(f"{path}{suffix}")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise OSError(
-            f"Cannot write {path}: it is a folder, or in a read-only one. Choose another."
-        )
-    return path
-
-
 def write(target: Target, saved: Saved) -> None:
-    if not isinstance(target, str | os.PathLike):
-        _write_zip(target, saved)
-        return
-    path = prepare_path(target).resolve()
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            _write_zip(file, saved)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            shutil.copymode(path, partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with writing(target, ".zip") as file:
+        _write_zip(file, saved)
 
 
 def read(source: Target, with_arrays: bool = True) -> Saved:
     if not isinstance(source, str | os.PathLike):
         return _read_zip(source, "the buffer", with_arrays)
-    given = Path(source).expanduser()
+    given = expand_home(source)
     for path in (given, Path(f"{given}.zip")):
         if path.is_file():
             with path.open("rb") as file:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.errors import check_integer
+from qepi_envs.errors import check_integer, require_memory
 from qepi_envs.mdp.discretizer import (
     Discretizer,
     GridDiscretizer,
@@ -61,7 +61,13 @@ class Tabular(NamedTuple):
         return cls(discretizer, bound, bool(manifest["converged"]), stages)
 
     def layouts(self, names: list[str], options: dict[str, Any]) -> Layouts:
-        return layouts_of(names, self.discretizer, options.get("horizon"), self.stages)
+        horizon = options.get("horizon")
+        if names and horizon is not None and self.stages < check_integer("horizon", horizon):
+            plan = f"its plan of {self.stages:,} steps out of a horizon of {horizon:,}"
+            require(not self.converged, f"{plan} is marked as finished")
+            n_pairs = math.prod(self.discretizer.shape) * len(self.discretizer.actions)
+            require_memory(4 * horizon * n_pairs, plan, "Load it on a larger machine.")
+        return layouts_of(names, self.discretizer, horizon, self.stages)
 
     def check(self, name: str, array: np.ndarray) -> None:
         check_numbers(name, array, self.discretizer)

@@ -45,6 +45,8 @@ def test_a_dict_is_read_with_no_environment():
         lambda manifest: manifest["readout"][1]["rows"][0].pop(),
         lambda manifest: manifest["readout"][0].update(period=None),
         lambda manifest: manifest["readout"][0].update(period=[1, 1]),
+        lambda manifest: manifest["readout"][0].update(period=[]),
+        lambda manifest: manifest["readout"][1].update(period=[]),
     ],
 )
 def test_a_readout_or_a_hold_that_does_not_fit_is_refused(change):

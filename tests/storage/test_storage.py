@@ -210,3 +210,23 @@ def test_files_of_format_1_open_whole(algorithm):
         np.testing.assert_allclose(agent.values, VALUES_4X4, atol=1e-3)
     agent.set_env(CAR)
     assert agent.converged
+
+
+@pytest.mark.parametrize("converged", [True, False])
+def test_a_horizon_that_no_plan_could_have_is_refused(tmp_path, converged):
+    VI("FrozenLake-v1", horizon=3).learn().save(path := tmp_path / "lake.zip")
+    rewrite(path, {"options": {"horizon": 10**12}, "converged": converged})
+    with pytest.raises(LoadError, match="horizon of 1,000,000,000,000"):
+        VI.load(path)
+
+
+def test_a_folder_an_unknown_home_and_a_read_only_file_are_not_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    agent = VI("FrozenLake-v1")
+    (kept := tmp_path / "kept.zip").write_text("precious")
+    kept.chmod(0o444)
+    causes = {"runs/": "folder", ".": "folder", "~no-such-user/x": "home", "kept": "read-only"}
+    for path, cause in causes.items():
+        with pytest.raises(OSError, match=cause):
+            agent.save(path)
+    assert (list(tmp_path.iterdir()), kept.read_text()) == ([kept], "precious")
