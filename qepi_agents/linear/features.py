@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-_CLIP = 6.0  # standard deviations
+CLIP = 6.0  # standard deviations
 _MOST_LINEAR = 512  # numbers in an observation; more are seen only through the random units
 _MOST_QUADRATIC = 14  # numbers whose products are features too
 _PRODUCT_SCALE = np.float32(0.3)  # products have heavy tails, and would lead the components
@@ -70,7 +70,7 @@ class Features:
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         """A row of float32 features for each row of observations. The first feature is 1."""
-        x = ((observations - self.mean) / self.scale).clip(-_CLIP, _CLIP).astype(np.float32)
+        x = ((observations - self.mean) / self.scale).clip(-CLIP, CLIP).astype(np.float32)
         constant = np.ones((len(x), 1), np.float32)
         linear = [x] if x.shape[1] <= _MOST_LINEAR else []
         units = x @ self.unit_weights

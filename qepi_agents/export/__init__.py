@@ -1,0 +1,1 @@
+"""`export_onnx`: a policy as a file that runs without this package."""

@@ -1,0 +1,80 @@
+"""`export_onnx`: checks the agent, and writes the graph of its kind."""
+
+import math
+import warnings
+
+import numpy as np
+from gymnasium import spaces
+
+from qepi_agents import storage
+from qepi_agents.agents.planner import Planner
+from qepi_agents.common.base import BaseAgent, normaliser_of, saved_form
+from qepi_agents.export.graph import Graph, NotExportable, Signature
+from qepi_agents.export.linear import linear_policy
+from qepi_agents.export.tables import planner_policy
+from qepi_agents.storage.paths import writing
+from qepi_envs.errors import brief
+from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
+from qepi_envs.simulation.vector import vector_layers
+from qepi_envs.simulation.wrappers import layers
+
+
+def export_onnx(agent: BaseAgent, path: storage.Target) -> None:
+    """Write the agent's deterministic policy as one ONNX file.
+
+    The input is a batch called `observation`, of the observation space's type and shape. A Dict or
+    a Tuple is one row of its numbers, a Dict's by sorted key. The output is a batch called
+    `action`. Observations are raw, as the environment gives them, even if the agent learned under
+    `VecNormalize`: all scaling is in the file.
+
+    Args:
+        agent: One of our agents that has learned.
+        path: A path or a binary buffer. `.onnx` is added to a path with no suffix.
+    """
+    if not isinstance(agent, BaseAgent):
+        raise TypeError(
+            f"export_onnx takes one of our agents, and then a path; got {brief(agent)}. For a "
+            "network of Stable-Baselines3, use torch.onnx."
+        )
+    saved = saved_form(agent)
+    if not saved.arrays:
+        raise RuntimeError("The agent has not learned anything yet. Call learn() first.")
+    inputs = _signature(agent.observation_space)
+    graph = Graph()
+    numbers = graph.Reshape(graph.cast("observation", np.float64), [-1, math.prod(inputs[1])])
+    if isinstance(agent, Planner):
+        action = planner_policy(graph, numbers, agent)
+    else:
+        action = linear_policy(graph, numbers, saved)
+        _warn_of_outer_scaling(agent)
+    about = saved.algorithm + (f" on {saved.origin.env_id}" if saved.origin.env_id else "")
+    content = graph.serialise(inputs, action, _signature(agent.action_space), about)
+    with writing(path, ".onnx") as file:
+        file.write(content)
+
+
+def _signature(space: spaces.Space) -> Signature:
+    bounds = flat_bounds(space)
+    if bounds is None:
+        raise NotExportable(f"its observations, {brief(space)}, are not all numbers")
+    dtype = np.result_type(*(np.dtype(part.dtype) for part in leaf_spaces(space)))
+    return dtype, bounds[0].shape if space.shape is None else space.shape
+
+
+def _warn_of_outer_scaling(agent: BaseAgent) -> None:
+    """An approximate agent takes such a wrapper for a part of its environment."""
+    names = set(saved_form(agent).origin.changed_by)
+    if (venv := agent._given_env) is not None:  # noqa: SLF001  # `get_env` may fail to wrap it
+        *outer, bare = vector_layers(venv)
+        inner = (layer for env in getattr(bare, "envs", ()) for layer in layers(env))
+        names |= {type(layer).__name__ for layer in (*outer, *inner)}
+    normaliser = agent.get_vec_normalize_env()
+    if normaliser_of(agent) or not (normaliser and normaliser.norm_obs):
+        names.discard("VecNormalize")
+    for name in names & {"NormalizeObservation", "VecNormalize"}:
+        warnings.warn(
+            f"The statistics of {name} are not in the file, which takes observations as the agent "
+            "got them. For a file that takes raw ones, learn without it: the agent standardises "
+            "observations by itself.",
+            stacklevel=3,
+        )
