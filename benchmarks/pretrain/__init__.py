@@ -1,0 +1,1 @@
+"""How well `pretrain` teaches PPO, and whether PPO keeps what it was taught."""

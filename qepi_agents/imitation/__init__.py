@@ -1,0 +1,1 @@
+"""`pretrain`: a network of Stable-Baselines3 learns to imitate one of our agents."""

@@ -1,0 +1,204 @@
+"""The actor of a Stable-Baselines3 policy, and the losses that fit it. This file loads torch."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from scipy import special
+from stable_baselines3.common.preprocessing import preprocess_obs
+from stable_baselines3.common.utils import obs_as_tensor
+
+from qepi_envs.mdp.actions import combinations, part_sizes
+
+_BATCH = 512
+_RATE = 0.01  # Adam's first learning rate, for a layer of up to `_USUAL_WIDTH` inputs
+_USUAL_WIDTH = 64
+_SHARPNESS = 10.0  # of the target's softmax, per mean regret of the state's actions
+_CROSS_ENTROPY = 0.3  # its weight beside the expected regret
+_SPREAD = 0.4  # of a Box action while fitting, in half ranges
+_MASKED = -1e8
+
+
+class Student:
+    """`actions` are those that the teacher scores, or None if it only shows its own."""
+
+    def __init__(
+        self, policy: Any, actions: np.ndarray | None, is_masked: bool, rng: np.random.Generator
+    ) -> None:
+        self._policy = policy
+        self._device = policy.device
+        self._space = policy.action_space
+        self._actions = actions
+        self._is_masked = is_masked
+        self._rng = rng
+        self._actor = torch.nn.ModuleList(
+            [policy.pi_features_extractor, policy.mlp_extractor, policy.action_net]
+        )
+        self._optimiser = torch.optim.Adam(_parameter_groups(self._actor), fused=True)
+        self._centre = self._half_range = np.zeros(0)
+        if isinstance(self._space, spaces.Box):
+            low, high = self._space.low.ravel(), self._space.high.ravel()
+            self._centre = (high + low) / 2
+            self._half_range = np.where(high > low, (high - low) / 2, 1)
+        self._scaling = self._tensor(self._centre), self._tensor(self._half_range)
+        if actions is not None:
+            self._statistics, self._offsets = map(self._tensor, self._exponential_family(actions))
+
+    def act(self, batch: Any, labels: np.ndarray) -> np.ndarray:
+        """For each observation, the mean action of a Box, or else a draw among the legal ones."""
+        with torch.inference_mode():
+            outputs = self._outputs(obs_as_tensor(batch, self._device))
+            if isinstance(self._space, spaces.Box):
+                means = self._centre + self._half_range * outputs.cpu().numpy()
+                actions = means.reshape(-1, *self._space.shape)
+                return actions.clip(self._space.low, self._space.high).astype(self._space.dtype)
+            logits = self._logits(outputs).cpu().numpy() + self._rng.gumbel(size=labels.shape)
+        assert self._actions is not None
+        return self._actions[np.where(labels == -np.inf, -np.inf, logits).argmax(axis=1)]
+
+    def relative_regret(self, batch: Any, labels: np.ndarray) -> float:
+        """What its likeliest actions lose by the teacher's scores, over what random ones would."""
+        if self._actions is None:
+            return np.inf
+        regrets, masks = self._regrets(labels)
+        with torch.inference_mode():
+            logits = self._logits(self._outputs(obs_as_tensor(batch, self._device))).cpu().numpy()
+        chosen = np.take_along_axis(regrets, (logits + masks).argmax(axis=1)[:, None], axis=1)
+        return float(chosen.mean() / regrets.mean()) if regrets.any() else np.inf
+
+    def fit(self, batch: Any, labels: np.ndarray, rates: np.ndarray) -> None:
+        """Take a step of Adam for each of `rates`, which are shares of the first learning rate."""
+        inputs = obs_as_tensor(batch, self._device)
+        if self._actions is None:
+            targets = [(labels.reshape(len(labels), -1) - self._centre) / self._half_range]
+            loss = torch.nn.functional.smooth_l1_loss
+        else:
+            targets = self._targets(labels)
+            loss = self._ranking_loss
+        tensors = list(map(self._tensor, targets))
+        for rate in rates:
+            rows = torch.as_tensor(self._rng.integers(len(labels), size=_BATCH))
+            for group in self._optimiser.param_groups:
+                group["lr"] = group["first_lr"] * rate
+            outputs = self._outputs(_select(inputs, rows))
+            loss(outputs, *(each[rows] for each in tensors)).backward()
+            self._optimiser.step()
+            self._optimiser.zero_grad()
+
+    def _regrets(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What each action loses against the best, and what masking adds to its logit."""
+        legal = scores > -np.inf
+        regrets = np.where(legal, scores.max(axis=1, keepdims=True) - scores, 0)
+        if self._is_masked:
+            return regrets, np.where(legal, 0, _MASKED)
+        worst = regrets.max(axis=1, keepdims=True)
+        penalty = np.maximum(2 * worst, worst.mean() or 1)  # it must learn to avoid them by itself
+        return np.where(legal, regrets, penalty), np.zeros(scores.shape)
+
+    def _targets(self, scores: np.ndarray) -> list[np.ndarray]:
+        """The arguments of `_ranking_loss`. A state weighs more where more is at stake."""
+        regrets, masks = self._regrets(scores)
+        stakes = regrets.mean(axis=1, keepdims=True)
+        sharpness = _SHARPNESS / stakes.clip(min=1e-300)
+        # Tiny chances are rounded to 0, since arithmetic on subnormal floats is slow.
+        chances = special.softmax(masks - sharpness * regrets, axis=1).round(6)
+        unit = stakes.mean() or 1
+        return [regrets / unit, stakes / unit * chances, masks]
+
+    def _ranking_loss(self, outputs: Any, regrets: Any, chances: Any, masks: Any) -> Any:
+        """The expected regret, and a little cross-entropy, whose gradient never vanishes.
+
+        Where two ways round an obstacle are as good, cross-entropy alone would take a Box action
+        to their mean, which is into the obstacle. The expected regret picks one of them.
+        """
+        log_probs = torch.log_softmax(self._logits(outputs) + masks, dim=1)
+        return (log_probs.exp() * regrets - _CROSS_ENTROPY * chances * log_probs).sum(dim=1).mean()
+
+    def _outputs(self, inputs: Any) -> Any:
+        """Logits, or the mean of a Box action in units that put its bounds at -1 and 1."""
+        policy = self._policy
+        outputs = policy.action_net(policy.mlp_extractor.forward_actor(self._features(inputs)))
+        if not isinstance(self._space, spaces.Box):
+            return outputs
+        if policy.squash_output:
+            return torch.tanh(outputs)
+        centre, half_range = self._scaling
+        return (outputs - centre) / half_range
+
+    def _features(self, inputs: Any) -> Any:
+        policy = self._policy
+        return policy.pi_features_extractor(
+            preprocess_obs(inputs, policy.observation_space, policy.normalize_images)
+        )
+
+    def _logits(self, outputs: Any) -> Any:
+        """One for each of the teacher's actions."""
+        return torch.addmm(self._offsets, outputs, self._statistics)
+
+    def _exponential_family(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """T and c, such that the log-probabilities of `actions` are outputs @ T + c + constant."""
+        rows = actions.reshape(len(actions), -1)
+        if isinstance(self._space, spaces.Box):
+            scaled = (rows - self._centre) / self._half_range / _SPREAD
+            return scaled.T / _SPREAD, -0.5 * np.square(scaled).sum(axis=1)
+        if not isinstance(self._space, spaces.MultiBinary) or self._is_masked:
+            sizes = part_sizes(self._space) or [len(actions)]
+            parts = zip(sizes, combinations(sizes).T, strict=True)
+            rows = np.hstack([np.eye(size)[choices] for size, choices in parts])
+        return rows.T, np.zeros(len(actions))
+
+    @contextmanager
+    def standardised(self, batch: Any) -> Iterator[None]:
+        """Within the block, the first layer starts afresh, on inputs standardised over `batch`.
+
+        The scaling is then folded into its weights, so the network needs nothing of ours.
+        """
+        layers = [
+            *getattr(self._policy.mlp_extractor, "policy_net", [None]),
+            self._policy.action_net,
+        ]
+        first = layers[0]
+        is_fixed = not list(self._policy.pi_features_extractor.parameters())
+        if not (is_fixed and isinstance(first, torch.nn.Linear) and first.bias is not None):
+            yield
+            return
+        features = self._features(obs_as_tensor(batch, self._device))
+        mean = features.mean(dim=0)
+        scale = features.std(dim=0, correction=0)
+        is_one_hot = ((features == 0) | (features == 1)).all(dim=0)
+        scale[is_one_hot | (scale <= 1e-5 * mean.abs())] = 1
+        n_active = max(1, int(features.count_nonzero(dim=1).max()))  # few, of a one-hot code
+        spread = 0 if first is self._policy.action_net else n_active**-0.5
+        with torch.no_grad():
+            first.weight.copy_(self._tensor(self._rng.normal(0, spread, first.weight.shape)))
+            first.bias.zero_()
+        hook = first.register_forward_pre_hook(lambda _, inputs: (inputs[0] - mean) / scale)
+        try:
+            yield
+        finally:
+            hook.remove()
+            with torch.no_grad():
+                first.weight /= scale
+                first.bias -= first.weight @ mean
+
+    def _tensor(self, array: np.ndarray) -> Any:
+        return torch.as_tensor(array, dtype=torch.float32, device=self._device)
+
+
+def _parameter_groups(network: Any) -> list[dict[str, Any]]:
+    """Adam moves every weight about as far, so a layer with more inputs needs a lower rate."""
+    by_rate = defaultdict(list)
+    for parameter in network.parameters():
+        n_inputs = parameter[0].numel() if parameter.ndim > 1 else 1
+        by_rate[_RATE * min(1, _USUAL_WIDTH / n_inputs)].append(parameter)
+    return [{"params": group, "first_lr": rate} for rate, group in by_rate.items()]
+
+
+def _select(inputs: Any, rows: Any) -> Any:
+    return (
+        {k: part[rows] for k, part in inputs.items()} if isinstance(inputs, dict) else inputs[rows]
+    )

@@ -1,0 +1,140 @@
+"""Returns are held against those known on paper. benchmarks.pretrain has the larger tasks."""
+
+import io
+import zipfile
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from qepi_agents import VI, ApproxPI, evaluate, pretrain
+from qepi_envs import FiniteMDP
+from tests.approx_envs import Masked, Match
+from tests.mazes import KINDS, Maze
+from tests.toy_envs import Slider
+
+LAKE = "FrozenLake-v1"
+
+
+@pytest.fixture(autouse=True)
+def few_rounds(monkeypatch):
+    monkeypatch.setattr("qepi_agents.imitation.pretrain._ROUNDS", 3)
+
+
+class Tiny(Match):
+    """Its sign is hidden in the fourth digit, where a network on raw inputs would not find it."""
+
+    def __init__(self, action_space=None):
+        super().__init__(action_space)
+        self.observation_space = spaces.Box(0, 2, (self.axes,))
+
+    def show(self):
+        return 1 + 1e-4 * super().show()
+
+
+def reloaded(model):
+    model.save(buffer := io.BytesIO())
+    assert b"qepi" not in zipfile.ZipFile(buffer).read("data")
+    buffer.seek(0)
+    return type(model).load(buffer)
+
+
+@pytest.mark.parametrize(
+    ("kind", "space", "options"),
+    [
+        (PPO, spaces.Discrete(3), {}),
+        (A2C, spaces.MultiBinary(2), {"policy_kwargs": {"net_arch": []}}),
+        (MaskablePPO, spaces.MultiDiscrete([2, 3]), {}),
+        (PPO, spaces.Box(1, 3, (1,)), {}),
+        (PPO, spaces.Box(1, 3, (1,)), {"use_sde": True, "policy_kwargs": {"squash_output": True}}),
+    ],
+)
+def test_a_taught_model_saves_and_loads_as_any_other(kind, space, options):
+    model = kind("MlpPolicy", Tiny(space), seed=0, **options)
+    assert pretrain(model, VI(FiniteMDP.from_env(Tiny(space))).learn(), total_timesteps=90) is model
+    best = 5 * Tiny(space).axes
+    assert evaluate(reloaded(model), Tiny(space), 4).mean > 0.95 * best
+
+
+@pytest.mark.parametrize("space", [spaces.Discrete(2), spaces.Box(-1, 1, (1,))])
+def test_an_approximate_agent_teaches_its_actions(space):
+    agent = ApproxPI(Match(space), seed=0).learn(600)
+    model = pretrain(PPO("MlpPolicy", Match(space), seed=0), agent, total_timesteps=90)
+    signs = np.float32([[-1], [1]])
+    taught, expected = (each.predict(signs, deterministic=True)[0] for each in (model, agent))
+    np.testing.assert_allclose(taught, expected, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "where"), [(MaskablePPO, "method"), (PPO, "info"), (PPO, "observation")]
+)
+def test_no_illegal_action_is_taken_or_taught(kind, where):
+    policy = "MultiInputPolicy" if where == "observation" else "MlpPolicy"
+    planner = VI(Masked(where)).learn()
+    model = pretrain(kind(policy, Masked(where), seed=0), planner, total_timesteps=90)
+    assert evaluate(model, Masked(where), 4).mean == evaluate(planner, Masked(where), 4).mean
+
+
+@pytest.mark.parametrize("kind", ["float Box", "image"])
+def test_through_vec_normalize_and_moved_channels(kind):
+    def maze():
+        return gym.wrappers.TimeLimit(Maze(*KINDS[kind]), 30)
+
+    env = make_vec_env(maze, 3)
+    env = env if kind == "image" else VecNormalize(env)
+    model = pretrain(PPO("MlpPolicy", env, seed=0), VI(maze()).learn(), total_timesteps=900)
+    assert evaluate(model, env, 1).mean == -15
+
+
+def test_one_seed_gives_one_network_and_training_goes_on_from_a_reset():
+    planner = VI(LAKE).learn()
+    options = {"n_steps": 8, "batch_size": 8, "n_epochs": 1, "seed": 0}
+    first, second = (PPO("MlpPolicy", LAKE, **options).learn(8) for _ in range(2))
+    before = torch.get_rng_state()
+    for model in (first, second):
+        pretrain(model, planner, total_timesteps=30, seed=5)
+    assert torch.equal(torch.get_rng_state(), before)
+    np.testing.assert_array_equal(*(m.policy.parameters_to_vector() for m in (first, second)))
+    first.learn(8, reset_num_timesteps=False)
+    assert (first.num_timesteps, first.rollout_buffer.observations.min()) == (16, 0)
+
+
+def test_ctrl_c_leaves_an_ordinary_model_that_keeps_what_it_learned():
+    class Interrupted(Tiny):
+        def step(self, action):
+            if self.steps == 40:
+                raise KeyboardInterrupt
+            return super().step(action)
+
+    model = PPO("MlpPolicy", Interrupted(), seed=0)
+    with pytest.raises(KeyboardInterrupt):
+        pretrain(model, VI(FiniteMDP.from_env(Tiny())).learn(), total_timesteps=90)
+    assert evaluate(model, Tiny(), 4).mean == evaluate(reloaded(model), Tiny(), 4).mean == 5
+
+
+def test_bad_calls_are_named():
+    planner = VI(LAKE).learn()
+    stacked = VecFrameStack(make_vec_env("CartPole-v1"), 2)
+    for model, teacher, words in [
+        (DQN("MlpPolicy", LAKE, buffer_size=9), planner, "got DQN"),
+        (
+            RecurrentPPO("MlpLstmPolicy", LAKE, policy_kwargs={"lstm_hidden_size": 2}),
+            planner,
+            "got Rec",
+        ),
+        (planner, planner, "got VI"),
+        (reloaded(A2C("MlpPolicy", LAKE)), planner, "set_env"),
+        (A2C("MlpPolicy", LAKE), VI(LAKE), "Call learn"),
+        (A2C("MlpPolicy", LAKE), lambda cell: 0, "one of our agents"),
+        (A2C("MlpPolicy", "FrozenLake8x8-v1"), planner, r"Discrete\(64\)"),
+        (A2C("MlpPolicy", stacked), planner, "VecFrameStack"),
+        (A2C("MlpPolicy", Slider(first_action=-1)), planner, "numbers actions from 0"),
+    ]:
+        with pytest.raises((RuntimeError, TypeError, ValueError), match=words):
+            pretrain(model, teacher)
