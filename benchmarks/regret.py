@@ -8,8 +8,8 @@ import click
 from benchmarks import CAR, running
 from benchmarks.reporting import print_table
 from benchmarks.results import Result
-from benchmarks.versus_ppo.ppo import make_ppo
 from qepi_agents import VI, regret
+from qepi_agents.comparison.zoo import make_ppo
 
 # VI's default grid, and then the one that PI and QEPI have by default.
 GRIDS = {CAR: (None, 64), "Pendulum-v1": (None, 65)}

@@ -15,8 +15,8 @@ from benchmarks.approx.quadrotor import QUADROTOR
 from benchmarks.approx.training import run_agent, run_ppo
 from benchmarks.reporting import print_table, save
 from benchmarks.results import Result, Results
-from benchmarks.versus_ppo.ppo import STOCK, TUNED_PAST_THE_GRID
 from qepi_agents import ApproxPI, ApproxQEPI
+from qepi_agents.comparison.zoo import STOCK, TUNED_PAST_THE_GRID
 from qepi_agents.errors import import_extra
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from benchmarks.approx.drawing import multiple_exposure
 from benchmarks.results import Result
-from benchmarks.versus_ppo.ppo import Frozen, Tuning, make_ppo
+from benchmarks.versus_ppo.frozen import Frozen
 from qepi_agents import ApproxPI, ConvergenceWarning, evaluate
 from qepi_agents.common.vectors import EnvList
+from qepi_agents.comparison.zoo import Tuning, make_ppo
 
 _POINTS = 50  # of a learning curve
 

@@ -12,8 +12,8 @@ from benchmarks import CAR
 from benchmarks.measuring import best_time, timed
 from benchmarks.results import Result
 from benchmarks.speed.peers import GAMMA, TOL, car
-from benchmarks.versus_ppo.ppo import make_ppo
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI
+from qepi_agents.comparison.zoo import make_ppo
 from qepi_envs import GridMDPWrapper
 from qepi_envs.mdp.finite import store_of
 

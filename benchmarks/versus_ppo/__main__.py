@@ -10,12 +10,12 @@ import numpy as np
 
 from benchmarks import CAR, HELD, running
 from benchmarks.measuring import mean_interval
-from benchmarks.reporting import print_table, save, style
+from benchmarks.reporting import print_table, save
 from benchmarks.results import Result, carry_over
 from benchmarks.versus_ppo.contest import planners, run_planner, run_ppo
-from benchmarks.versus_ppo.ppo import STOCK, TUNED
 from benchmarks.versus_ppo.search import best_returns
-from qepi_agents.plotting.figures import new_figure
+from qepi_agents.comparison.zoo import STOCK, TUNED
+from qepi_agents.plotting.curves import plot_curves
 
 
 @click.command()
@@ -92,20 +92,20 @@ def _summarise(name: str, runs: list[Result], ppo_runs: list[Result]) -> dict[st
 
 
 def _draw(title: str, runs: dict[str, list[Result]], best: float | None) -> Any:
-    figure, panel = new_figure(height=4)
-    figure.set_figwidth(8)
-    for series, (name, each) in enumerate(runs.items()):
-        for number, run in enumerate(each):
-            seconds, returns = np.transpose(run["curve"])
-            look = style(series, markevery=[-1], markersize=8, markeredgecolor="white")
-            panel.plot(seconds, returns, label=None if number else name, linewidth=1.3, **look)
-    if best is not None:
-        panel.axhline(best, color="black", linestyle=":", linewidth=1, label="best by search")
-    panel.set(xscale="log", ylabel="mean return", title=title)
-    panel.set_xlabel("wall time, with building the model (seconds)")
-    panel.grid(alpha=0.25)
-    figure.legend(loc="outside right center")
+    curves = {name: list(map(_curve, each)) for name, each in runs.items()}
+    figure = plot_curves(curves, title, len(runs["PPO"][0]["returns"]))
+    for panel in figure.axes if best is not None else ():
+        panel.axhline(best, color="black", linestyle="--", linewidth=1)
+        panel.annotate(
+            "best by search", (0.02, best), xycoords=("axes fraction", "data"), va="bottom"
+        )
     return figure
+
+
+def _curve(run: Result) -> list[tuple[float, ...]]:
+    """A run that is carried over may have the steps of its last checkpoint alone."""
+    steps = run.get("curve_steps") or [run["simulator_steps"]] * len(run["curve"])
+    return [(count, *point) for count, point in zip(steps, run["curve"], strict=True)]
 
 
 if __name__ == "__main__":

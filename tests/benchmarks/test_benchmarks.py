@@ -14,15 +14,17 @@ from benchmarks.environments import cases
 from benchmarks.held import __main__ as held
 from benchmarks.mocks import mock_chip
 from benchmarks.paper import __main__ as paper
+from benchmarks.pretrain import __main__ as pretrain
 from benchmarks.running import Run
 from benchmarks.samplers import __main__ as samplers
 from benchmarks.samplers.controls import Classical
 from benchmarks.samplers.trials import problem, trial
 from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
-from benchmarks.versus_ppo.ppo import TUNED, Frozen, make_ppo
+from benchmarks.versus_ppo.frozen import Frozen
 from benchmarks.versus_ppo.search import best_returns
 from qepi_agents.agents import planner
+from qepi_agents.comparison.zoo import TUNED, make_ppo
 from tests.oracles import lp_values
 
 
@@ -98,6 +100,16 @@ def test_approx_on_the_one_task_that_needs_no_simulator(tmp_path, monkeypatch):
     calls = {row["solver"]: row["sampler_calls"] for row in files["approx-qepi"]["summary"]}
     assert (calls["simulated annealing"], calls["exact solve"]) == (4, 0)
     assert (tmp_path / "approx-curves.png").exists()
+
+
+@pytest.mark.usefixtures("unvalidated")
+def test_pretrain(tmp_path, monkeypatch):
+    monkeypatch.setattr(pretrain, "CASES", ["Robot, VI"])
+    monkeypatch.setattr(pretrain, "LEARNERS", ["PPO"])
+    files = run_tiny(pretrain, tmp_path)
+    assert files["pretrain-teach"]["jobs"]["Robot, VI 0"]["steps"] == 32
+    assert files["pretrain-train"]["summary"] == [{"model": "PPO", "returns": "-200.00"}]
+    assert (tmp_path / "pretrain.png").exists()
 
 
 @pytest.mark.filterwarnings("ignore:You have specified a mini-batch")

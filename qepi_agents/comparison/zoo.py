@@ -88,7 +88,7 @@ TUNED_PAST_THE_GRID = {
         | {"activation": "ReLU"},
     ),
 }
-# A second control: on MountainCar, normalised observations alone get stock PPO to the flag.
+# Stock settings under VecNormalize, which is enough to get PPO to MountainCar's flag.
 STOCK = Tuning(200_000, 1, True, {"gamma": 0.99})
 
 
@@ -106,15 +106,3 @@ def make_ppo(env_id: str, seed: int, tuning: Tuning | None = None) -> Any:
         activation = getattr(import_extra("torch.nn", "sb3"), options.pop("activation"))
         options["policy_kwargs"] = options["policy_kwargs"] | {"activation_fn": activation}
     return sb3.PPO("MlpPolicy", env, seed=seed, device="cpu", **options)
-
-
-class Frozen:
-    """PPO on raw observations: normalised with its statistics, which this leaves as they are."""
-
-    def __init__(self, model: Any) -> None:
-        self._model, self._normaliser = model, model.get_vec_normalize_env()
-
-    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, Any]:
-        if self._normaliser is not None:
-            observation = self._normaliser.normalize_obs(observation)
-        return self._model.predict(observation, deterministic=deterministic)

@@ -1,0 +1,1 @@
+"""`compare`: several agents, trained over several seeds, on the same episodes."""

@@ -1,0 +1,160 @@
+import json
+import multiprocessing
+import pickle
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from scipy import stats
+from stable_baselines3 import A2C, PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+from qepi_agents import PI, VI, ApproxPI, compare, evaluate
+from qepi_agents.comparison.statistics import margin_of
+from tests.approx_envs import Masked, Match
+
+LAKE, POLE = "FrozenLake-v1", "CartPole-v1"
+BRIEF = {"n_steps": 16, "batch_size": 16, "n_epochs": 1}
+
+
+def test_each_run_is_what_a_script_would_get():
+    agents = {"VI": VI, "PPO": partial(PPO, **BRIEF)}
+    result = compare(POLE, agents, total_timesteps=32, seeds=[4, 7], n_episodes=1)
+    for returns, seed in zip(result.rows["PPO"].returns, [4, 7], strict=True):
+        model = PPO("MlpPolicy", POLE, seed=seed, **BRIEF).learn(32)
+        assert returns.tolist() == evaluate(model, POLE, 1).returns.tolist()
+    assert [row.steps for row in result.rows.values()] == [9 * 9 * 15 * 15 * 2, 32]
+    assert str(result).splitlines()[2].split()[:5] == ["VI", "500.00", "500.00", "to", "500.00"]
+    by_steps, by_seconds = result.plot().axes
+    assert by_steps.lines[-1].get_xydata()[-1].tolist() == [32, returns[0]]
+    assert len(by_seconds.lines) == 4
+
+
+def test_the_interval_is_students_over_whatever_varies():
+    numbers = np.array([1.0, 4, 2, 8])
+    low, high = stats.ttest_1samp(numbers, 0).confidence_interval()
+    for returns in (numbers[None], np.tile(numbers, (3, 1)), np.tile(numbers, (9, 1)).T):
+        assert margin_of(returns) == pytest.approx((high - low) / 2)
+
+
+def test_the_interval_covers_the_mean_with_three_seeds():
+    rng = np.random.default_rng(0)
+    tables = (
+        rng.normal(size=(3, 1)) + rng.normal(size=20) + rng.normal(size=(3, 20)) for _ in range(500)
+    )
+    assert 0.9 < np.mean([abs(table.mean()) < margin_of(table) for table in tables]) < 0.99
+
+
+def test_an_instance_is_copied_with_its_changes_its_time_limit_and_its_masks():
+    env = gym.wrappers.TimeLimit(Masked("method"), 3)
+    env.unwrapped.draw = None  # a copy that was made anew would work
+    with pytest.warns(UserWarning, match="failed"):
+        assert compare(env, {"a": ApproxPI}, seeds=1).rows["a"].errors
+    del env.unwrapped.draw
+    agents = {"VI": VI, "masked": partial(MaskablePPO, **BRIEF)}
+    rows = compare(env, agents, total_timesteps=16, seeds=1, n_episodes=4).rows
+    assert (
+        rows["VI"].interval
+        == evaluate(VI(env).learn(), pickle.loads(pickle.dumps(env)), 4).interval
+    )
+    assert (rows["masked"].errors, env.unwrapped.steps) == ({}, 0)
+    assert rows["masked"].returns.max() <= rows["VI"].returns.max() <= 3 * 2
+
+
+@pytest.mark.parametrize("is_given", [True, False])
+def test_a_model_is_evaluated_with_its_own_normaliser(is_given):
+    given, shown, models = VecNormalize(make_vec_env(POLE, 2)), [], []
+
+    def make(env, seed):
+        model = A2C("MlpPolicy", env if is_given else VecNormalize(make_vec_env(env, 2)), seed=seed)
+        model.predict = lambda observation: (shown.append(observation) or 0, None)
+        return models.append(model) or model
+
+    env = given if is_given else POLE
+    row = compare(env, {"A2C": make}, total_timesteps=10, seeds=1, n_episodes=1).rows["A2C"]
+    expected = models[0].get_env().normalize_obs(gym.make(POLE).reset(seed=0)[0])
+    np.testing.assert_array_equal(shown[-int(row.mean)], expected)
+    assert (models[0].n_envs, given.obs_rms.count) == (2, 1e-4)
+
+
+def test_a_failure_loses_no_other_result(tmp_path):
+    def flaky(env, seed):
+        return VI(env, gamma=2 * seed + 0.9)
+
+    def stacked(env, seed):
+        return A2C("MlpPolicy", VecFrameStack(make_vec_env(POLE), 2))
+
+    with pytest.warns(UserWarning, match="failed on seed"):
+        result = compare(LAKE, {"a": flaky, "b": stacked, "c": PI}, seeds=2, n_episodes=3)
+    assert [len(row.returns) for row in result.rows.values()] == [1, 0, 2]
+    assert "a failed on seed 1: ValueError: gamma" in str(result)
+    assert "evaluated on Discrete(4)" in result.rows["b"].errors[0]
+    result.save(tmp_path)
+    content = json.loads((tmp_path / "compare.json").read_text(), parse_constant=pytest.fail)
+    assert content["rows"]["c"]["mean"] == result.rows["c"].mean
+    assert (tmp_path / "compare.png").exists()
+
+
+def test_ctrl_c_keeps_what_has_finished_and_a_folder_resumes(tmp_path):
+    made = []
+
+    def make(env, seed):
+        made.append(seed)
+        if made == [0, 1]:
+            raise KeyboardInterrupt
+        return VI(env)
+
+    run = partial(compare, LAKE, {"VI": make}, n_episodes=3, folder=tmp_path)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        result = run()
+    assert (result.finished, len(result.rows["VI"].returns)) == (False, 1)
+    assert run().finished
+    compare(LAKE, {"PI": PI}, seeds=1, n_episodes=3, folder=tmp_path)
+    assert "3 of these runs were read" in str(run())
+    assert made == [0, 1, 1, 2]
+    with pytest.raises(ValueError, match="n_episodes=3, and now it is 4"):
+        run(n_episodes=4)
+    with pytest.raises(ValueError, match="is_slippery"):
+        compare(gym.make(LAKE, is_slippery=False), {"PI": PI}, n_episodes=3, folder=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_lambdas_and_late_registrations_reach_a_worker(monkeypatch):
+    agents = {"a": lambda env, seed: ApproxPI(env, seed=seed)}
+    run = partial(compare, "Match-v0", agents, total_timesteps=300, seeds=2, n_episodes=3)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        spec = gym.envs.registration.EnvSpec("Match-v0", lambda: Match(gym.spaces.Box(-1, 1, (1,))))
+        monkeypatch.setitem(gym.registry, spec.id, spec)
+        apart = run(executor=pool).rows["a"]
+    assert apart.errors == {}
+    np.testing.assert_array_equal(apart.returns, run().rows["a"].returns)
+
+
+def test_a_worker_that_dies_is_a_failure():
+    class Dying(Executor):
+        def submit(self, *_):
+            (future := Future()).set_exception(OSError("killed"))
+            return future
+
+    with pytest.warns(UserWarning, match="killed"):
+        assert compare(LAKE, {"VI": VI}, seeds=1, executor=Dying()).rows["VI"].errors
+
+
+def test_bad_calls_are_refused_before_anything_runs():
+    for env, agents, options, words in [
+        (LAKE, [VI], {}, "dict by label"),
+        (LAKE, {"VI": VI(LAKE)}, {}, "untrained model"),
+        (LAKE, {"rule": lambda observation: 0}, {}, "use evaluate"),
+        (LAKE, {"VI": VI}, {"seeds": [1, 1]}, "different seeds"),
+        (LAKE, {"VI": VI}, {"total_timesteps": {"PPO": 9}}, "label 'PPO'"),
+        (LAKE, {"VI": VI}, {"executor": 2}, "Executor"),
+        (lambda: LAKE, {"VI": VI}, {}, "must return one environment"),
+        (gym.wrappers.NormalizeReward(Match()), {"VI": VI}, {}, "NormalizeReward"),
+        (VecFrameStack(make_vec_env(POLE), 2), {"VI": VI}, {}, "VecFrameStack"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            compare(env, agents, **options)
