@@ -2,6 +2,7 @@ import json
 import re
 import shlex
 from functools import partial
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -139,6 +140,11 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
         ("evaluate nothing", "no saved agent"),
         ("evaluate car --env Pendulum-v1", "other observations"),
         ("plot car --axes 0,2", "two different axes"),
+        ("train FrozenLake-v1 --out ~no-such-user/x", "home folder"),
+        ("export car --out car.zip", "car.onnx"),
+        (f"compare {CAR} --algos vi,trpo", "softvi"),
+        (f"compare {CAR} --algos ppo --grid 4", "--grid needs a planner"),
+        (f"compare {CAR} --algos vi --out car.zip", "car.zip"),
         ("plot car --at 1", "AXIS=VALUE"),
         ("plot car --out car.bad", "not supported"),
     ],
@@ -165,3 +171,33 @@ def test_an_approximate_agent_is_trained_and_evaluated_but_not_drawn(qepi):
     assert "--timesteps needs --algo approxpi" in qepi("train x --timesteps 4", fails=True)
     printed = qepi("resources CartPole-v1 --algo approxqepi --features 10 --bits 3")
     assert re.search(r"variables +30\n", printed)
+
+
+def test_names_with_a_dot_and_folders_get_the_files_that_were_meant(qepi):
+    for command in [
+        "TRAIN FrozenLake-v1 --out lake_g0.9",
+        "train FrozenLake-v1 --out lake_g0.99.zip",
+        "train FrozenLake-v1 --out runs/",
+        "train FrozenLake-v1 --out .",
+        "plot lake_g0.9",
+        "export lake_g0.9",
+        "export lake_g0.99",
+        "export runs/vi-FrozenLake-v1.zip --out models/",
+    ]:
+        qepi(command)
+    assert {str(path) for path in Path().rglob("*") if path.is_file()} == {
+        *("lake_g0.9", "lake_g0.9.png", "lake_g0.9.onnx", "lake_g0.99.zip", "lake_g0.99.onnx"),
+        *("vi-FrozenLake-v1.zip", "runs/vi-FrozenLake-v1.zip", "models/vi-FrozenLake-v1.onnx"),
+    }
+
+
+@coarse
+def test_compare_says_which_settings_ppo_has_and_resumes(qepi):
+    command = "compare cartpole-v1 --algos VI,ppo,dqn --grid 3 --timesteps 8 --seeds 1 --episodes 1"
+    printed = qepi(f"{command} --out pole")
+    assert "ppo has RL Zoo's tuned settings" in printed
+    assert "dqn has only stock settings" in printed
+    rows = json.loads(Path("pole/compare.json").read_text())["rows"]
+    assert (rows["vi"]["steps"], rows["ppo"]["steps"]) == (3**4 * 2, 8 * 32)
+    assert Path("pole/compare.png").exists()
+    assert "options={'grid': 3} for vi" in qepi(f"{command} --out pole --grid 4", fails=True)

@@ -8,8 +8,10 @@ from typing import Any
 import click
 import gymnasium as gym
 
+from qepi_agents.cli.compare import compare
 from qepi_agents.cli.demo import demo
 from qepi_agents.cli.evaluate import evaluate
+from qepi_agents.cli.export import export
 from qepi_agents.cli.plot import plot
 from qepi_agents.cli.resources import resources
 from qepi_agents.cli.train import train
@@ -20,8 +22,8 @@ _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym
 
 
 @click.group(
-    commands=[demo, evaluate, plot, resources, train, tune],
-    context_settings={"help_option_names": ["-h", "--help"]},
+    commands=[compare, demo, evaluate, export, plot, resources, train, tune],
+    context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
 )
 @click.version_option(package_name="qepi-agents")
 def qepi() -> None:

@@ -1,16 +1,17 @@
 """`qepi evaluate`"""
 
 import json
-from pathlib import Path
 
 import click
 
-from qepi_agents import storage
 from qepi_agents.cli import options
 from qepi_agents.cli.loading import env_for, load_agent
+from qepi_agents.cli.output import derived_path
 from qepi_agents.errors import import_extra
 from qepi_agents.evaluation import rollouts
 from qepi_agents.plotting.video import MOST_EPISODES, record
+
+_LABELS = {"mean": "mean return", "interval": "95% interval", "std": "std of return"}
 
 
 @click.command()
@@ -22,7 +23,6 @@ from qepi_agents.plotting.video import MOST_EPISODES, record
 @click.option("--render", is_flag=True, help="Show the episodes in a window.")
 @click.option(
     "--video",
-    type=Path,
     metavar="FILE.gif",
     help=f"Record the first {MOST_EPISODES} episodes, with no window.",
 )
@@ -33,19 +33,19 @@ def evaluate(
     seed: int,
     as_json: bool,
     render: bool,
-    video: Path | None,
+    video: str | None,
 ) -> None:
     """Roll out the agent saved in FILE."""
     agent = load_agent(file)
-    if video and video.suffix.lower() not in ("", ".gif"):
-        raise ValueError(f"--video writes a GIF. Name it {video.with_suffix('.gif')}.")
+    film = derived_path(video, file, ".gif") if video else None
+    if film and film.suffix.lower() != ".gif":
+        raise ValueError(f"--video writes a GIF. Name it {film.with_suffix('.gif')}.")
     if render or video:
         import_extra("pygame", "render")
-    if video:
-        video = storage.prepare_path(video, suffix=".gif")
+    if film:
         with env_for(agent, env_id, render_mode="rgb_array") as env:
-            record(agent, env, range(seed, seed + episodes), video)
-        click.echo(f"Saved {video}", err=True)
+            record(agent, env, range(seed, seed + episodes), film)
+        click.echo(f"Saved {film}", err=True)
     with env_for(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
         result = rollouts.evaluate(agent, env, episodes, seed)
     summary = {
@@ -54,6 +54,7 @@ def evaluate(
         "episodes": episodes,
         "seed": seed,
         "mean": result.mean,
+        "interval": result.interval if episodes > 1 else None,  # JSON has no infinity
         "std": result.std,
         "mean_length": float(result.lengths.mean()),
         "terminated": result.terminated,
@@ -62,7 +63,8 @@ def evaluate(
         each = {"returns": result.returns.tolist(), "lengths": result.lengths.tolist()}
         click.echo(json.dumps(summary | each))
         return
+    summary["interval"] = "{:.2f} to {:.2f}".format(*result.interval)
     summary["terminated"] = f"{result.terminated:.0%}"
     for name, value in summary.items():
-        label = {"mean": "mean return", "std": "std of return"}.get(name, name.replace("_", " "))
+        label = _LABELS.get(name, name.replace("_", " "))
         click.echo(f"{label:<15}{value:{'.2f' if isinstance(value, float) else ''}}")

@@ -17,11 +17,11 @@ AGENTS: dict[str, type[VI | SoftVI | PI | QEPI | ApproxPI]] = {
     "approxpi": ApproxPI,
     "approxqepi": ApproxQEPI,
 }
-_PLANNERS = ("vi", "softvi", "pi", "qepi")
+PLANNERS = ("vi", "softvi", "pi", "qepi")
 _APPROXIMATE = ("approxpi", "approxqepi")
 # The algorithms that take each option. All take those that are not listed.
 _TAKEN_BY = {
-    **dict.fromkeys(("grid", "repeat", "tol"), _PLANNERS),
+    **dict.fromkeys(("grid", "repeat", "tol"), PLANNERS),
     **dict.fromkeys(("features", "timesteps"), _APPROXIMATE),
     **dict.fromkeys(
         ("sampler", "n_bits", "max_variables", "max_sampler_calls"), ("qepi", "approxqepi")

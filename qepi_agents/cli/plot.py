@@ -1,15 +1,14 @@
 """`qepi plot`"""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 import click
 
-from qepi_agents import storage
 from qepi_agents.agents.planner import Planner
 from qepi_agents.cli import options
 from qepi_agents.cli.loading import env_for, load_agent
+from qepi_agents.cli.output import derived_path
 from qepi_agents.common.base import saved_form
 from qepi_agents.plotting import plot as plotting
 
@@ -24,7 +23,7 @@ def _parse_slice(text: str) -> tuple[int, float]:
 
 @click.command()
 @click.argument("file")
-@click.option("--out", type=Path, help="The picture to write.  [default: FILE.png]")
+@click.option("--out", metavar="PATH", help="The picture, or its folder/.  [default: FILE.png]")
 @click.option(
     "--axes", default="0,1", type=options.parse_grid, metavar="X,Y", help="The two axes to draw."
 )
@@ -33,11 +32,11 @@ def _parse_slice(text: str) -> tuple[int, float]:
     multiple=True,
     type=_parse_slice,
     metavar="AXIS=VALUE",
-    help="Where to hold another axis.  [default: its middle]",
+    help="Where to hold another axis.  [default: where the episode starts]",
 )
 @options.env
 @options.seed
-def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
+def plot(file: str, out: str | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
     """Draw the policy and values of the agent in FILE, with a rollout."""
     agent = load_agent(file)
     if not isinstance(agent, Planner):
@@ -52,6 +51,6 @@ def plot(file: str, out: Path | None, axes: Any, at: Any, env_id: str | None, se
         warnings.warn(
             "The file names no environment, so no rollout is drawn. Use --env.", stacklevel=1
         )
-    out = storage.prepare_path(out or Path(file).with_suffix(".png"), suffix=".png")
-    figure.savefig(out)
-    click.echo(f"Saved {out}")
+    path = derived_path(out, file, ".png")
+    figure.savefig(path)
+    click.echo(f"Saved {path}")

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from pathlib import Path
 from typing import Any
 
 import click
@@ -11,6 +10,7 @@ from qepi_agents import SamplerError, storage
 from qepi_agents.agents.planner import Planner
 from qepi_agents.cli import options
 from qepi_agents.cli.options import AGENTS
+from qepi_agents.cli.output import name_within
 from qepi_agents.common.base import saved_form
 
 
@@ -19,7 +19,7 @@ from qepi_agents.common.base import saved_form
 @click.option("--algo", default="vi", type=options.choice(AGENTS), show_default=True)
 @options.grid
 @options.repeat
-@click.option("--out", type=Path, help="The file to write.  [default: ALGO-ENV.zip]")
+@click.option("--out", metavar="PATH", help="The file, or its folder/.  [default: ALGO-ENV.zip]")
 @options.gamma
 @click.option("--horizon", type=int, help="VI's number of steps to plan for.")
 @options.tol
@@ -32,18 +32,18 @@ from qepi_agents.common.base import saved_form
 @click.option("--max-sampler-calls", type=int, help="QEPI's budget.")
 @options.features
 @options.timesteps
-def train(env: str, algo: str, out: Path | None, **given: Any) -> None:
+def train(env: str, algo: str, out: str | None, **given: Any) -> None:
     """Train an agent on ENV and save it."""
     given = options.for_algorithm(given, algo)
     length = {"total_timesteps": given.pop("timesteps")} if "timesteps" in given else {}
     agent = AGENTS[algo](env, **given)
     stem = re.sub(r"[^\w-]", "-", saved_form(agent).origin.env_id or env)
-    path = storage.prepare_path(out or f"{algo}-{stem}")
+    path = storage.prepare_path(name_within(out, f"{algo}-{stem}"))
     try:
         agent.learn(**length, progress_bar=sys.stderr.isatty())
     except (KeyboardInterrupt, SamplerError):
         if agent.num_timesteps:  # paid samples are not thrown away, nor a finished agent replaced
-            unfinished = path.with_stem(f"{path.stem}-unfinished")
+            unfinished = f"{str(path).removesuffix('.zip')}-unfinished.zip"
             agent.save(unfinished)
             click.echo(f"Saved what was learned so far to {unfinished}", err=True)
         raise
