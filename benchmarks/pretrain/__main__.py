@@ -21,13 +21,7 @@ def teach(run: running.Run) -> None:
         jobs |= {
             f"{case} {seed}": partial(teach_once, case, seed, settings) for seed in _seeds(run)
         }
-    results = run.execute("pretrain-teach", settings, jobs)
-    rows = [
-        {"task and planner": case, **_beside(results[case], _runs(run, results, case))}
-        for case in CASES
-    ]
-    results.conclude(rows)
-    print_table("Stock PPO after pretrain, with no training of its own", rows)
+    run.execute("pretrain-teach", settings, jobs)
 
 
 def train(run: running.Run) -> None:
@@ -41,8 +35,17 @@ def train(run: running.Run) -> None:
 
 
 def report(run: running.Run) -> None:
-    """The table and the picture of the training runs that have finished."""
+    """The tables and the picture of the jobs that have finished."""
     settings = _settings(run)
+    results = Results(run.folder, "pretrain-teach", settings)
+    rows = [
+        {"task and planner": case, **_beside(results[case], taught)}
+        for case in CASES
+        if (taught := _runs(run, results, case))
+    ]
+    results.conclude(rows)
+    print_table("Stock PPO after pretrain, with no training of its own", rows)
+
     results = Results(run.folder, "pretrain-train", settings)
     runs = {learner: each for learner in LEARNERS if (each := _runs(run, results, learner))}
     rows = [{"model": learner, "returns": _means(each)} for learner, each in runs.items()]

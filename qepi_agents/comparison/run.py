@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_agents.agents.planner import Planner, task_of
+from qepi_agents.common.base import BaseAgent
 from qepi_agents.comparison.contestant import Contestant
 from qepi_agents.comparison.environments import EnvFactory
 from qepi_agents.evaluation import rollouts
@@ -157,8 +158,9 @@ def _check_model(model: Any, env: gym.Env) -> None:
 
 
 def _close(model: Any) -> None:
-    if not isinstance(model, Planner) and getattr(model, "env", None) is not None:
-        model.env.close()  # it may hold worker processes
+    """A model's vector environment may hold worker processes."""
+    if not isinstance(model, BaseAgent) and getattr(model, "env", None) is not None:
+        model.env.close()
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import special
 from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.utils import obs_as_tensor
 
+from qepi_agents.imitation.scaling import standardised_inputs, unit_outputs
 from qepi_envs.mdp.actions import combinations, part_sizes
 
 _BATCH = 512
@@ -19,8 +20,8 @@ _RATE = 0.01  # Adam's first learning rate, for a layer of up to `_USUAL_WIDTH` 
 _USUAL_WIDTH = 64
 _SHARPNESS = 10.0  # of the target's softmax, per mean regret of the state's actions
 _CROSS_ENTROPY = 0.3  # its weight beside the expected regret
-_SPREAD = 0.4  # of a Box action while fitting, in half ranges
-_MASKED = -1e8
+_SPREAD = 0.4  # the standard deviation of a Box action while fitting, in half ranges
+_MASKED = -1e8  # an illegal action's logit, as in MaskablePPO
 
 
 class Student:
@@ -35,16 +36,13 @@ class Student:
         self._actions = actions
         self._is_masked = is_masked
         self._rng = rng
-        self._actor = torch.nn.ModuleList(
-            [policy.pi_features_extractor, policy.mlp_extractor, policy.action_net]
-        )
-        self._optimiser = torch.optim.Adam(_parameter_groups(self._actor), fused=True)
+        policy.set_training_mode(False)  # as when it predicts, with no dropout or batch statistics
+        self._optimiser = torch.optim.Adam(_parameter_groups(policy), fused=True)
         self._centre = self._half_range = np.zeros(0)
         if isinstance(self._space, spaces.Box):
             low, high = self._space.low.ravel(), self._space.high.ravel()
             self._centre = (high + low) / 2
             self._half_range = np.where(high > low, (high - low) / 2, 1)
-        self._scaling = self._tensor(self._centre), self._tensor(self._half_range)
         if actions is not None:
             self._statistics, self._offsets = map(self._tensor, self._exponential_family(actions))
 
@@ -85,9 +83,9 @@ class Student:
             for group in self._optimiser.param_groups:
                 group["lr"] = group["first_lr"] * rate
             outputs = self._outputs(_select(inputs, rows))
+            self._optimiser.zero_grad()
             loss(outputs, *(each[rows] for each in tensors)).backward()
             self._optimiser.step()
-            self._optimiser.zero_grad()
 
     def _regrets(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What each action loses against the best, and what masking adds to its logit."""
@@ -122,12 +120,7 @@ class Student:
         """Logits, or the mean of a Box action in units that put its bounds at -1 and 1."""
         policy = self._policy
         outputs = policy.action_net(policy.mlp_extractor.forward_actor(self._features(inputs)))
-        if not isinstance(self._space, spaces.Box):
-            return outputs
-        if policy.squash_output:
-            return torch.tanh(outputs)
-        centre, half_range = self._scaling
-        return (outputs - centre) / half_range
+        return torch.tanh(outputs) if policy.squash_output else outputs
 
     def _features(self, inputs: Any) -> Any:
         policy = self._policy
@@ -153,37 +146,20 @@ class Student:
 
     @contextmanager
     def standardised(self, batch: Any) -> Iterator[None]:
-        """Within the block, the first layer starts afresh, on inputs standardised over `batch`.
-
-        The scaling is then folded into its weights, so the network needs nothing of ours.
-        """
-        layers = [
-            *getattr(self._policy.mlp_extractor, "policy_net", [None]),
-            self._policy.action_net,
-        ]
-        first = layers[0]
-        is_fixed = not list(self._policy.pi_features_extractor.parameters())
-        if not (is_fixed and isinstance(first, torch.nn.Linear) and first.bias is not None):
+        """`act` and `fit` work within this block. After it, the network needs nothing of ours."""
+        policy = self._policy
+        first, *_ = *getattr(policy.mlp_extractor, "policy_net", [None]), policy.action_net
+        has_fixed_features = not list(policy.pi_features_extractor.parameters())
+        with ExitStack() as stack:
+            if has_fixed_features and isinstance(first, torch.nn.Linear) and first.bias is not None:
+                features = self._features(obs_as_tensor(batch, self._device))
+                stack.enter_context(standardised_inputs(first, features, self._rng))
+            if isinstance(self._space, spaces.Box) and not policy.squash_output:
+                units = self._tensor(self._centre), self._tensor(self._half_range)
+                stack.enter_context(unit_outputs(policy.action_net, *units))
+            elif first is policy.action_net:  # random weights would be a bad policy to unlearn
+                torch.nn.init.zeros_(first.weight)
             yield
-            return
-        features = self._features(obs_as_tensor(batch, self._device))
-        mean = features.mean(dim=0)
-        scale = features.std(dim=0, correction=0)
-        is_one_hot = ((features == 0) | (features == 1)).all(dim=0)
-        scale[is_one_hot | (scale <= 1e-5 * mean.abs())] = 1
-        n_active = max(1, int(features.count_nonzero(dim=1).max()))  # few, of a one-hot code
-        spread = 0 if first is self._policy.action_net else n_active**-0.5
-        with torch.no_grad():
-            first.weight.copy_(self._tensor(self._rng.normal(0, spread, first.weight.shape)))
-            first.bias.zero_()
-        hook = first.register_forward_pre_hook(lambda _, inputs: (inputs[0] - mean) / scale)
-        try:
-            yield
-        finally:
-            hook.remove()
-            with torch.no_grad():
-                first.weight /= scale
-                first.bias -= first.weight @ mean
 
     def _tensor(self, array: np.ndarray) -> Any:
         return torch.as_tensor(array, dtype=torch.float32, device=self._device)

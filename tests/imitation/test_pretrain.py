@@ -51,7 +51,7 @@ def reloaded(model):
         (PPO, spaces.Discrete(3), {}),
         (A2C, spaces.MultiBinary(2), {"policy_kwargs": {"net_arch": []}}),
         (MaskablePPO, spaces.MultiDiscrete([2, 3]), {}),
-        (PPO, spaces.Box(1, 3, (1,)), {}),
+        (PPO, spaces.Box(1000, 3000, (1,)), {}),
         (PPO, spaces.Box(1, 3, (1,)), {"use_sde": True, "policy_kwargs": {"squash_output": True}}),
     ],
 )
