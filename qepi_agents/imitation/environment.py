@@ -46,6 +46,13 @@ class TrainingEnv:
         """What each environment's `action_masks()` says, or None for each."""
         return self._venv.env_method("action_masks") if self._has_masks else [None] * self.n_envs
 
+    def reward_scale(self) -> float:
+        """What a `VecNormalize` divides the rewards by, as its statistics are now."""
+        normaliser = self._normaliser
+        if normaliser is None or not normaliser.norm_reward:
+            return 1.0
+        return float(np.sqrt(normaliser.ret_rms.var + normaliser.epsilon))
+
     def shown(self, observations: list[Any]) -> Any:
         """One batch for the network, normalised by the statistics as they are now."""
         if isinstance(observations[0], dict):

@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 Model = TypeVar("Model")
 Policy = Callable[[Any, np.ndarray], np.ndarray]  # from a batch and its labels to actions
+Labelled = tuple[list[Any], list[np.ndarray]]  # raw observations, and a label for each
 
-_ROUNDS = 16
+_ROUNDS = 20
 _GOOD_ENOUGH = 0.002  # the model's regret, as a share of that of random actions
 _ENOUGH_EPISODES = 10  # at that regret, to end early
 _STEPS_PER_UPDATE = 6
@@ -35,10 +36,11 @@ def pretrain(
 ) -> Model:
     """Teach a Stable-Baselines3 model the planner's policy, and return that model.
 
-    In each of up to 16 rounds the model acts, the planner scores the actions of every state that
+    In each of up to 20 rounds the model acts, the planner scores the actions of every state that
     it meets, and its actor is fitted to all the scores so far. Teaching ends early once the model's
-    actions are nearly as good as the planner's. The model stays an ordinary one, and its optimiser
-    and `num_timesteps` are left as they were.
+    actions are nearly as good as the planner's. If the two have the same `gamma`, the critic is
+    then fitted to the planner's values. The model stays an ordinary one, and its optimiser and
+    `num_timesteps` are left as they were.
 
     Args:
         model: A PPO, an A2C or a MaskablePPO. Its own environment is stepped, so a `VecNormalize`
@@ -62,7 +64,10 @@ def pretrain(
     student = Student(sb3_model.policy, teacher.actions, is_masked, rng)
     try:
         env.reset(int(rng.integers(2**30)))
-        _dagger(env, teacher, student, total, rng)
+        observations, labels = _dagger(env, teacher, student, total, rng)
+        if teacher.gamma == sb3_model.gamma:
+            values = np.max(labels, axis=1) / env.reward_scale()
+            student.fit_critic(env.shown(observations), values, _rates(total))
     finally:
         sb3_model.set_env(venv)  # so that `learn` begins with a reset
         if sb3_model.seed is not None:
@@ -72,11 +77,11 @@ def pretrain(
 
 def _dagger(
     env: TrainingEnv, teacher: Teacher, student: "Student", total: int, rng: np.random.Generator
-) -> None:
+) -> Labelled:
+    """Fit the actor, and return all that was labelled on the way."""
     steps = math.ceil(total / _ROUNDS / env.n_envs)
     n_rounds = math.ceil(total / (steps * env.n_envs))
-    n_updates = max(_LEAST_UPDATES, total // n_rounds // _STEPS_PER_UPDATE)
-    rates = np.linspace(1, 0, n_updates, endpoint=False)
+    rates = _rates(total)
 
     observations, labels = _collect(env, teacher, partial(_explore, teacher, rng), steps)
     if not labels:
@@ -97,12 +102,17 @@ def _dagger(
                 )
                 episodes_at_fit = env.n_episodes
             elif env.n_episodes - episodes_at_fit >= _ENOUGH_EPISODES:
-                return
+                break
+    return observations, labels
 
 
-def _collect(
-    env: TrainingEnv, teacher: Teacher, policy: Policy, steps: int
-) -> tuple[list[Any], list[np.ndarray]]:
+def _rates(total: int) -> np.ndarray:
+    """The learning rate at each update of one round, as a share of the first."""
+    n_updates = max(_LEAST_UPDATES, total // _ROUNDS // _STEPS_PER_UPDATE)
+    return np.linspace(1, 0, n_updates, endpoint=False)
+
+
+def _collect(env: TrainingEnv, teacher: Teacher, policy: Policy, steps: int) -> Labelled:
     """The raw observations that the policy meets and the teacher knows, and their labels."""
     observations = []
     labels = []

@@ -1,8 +1,8 @@
-"""The actor of a Stable-Baselines3 policy, and the losses that fit it. This file loads torch."""
+"""A Stable-Baselines3 policy's networks, and the losses that fit them. This file loads torch."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -77,14 +77,40 @@ class Student:
         else:
             targets = self._targets(labels)
             loss = self._ranking_loss
+        self._descend(
+            lambda rows, *of_rows: loss(self._outputs(rows), *of_rows), inputs, targets, rates
+        )
+
+    def fit_critic(self, batch: Any, values: np.ndarray, rates: np.ndarray) -> None:
+        """Or else PPO's first advantages would be wrong, and would wear the taught policy down."""
+        policy = self._policy
+        inputs = obs_as_tensor(batch, self._device)
+        mean, scale = values.mean(keepdims=True), values.std(keepdims=True)
+
+        def loss(rows: Any, targets: Any) -> Any:
+            with torch.no_grad():  # the actor may share the extractor
+                features = self._features(rows, policy.vf_features_extractor)
+            outputs = policy.value_net(policy.mlp_extractor.forward_critic(features))
+            return torch.nn.functional.mse_loss(outputs[:, 0], targets)
+
+        first = _first_layer(policy, "value_net", policy.value_net)
+        with (
+            self._standardised_inputs(first, inputs, policy.vf_features_extractor),
+            unit_outputs(policy.value_net, self._tensor(mean), self._tensor(scale)),
+        ):
+            self._descend(loss, inputs, [(values - mean) / (scale.item() or 1)], rates)
+
+    def _descend(
+        self, loss: Callable[..., Any], inputs: Any, targets: list[np.ndarray], rates: np.ndarray
+    ) -> None:
+        """`loss` takes a minibatch of the inputs, and then the same rows of each target."""
         tensors = list(map(self._tensor, targets))
         for rate in rates:
-            rows = torch.as_tensor(self._rng.integers(len(labels), size=_BATCH))
+            rows = torch.as_tensor(self._rng.integers(len(targets[0]), size=_BATCH))
             for group in self._optimiser.param_groups:
                 group["lr"] = group["first_lr"] * rate
-            outputs = self._outputs(_select(inputs, rows))
             self._optimiser.zero_grad()
-            loss(outputs, *(each[rows] for each in tensors)).backward()
+            loss(_select(inputs, rows), *(each[rows] for each in tensors)).backward()
             self._optimiser.step()
 
     def _regrets(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,14 +145,13 @@ class Student:
     def _outputs(self, inputs: Any) -> Any:
         """Logits, or the mean of a Box action in units that put its bounds at -1 and 1."""
         policy = self._policy
-        outputs = policy.action_net(policy.mlp_extractor.forward_actor(self._features(inputs)))
+        features = self._features(inputs, policy.pi_features_extractor)
+        outputs = policy.action_net(policy.mlp_extractor.forward_actor(features))
         return torch.tanh(outputs) if policy.squash_output else outputs
 
-    def _features(self, inputs: Any) -> Any:
+    def _features(self, inputs: Any, extractor: Any) -> Any:
         policy = self._policy
-        return policy.pi_features_extractor(
-            preprocess_obs(inputs, policy.observation_space, policy.normalize_images)
-        )
+        return extractor(preprocess_obs(inputs, policy.observation_space, policy.normalize_images))
 
     def _logits(self, outputs: Any) -> Any:
         """One for each of the teacher's actions."""
@@ -148,12 +173,12 @@ class Student:
     def standardised(self, batch: Any) -> Iterator[None]:
         """`act` and `fit` work within this block. After it, the network needs nothing of ours."""
         policy = self._policy
-        first, *_ = *getattr(policy.mlp_extractor, "policy_net", [None]), policy.action_net
-        has_fixed_features = not list(policy.pi_features_extractor.parameters())
+        first = _first_layer(policy, "policy_net", policy.action_net)
+        inputs = obs_as_tensor(batch, self._device)
         with ExitStack() as stack:
-            if has_fixed_features and isinstance(first, torch.nn.Linear) and first.bias is not None:
-                features = self._features(obs_as_tensor(batch, self._device))
-                stack.enter_context(standardised_inputs(first, features, self._rng))
+            stack.enter_context(
+                self._standardised_inputs(first, inputs, policy.pi_features_extractor)
+            )
             if isinstance(self._space, spaces.Box) and not policy.squash_output:
                 units = self._tensor(self._centre), self._tensor(self._half_range)
                 stack.enter_context(unit_outputs(policy.action_net, *units))
@@ -161,8 +186,23 @@ class Student:
                 torch.nn.init.zeros_(first.weight)
             yield
 
+    def _standardised_inputs(
+        self, layer: Any, inputs: Any, extractor: Any
+    ) -> AbstractContextManager[None]:
+        """Features that are themselves learned have no fixed scale, and are left as they are."""
+        is_affine = isinstance(layer, torch.nn.Linear) and layer.bias is not None
+        if not is_affine or list(extractor.parameters()):
+            return nullcontext()
+        return standardised_inputs(layer, self._features(inputs, extractor), self._rng)
+
     def _tensor(self, array: np.ndarray) -> Any:
         return torch.as_tensor(array, dtype=torch.float32, device=self._device)
+
+
+def _first_layer(policy: Any, body: str, head: Any) -> Any:
+    """None for a network of the user's own that has no such body."""
+    layers = getattr(policy.mlp_extractor, body, None)
+    return next(iter(layers), head) if isinstance(layers, torch.nn.Sequential) else None
 
 
 def _parameter_groups(network: Any) -> list[dict[str, Any]]:

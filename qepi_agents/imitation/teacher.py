@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qepi_agents.agents.planner import Planner, predictor_of
+from qepi_agents.agents.planner import Planner, options_of, predictor_of
 from qepi_agents.common.base import BaseAgent, normaliser_of, saved_form
 from qepi_envs.mdp.actions import list_actions
 from qepi_envs.simulation.masks import joined, read_masks
@@ -19,6 +19,7 @@ class Teacher(ABC):
     """
 
     actions: np.ndarray | None
+    gamma: float | None = None  # if the scores are action values, their discount
 
     def __init__(self, agent: BaseAgent) -> None:
         self._agent = agent
@@ -41,6 +42,7 @@ class ValueTeacher(Teacher):
         super().__init__(planner)
         self._predictor = predictor_of(planner)
         self.actions = self._predictor.discretizer.actions
+        self.gamma = None if "horizon" in options_of(planner) else planner.gamma
 
     def label(self, observation: Any, t: int, mask: Any) -> np.ndarray:
         return self._within(mask, self._predictor.scores(observation, t))

@@ -90,6 +90,10 @@ def test_through_vec_normalize_and_moved_channels(kind):
     env = env if kind == "image" else VecNormalize(env)
     model = pretrain(PPO("MlpPolicy", env, seed=0), VI(maze()).learn(), total_timesteps=900)
     assert evaluate(model, env, 1).mean == -15
+    start, _ = model.policy.obs_to_tensor(model.get_env().reset())
+    value = model.policy.predict_values(start)[0].item()
+    value = value if kind == "image" else env.unnormalize_reward(np.array(value))
+    assert value == pytest.approx(-sum(0.99**t for t in range(15)), rel=0.1)
 
 
 def test_one_seed_gives_one_network_and_training_goes_on_from_a_reset():
