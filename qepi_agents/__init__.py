@@ -12,9 +12,12 @@ from qepi_agents.agents.pi import PI
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.soft_vi import SoftVI
 from qepi_agents.agents.vi import VI
+from qepi_agents.comparison.compare import compare
 from qepi_agents.errors import ConvergenceWarning, LoadError, SamplerError
 from qepi_agents.evaluation.regret import regret
 from qepi_agents.evaluation.rollouts import evaluate
+from qepi_agents.export.export import export_onnx
+from qepi_agents.imitation.pretrain import pretrain
 from qepi_agents.plotting.plot import plot
 from qepi_agents.qubo.encoding import linear_system_to_qubo
 from qepi_agents.tuning.tune import tune
@@ -29,9 +32,12 @@ __all__ = [
     "LoadError",
     "SamplerError",
     "SoftVI",
+    "compare",
     "evaluate",
+    "export_onnx",
     "linear_system_to_qubo",
     "plot",
+    "pretrain",
     "regret",
     "tune",
 ]

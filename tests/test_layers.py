@@ -43,6 +43,6 @@ def test_data_flows_from_the_environment_to_the_rollout():
     order = order_at(2)
     layers = [
         *(f"qepi_envs.{name}" for name in ("mdp", "simulation", "extraction", "diagnostics")),
-        *(f"qepi_agents.{name}" for name in ("agents", "evaluation", "plotting")),
+        *(f"qepi_agents.{name}" for name in ("agents", "evaluation", "plotting", "comparison")),
     ]
     assert sorted(layers, key=order.index) == layers
