@@ -49,4 +49,4 @@ def _is_blocked(places: np.ndarray) -> np.ndarray:
 
 
 ROBOT = f"{__name__}:Robot-v0"  # an id that makes a worker process import this file
-gym.register("Robot-v0", Robot, max_episode_steps=100)
+gym.register("Robot-v0", f"{__name__}:Robot", max_episode_steps=100)

@@ -51,7 +51,7 @@ class Run:
 
     @classmethod
     def parse(cls, entry: dict[str, Any]) -> Self:
-        return cls(**entry | {"curve": [Point(*point) for point in entry["curve"]]})
+        return replace(cls(**entry), curve=[Point(*point) for point in entry["curve"]])
 
 
 @dataclass(frozen=True)

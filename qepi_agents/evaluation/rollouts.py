@@ -157,7 +157,7 @@ def _sizes(space: Any) -> list[int]:
     return [int(part.n) for part in leaf_spaces(space) if isinstance(part, gym.spaces.Discrete)]
 
 
-def _mismatch(name: str, learned: Any, given: gym.Space) -> ValueError:
+def _mismatch(name: str, learned: Any, given: Any) -> ValueError:
     return ValueError(
         f"The agent's {name} is {learned}, but this environment's is {given}. "
         "Pass the MDP itself, or the environment, that it learned on."

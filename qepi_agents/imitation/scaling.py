@@ -26,8 +26,8 @@ def standardised_inputs(
     finally:
         hook.remove()
         with torch.no_grad():
-            layer.weight /= scale
-            layer.bias -= layer.weight @ mean
+            layer.weight.div_(scale)
+            layer.bias.sub_(layer.weight @ mean)
 
 
 @contextmanager
@@ -42,5 +42,5 @@ def unit_outputs(
         yield
     finally:
         with torch.no_grad():
-            layer.weight *= half_range[:, None]
+            layer.weight.mul_(half_range[:, None])
             layer.bias.mul_(half_range).add_(centre)

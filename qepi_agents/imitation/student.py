@@ -71,6 +71,7 @@ class Student:
     def fit(self, batch: Any, labels: np.ndarray, rates: np.ndarray) -> None:
         """Take a step of Adam for each of `rates`, which are shares of the first learning rate."""
         inputs = obs_as_tensor(batch, self._device)
+        loss: Callable[..., Any]
         if self._actions is None:
             targets = [(labels.reshape(len(labels), -1) - self._centre) / self._half_range]
             loss = torch.nn.functional.smooth_l1_loss

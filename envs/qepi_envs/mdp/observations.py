@@ -77,7 +77,7 @@ def unflatten(space: spaces.Space, rows: np.ndarray) -> np.ndarray | list[Any]:
     Numbers between the integers of an integer space, as on a coarse grid, stay floats.
     """
     if isinstance(space, _NUMERIC):
-        batch = rows.reshape(len(rows), *space.shape)
+        batch = rows.reshape(len(rows), *space.shape or ())
         if is_float_box(space):
             return batch.astype(space.dtype)
         integers = np.rint(batch)
