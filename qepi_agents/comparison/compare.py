@@ -7,8 +7,6 @@ from concurrent.futures import Executor, as_completed
 from contextlib import closing, contextmanager
 from typing import Any
 
-from tqdm import tqdm
-
 from qepi_agents.comparison import files
 from qepi_agents.comparison.contestant import Contestant
 from qepi_agents.comparison.environments import EnvFactory
@@ -16,6 +14,7 @@ from qepi_agents.comparison.result import Comparison
 from qepi_agents.comparison.run import Job, Run
 from qepi_envs.errors import brief, check_integer
 from qepi_envs.parallel import check_executor
+from qepi_envs.progress import Bar
 from qepi_envs.simulation.copying import Portable
 
 DEFAULT_TIMESTEPS = 100_000
@@ -143,7 +142,8 @@ def _progress_bar(n_jobs: int) -> Iterator[Progress]:
         yield lambda done, name: None
         return
     layout = "{l_bar}{bar}| {n:.1f}/{total} runs [{elapsed}{postfix}]"
-    with tqdm(desc="Comparing", total=n_jobs, bar_format=layout, leave=False, miniters=0) as bar:
+    with Bar(desc="Comparing", total=n_jobs, bar_format=layout) as bar:
+        bar.miniters = 0  # it moves by fractions of a run
 
         def show(done: float, name: str) -> None:
             bar.set_postfix_str(name, refresh=name != bar.postfix)
