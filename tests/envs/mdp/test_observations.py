@@ -11,10 +11,8 @@ from qepi_envs.mdp.observations import flatten
 from tests.mazes import KINDS, Maze
 from tests.toy_envs import HIDDEN_OPTIONS, HiddenSlider, Swing
 
-FOUND = ["Discrete", "MultiDiscrete", "MultiBinary", "Tuple", "integer Box, too wide", "float Box"]
 
-
-@pytest.mark.parametrize("kind", FOUND)
+@pytest.mark.parametrize("kind", KINDS)
 def test_enumerated_states_follow_the_environments_own_steps(kind):
     env = Maze(*KINDS[kind])
     mdp = FiniteMDP.from_env(env)

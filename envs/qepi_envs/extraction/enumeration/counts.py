@@ -47,7 +47,7 @@ class TransitionCounts:
         self._time_outs: dict[int, tuple[int, int]] = {}  # by state: the fewest steps, and whence
         self._is_discrete = isinstance(discretizer.observation_space, spaces.Discrete)
         self._has_floats = any(map(is_float_box, leaf_spaces(discretizer.observation_space)))
-        self._observations: list[int] = []  # by state, if they are Discrete
+        self._observations: list[Any] = []  # by state
         self._untried = [0] * self.n_actions
 
     def __len__(self) -> int:
@@ -74,10 +74,11 @@ class TransitionCounts:
         if number == size:
             self.starts.append(0)
             self.samples += self._untried
-            if self._is_discrete:
-                self._observations.append(int(observation))
-            elif self._has_floats and has_nan(self.discretizer.observation_space, observation):
-                self.with_nan[number] = quick_copy(observation)
+            self._observations.append(
+                int(observation) if self._is_discrete else quick_copy(observation)
+            )
+            if self._has_floats and has_nan(self.discretizer.observation_space, observation):
+                self.with_nan[number] = self._observations[number]
         return number
 
     def add(self, pair: int, successor: int, reward: float, ended: bool) -> None:
@@ -206,11 +207,12 @@ class TransitionCounts:
             sparse.csr_array((chances[keep], (pairs[keep], targets[keep])), (empty_row + 1, size))
             for keep in (~ends, ends)
         )
+        keys = placed(np.array(list(self._by_key), np.uint64))
         return TableStore(
             continuing[rows],
             ending[rows],
             placed(rewards[sources]),
-            replace(self.discretizer, keys=placed(np.array(list(self._by_key), np.uint64))),
+            replace(self.discretizer, keys=keys, seen=self._observations),
             placed(np.array(self.starts, float)),
             may_fall_short=True,
         )
