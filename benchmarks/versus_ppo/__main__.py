@@ -13,7 +13,7 @@ from benchmarks.measuring import mean_interval
 from benchmarks.reporting import print_table, save
 from benchmarks.results import Result, carry_over
 from benchmarks.versus_ppo.contest import planners, run_planner, run_ppo
-from benchmarks.versus_ppo.search import best_returns
+from benchmarks.versus_ppo.search import beam_returns, best_returns
 from qepi_agents.comparison.zoo import STOCK, TUNED
 from qepi_agents.plotting.curves import plot_curves
 
@@ -47,6 +47,8 @@ def main(env_id: str, seeds: int | None, ppo_from: Path | None, **common: Any) -
             jobs[f"{name} {seed}"] = partial(run_planner, env_id, name, grid, seed, episodes)
     if env_id == CAR:
         jobs["search"] = partial(best_returns, episodes, switches)
+    elif env_id == "Acrobot-v1":
+        jobs["search"] = partial(beam_returns, episodes, run.pick(100, 100, 1000), grid)
     of_ppo = {
         "env": env_id,
         "seeds": seed_list,
@@ -61,7 +63,7 @@ def main(env_id: str, seeds: int | None, ppo_from: Path | None, **common: Any) -
     names = *planners(env_id), *rivals
     runs = {name: [results[f"{name} {seed}"] for seed in seed_list] for name in names}
     rows = [_summarise(name, each, runs["PPO"]) for name, each in runs.items()]
-    best = float(np.mean(results["search"]["returns"])) if env_id == CAR else None
+    best = float(np.mean(results["search"]["returns"])) if "search" in results else None
     if best is not None:
         rows.append({"agent": "best by search", "return": best})
     results.conclude(rows)

@@ -27,6 +27,12 @@ class Move(NamedTuple):
     name: str
     changes: dict[str, Any]
     saves_steps: bool = False  # so it need not gain, but only lose nothing
+    mends_fault: bool = False  # so any gain will do, even one within the noise
+
+    def is_kept(self, before: Outcome, after: Outcome) -> bool:
+        if self.saves_steps:
+            return not before.beats(after)
+        return after.beats(before) or (self.mends_fault and after.mean > before.mean)
 
     @property
     def keeps_model(self) -> bool:
@@ -170,8 +176,9 @@ class Neighbours:
     def _of_grid(self, grid: Grid) -> Iterator[Move]:
         axes = self._axes
         fitted = resizing.fitted(grid, self._visited, axes)
-        if (abs(np.log(fitted.span / grid.span)) > 0.2).any():
-            yield Move("bounds around the episodes", {"bounds": resizing.written_bounds(fitted)})
+        is_left = bool(grid.outside(self._visited).any())
+        if is_left or (fitted.span < 0.8 * grid.span).any():
+            yield Move("bounds", {"bounds": resizing.written_bounds(fitted)}, mends_fault=is_left)
         # A wall or a goal may fall on the vertices, or between them.
         yield Move("other vertices", {"grid": tuple((grid.shape + axes).tolist())})
         for axis in np.flatnonzero(axes) if axes.sum() > 1 else ():

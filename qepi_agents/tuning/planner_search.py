@@ -26,8 +26,8 @@ _FEW_SAMPLES = 2  # where the default number is beyond the budget
 
 # As shares of the budget:
 _BOUNDS = 1 / 20  # to search for them at the default size, after which drafts are used
-_FIRST_MODEL = 1 / 8
-_ONE_MOVE = 1 / 12
+_FIRST_MODEL = 1 / 7
+_ONE_MOVE = 1 / 12  # or a little more than the first model took
 _ALL_MOVES = 1 / 3
 _WHILE_BEHIND = 1 / 6  # that a planner gets to catch up with ApproxPI
 
@@ -69,9 +69,11 @@ class PlannerSearch:
         self._first = first
         self._fixed = fixed
         self._reserve = reserve
-        self._tried = {_key(Neighbours(first, fixed).candidate({}), first)}
+        neighbours = Neighbours(first, fixed)
+        self._tried = {_key(neighbours.candidate({}), first)}
         self._failures: Counter[str] = Counter()
         self._steps_of_moves = 0
+        self._for_one_move = max(_ONE_MOVE * trials.budget, 1.25 * neighbours.cost.steps)
         self._skipped_a_move = False
 
     def run(self) -> Stop:
@@ -171,7 +173,7 @@ class PlannerSearch:
                 moved = self._try(outcome, neighbours, move, is_last_look)
                 if moved is None:
                     continue
-                if moved.beats(outcome) or (move.saves_steps and not outcome.beats(moved)):
+                if move.is_kept(outcome, moved):
                     outcome = moved
                     break
                 self._failures[move.name] += 1
@@ -194,7 +196,7 @@ class PlannerSearch:
         else:
             if not (is_last_look or move.saves_steps):
                 left_for_moves = _ALL_MOVES * self._trials.budget - self._steps_of_moves
-                allowed = int(min(allowed, left_for_moves, _ONE_MOVE * self._trials.budget))
+                allowed = int(min(allowed, left_for_moves, self._for_one_move))
             task = self._lay_out(candidate, neighbours, allowed)
         if task is None:
             self._skipped_a_move = True

@@ -49,9 +49,9 @@ def fitted(grid: Grid, visited: np.ndarray, axes: np.ndarray) -> Grid:
             least = -most
         margin = max(_MARGIN * (most - least), grid.span[axis] / (grid.shape[axis] - 1) / 2)
         unit = 10.0 ** (math.floor(math.log10(most - least + margin)) - 1)  # a user will type them
-        # The margin stops at the old bounds, since steps may fail beyond them.
-        start = round(math.floor((least - margin * (least >= low[axis])) / unit) * unit, 12)
-        end = round(math.ceil((most + margin * (most <= high[axis])) / unit) * unit, 12)
+        # It stops at an old bound that episodes keep within, since steps may fail beyond it.
+        start = round(math.floor((least - margin) / unit) * unit, 12)
+        end = round(math.ceil((most + margin) / unit) * unit, 12)
         low[axis] = max(start, low[axis]) if least >= low[axis] - unit / 100 else start
         high[axis] = min(end, high[axis]) if most <= high[axis] + unit / 100 else end
     return replace(grid, low=tuple(low), high=tuple(high))
