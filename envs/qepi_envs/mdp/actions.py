@@ -15,6 +15,7 @@ def list_actions(space: spaces.Space, actions: Any) -> np.ndarray:
     if actions is not None and not isinstance(space, spaces.Box):
         raise ValueError(f"actions= is for Box action spaces; {space} is finite. Leave it out.")
     if isinstance(space, spaces.Discrete):
+        _require_few([space.n])
         return np.arange(space.n, dtype=np.int64) + int(space.start)
     if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
         _require_few(part_sizes(space))

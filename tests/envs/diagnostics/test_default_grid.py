@@ -5,6 +5,7 @@ import re
 
 import gymnasium as gym
 import numpy as np
+import psutil
 import pytest
 from gymnasium import spaces
 
@@ -168,3 +169,19 @@ def test_the_closed_form_is_the_best_of_all_action_sequences(aim):
     best = max(map(total, itertools.product(range(5), repeat=4)))
     env.reset(seed=1)
     assert quirks.best_return(task, env.at) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("count", [10**6, 10**9])
+def test_too_many_actions_are_refused_at_once(count):
+    env = tasks.Cart()
+    env.action_space = spaces.Discrete(count)
+    with pytest.raises(ModelError, match="actions are too many"):
+        VI(env)
+
+
+def test_a_cap_on_the_address_space_refuses_a_large_grid(monkeypatch):
+    cap = psutil.Process().memory_info().vms + 10**9
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (cap, cap), raising=False)
+    monkeypatch.setattr(psutil, "RLIMIT_AS", 9, raising=False)
+    with pytest.raises(MemoryError, match="Use a smaller grid"):
+        VI("MountainCar-v0", grid=9000)
