@@ -168,8 +168,10 @@ class Neighbours:
 
     def _of_repeat(self) -> Iterator[Move]:
         repeat = self._discretizer.repeat
-        if not self.horizon and 2 * repeat * _LEAST_CHOICES <= self._episode_length:
-            yield Move("longer repeat", {"repeat": 2 * repeat})
+        # Where a step crosses only a sliver of a cell, twice that is no better.
+        for factor in (2,) if self._outcome.prediction_holds else (2, 8):
+            if not self.horizon and factor * repeat * _LEAST_CHOICES <= self._episode_length:
+                yield Move(f"{factor} times the repeat", {"repeat": factor * repeat})
         if repeat > 1:
             yield Move("shorter repeat", {"repeat": repeat // 2})
 

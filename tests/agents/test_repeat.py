@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from qepi_agents import PI, QEPI, VI, SoftVI, evaluate
+from qepi_agents import PI, QEPI, VI, SoftVI, evaluate, tune
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelWarning
 from tests.oracles import CAR, assert_same_model, coarse, lp_values, matrices
 from tests.toy_envs import HIDDEN_OPTIONS, Drifter, HiddenSlider, Slider, model, set_hidden
@@ -226,13 +226,10 @@ def test_one_step_gives_the_released_values(algorithm):
     np.testing.assert_allclose(values[[0, 3, 6], [2, 4, 5]], RELEASED[algorithm], atol=1e-8, rtol=0)
 
 
-@coarse
-def test_the_advice_fixes_a_coarse_grid():
-    with pytest.warns(ModelWarning, match=r"repeat=\d+") as caught:
-        coarse = VI(CAR, grid=4).learn()
-    advice = int(re.search(r"repeat=(\d+)", str(caught[0].message))[1])
-    assert evaluate(coarse, CAR, 20).terminated == 0
-    assert evaluate(VI(CAR, grid=4, repeat=advice).learn(), CAR, 20).terminated == 1
+def test_tune_finds_the_repeat_that_mends_a_coarse_grid():
+    result = tune(CAR, VI, grid=4, gamma=0.99, n_episodes=5)
+    assert result.options["repeat"] > 1
+    assert (result.trials[0].evaluation.terminated, result.evaluation.terminated) == (0, 1)
 
 
 @pytest.mark.parametrize("probed", [False, True])
@@ -249,7 +246,6 @@ def test_the_advice_fixes_too_long_a_hold(probed):
     assert evaluate(mended, env, 10).mean > evaluate(held, env, 10).mean / 2
 
 
-def test_the_judge_does_not_advise_what_a_horizon_refuses():
-    with pytest.warns(ModelWarning, match="grid") as caught:
-        VI(gym.make(CAR, max_episode_steps=130), grid=4, gamma=1).learn()
-    assert "repeat" not in str(caught[0].message)
+def test_tune_tries_no_repeat_with_a_horizon():
+    result = tune(gym.make(CAR, max_episode_steps=130), VI, grid=4, gamma=1, n_episodes=2)
+    assert all(trial.evaluation and "repeat" not in trial.options for trial in result.trials)
