@@ -169,7 +169,7 @@ class Neighbours:
     def _of_repeat(self) -> Iterator[Move]:
         repeat = self._discretizer.repeat
         # Where a step crosses only a sliver of a cell, twice that is no better.
-        for factor in (2,) if self._outcome.prediction_holds else (2, 8):
+        for factor in (2,) if self._outcome.prediction_holds else (2, 16):
             if not self.horizon and factor * repeat * _LEAST_CHOICES <= self._episode_length:
                 yield Move(f"{factor} times the repeat", {"repeat": factor * repeat})
         if repeat > 1:
