@@ -83,6 +83,11 @@ def test_without_numbas_option_kernels_count_references(monkeypatch):
     assert later["inline"](lambda x: x + 1)(1) == 2
 
 
+def own_time_limit():
+    """Importing RL Zoo, as other tests do, puts a subclass in its place."""
+    return next(kind for kind in gym.wrappers.TimeLimit.__mro__ if kind.__name__ == "TimeLimit")
+
+
 def pole():
     """Gymnasium's own, with an option and a wrapper that keep private attributes."""
     return gym.make("CartPole-v1", sutton_barto_reward=True, max_episode_steps=20)
@@ -96,7 +101,7 @@ def solve(env):
 @pytest.mark.parametrize("name", LISTED["Gymnasium"])
 def test_without_a_name_of_gymnasium_the_model_is_the_same(name, monkeypatch):
     usual = solve(pole())
-    wrappers = gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
+    wrappers = own_time_limit(), gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker
     bases = gym.Env, gym.Wrapper, gym.utils.RecordConstructorArgs
     rename(monkeypatch, name, *bases, *wrappers, CartPoleEnv)
     env = pole()
@@ -107,7 +112,7 @@ def test_without_a_name_of_gymnasium_the_model_is_the_same(name, monkeypatch):
 
 
 def test_a_time_limit_that_cannot_be_read_is_refused(monkeypatch):
-    rename(monkeypatch, "_max_episode_steps", gym.wrappers.TimeLimit)
+    rename(monkeypatch, "_max_episode_steps", own_time_limit())
     with pytest.raises(ValueError, match="limit of a TimeLimit wrapper cannot be read"):
         VI(gym.wrappers.TimeLimit(CartPoleEnv(), 20))
 

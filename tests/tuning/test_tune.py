@@ -95,7 +95,7 @@ def returns(agent, env):
 
 
 def summary(result):
-    return [(str(each.options), each.steps, each.evaluation.mean) for each in result.trials]
+    return [(str(each.options), each.steps, repr(each.evaluation)) for each in result.trials]
 
 
 @pytest.fixture(scope="module")
@@ -177,6 +177,7 @@ def test_the_budget_counts_every_real_step(kind, monkeypatch):
     assert 0.9 * reported <= len(taken) <= reported <= 30_000
 
 
+@pytest.mark.filterwarnings("ignore::qepi_envs.ModelWarning")  # so small a search fits poorly
 @pytest.mark.parametrize("fault", ["unbounded", "noisy"])
 def test_a_small_budget_starts_from_a_cheaper_model(fault):
     class Costly(tasks.Cart):
@@ -232,7 +233,8 @@ def test_an_error_in_a_later_trial_loses_nothing():
             return super().move(action)
 
     result = quick(Fragile(), grid=9)
-    assert "not a default level" in str(result)
+    assert any("not a default level" in trial.error for trial in result.trials)
+    assert "failed" in str(result)
     assert result.evaluation.mean > 0
 
 

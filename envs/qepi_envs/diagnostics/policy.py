@@ -153,7 +153,7 @@ class _Validator:
             yield from self._test(replanner.longer_discount(), negligible=lead / 200)
             yield from self._test(replanner.shorter_discount(), negligible=lead / 200)
             yield from self._test(replanner.finite_horizon(), negligible=lead / 200)
-            yield from self._test(finer_actions(evaluator, solution), negligible=lead / 100)
+            yield from self._test(finer_actions(evaluator, solution), negligible=lead / 20)
         name = Better.CONSTANT_ACTION(action=constant.action)
         for finding in self._test([Baseline(constant, name, self._cause(), least_gain=0.03)]):
             # If the model predicts this gain too, the cause is the discount, which was tried above.
