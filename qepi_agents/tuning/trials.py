@@ -22,7 +22,7 @@ from qepi_agents.tuning.episodes import Episodes, Sample
 from qepi_envs.diagnostics.model import still_true
 from qepi_envs.errors import ModelWarning
 from qepi_envs.extraction.enumeration.budget import MAX_STATES
-from qepi_envs.progress import Progress
+from qepi_envs.progress import Bar
 from qepi_envs.simulation.evaluator import Paired, predicted_returns
 from qepi_envs.simulation.step_counter import OutOfSteps, StepCounter, count_steps, counting
 from qepi_envs.task import Task, WithOptions
@@ -89,7 +89,7 @@ class Trials:
     """The trials so far, the best of each kind of agent, and the steps that are left."""
 
     def __init__(
-        self, episodes: Episodes, budget: int, executor: Executor | None, progress: Progress
+        self, episodes: Episodes, budget: int, executor: Executor | None, bar: Bar
     ) -> None:
         self.episodes = episodes
         self.budget = budget
@@ -99,7 +99,7 @@ class Trials:
         self.last_error: Exception | None = None  # to raise, if no trial ever succeeds
         self.counter = StepCounter()
         self._executor = executor
-        self._progress = progress
+        self._bar = bar
         self._began = time.perf_counter()
         self._episode_steps = 0  # the most that the episodes of one trial have taken
 
@@ -173,7 +173,7 @@ class Trials:
         except Exception as error:
             self.last_error = error if self.best is None else None  # it holds on to the model
             self._record(candidate, states=None, error=f"{type(error).__name__}: {error}")
-        self._progress.advance(self.counter.steps - self._progress.done, hedge="may take up to")
+        self._bar.update(self.counter.steps - self._bar.n)
 
     def _conclude(
         self, candidate: Candidate, agent: Any, sample: Sample, held: list[Any]

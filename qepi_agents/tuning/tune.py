@@ -20,7 +20,7 @@ from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.toy_text import is_table
 from qepi_envs.options import Options
 from qepi_envs.parallel import check_executor
-from qepi_envs.progress import Progress
+from qepi_envs.progress import Bar
 from qepi_envs.simulation.vector import find_normaliser
 from qepi_envs.task import wrapper_options
 
@@ -76,8 +76,8 @@ def tune(
         else:
             approx = Candidate(each, options, seed)
 
-    with Progress("Tuning", "A smaller budget= shortens it.", budget) as progress:
-        trials = Trials(episodes, budget, executor, progress)
+    with Bar(desc="Tuning", total=budget, unit=" steps", disable=None, delay=1) as bar:
+        trials = Trials(episodes, budget, executor, bar)
         try:
             return _report(env, trials, search(trials, planner, approx, fixed=set(options)))
         except KeyboardInterrupt:
