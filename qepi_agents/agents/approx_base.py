@@ -27,7 +27,7 @@ from qepi_envs.simulation.vector import find_normaliser, vector_layers
 from qepi_envs.simulation.wrappers import is_bookkeeping
 
 _USUAL_GAMMA = 0.995
-_OWN_ENVS = 16  # made from an id, so that one product of matrices serves many steps
+OWN_ENVS = 16  # made from an id, so that one product of matrices serves many steps
 _OF_TABLES = frozenset(
     ("mdp", "values", "q_values", "action_values", "greedy_actions", "error_bound", "converged")
 )
@@ -265,7 +265,7 @@ class ApproxAgent(BaseAgent):
 
 def _as_vector(env: Any) -> Any:
     if isinstance(env, str):
-        return EnvList([make_env(env) for _ in range(_OWN_ENVS)])
+        return EnvList([make_env(env) for _ in range(OWN_ENVS)])
     if isinstance(env, gym.Env):
         return EnvList([env])
     if isinstance(env, gym.vector.VectorEnv):

@@ -1,5 +1,6 @@
 """Where a command writes its result."""
 
+import re
 from pathlib import Path
 
 from qepi_agents.storage.paths import names_a_folder, prepare_path
@@ -10,6 +11,12 @@ def name_within(out: str | None, default: str) -> Path:
     if out is None:
         return Path(default)
     return Path(out, Path(default).name) if names_a_folder(out) else Path(out)
+
+
+def agent_path(out: str | None, kind: str, env_id: str) -> Path:
+    """For a new agent. Its default name is KIND-ENV.zip."""
+    stem = re.sub(r"[^\w-]", "-", env_id)
+    return prepare_path(name_within(out, f"{kind}-{stem}"))
 
 
 def derived_path(out: str | None, file: str, suffix: str) -> Path:

@@ -1,16 +1,15 @@
 """`qepi train`"""
 
-import re
 import sys
 from typing import Any
 
 import click
 
-from qepi_agents import SamplerError, storage
+from qepi_agents import SamplerError
 from qepi_agents.agents.planner import Planner
 from qepi_agents.cli import options
 from qepi_agents.cli.options import AGENTS
-from qepi_agents.cli.output import name_within
+from qepi_agents.cli.output import agent_path
 from qepi_agents.common.base import saved_form
 
 
@@ -37,8 +36,7 @@ def train(env: str, algo: str, out: str | None, **given: Any) -> None:
     given = options.for_algorithm(given, algo)
     length = {"total_timesteps": given.pop("timesteps")} if "timesteps" in given else {}
     agent = AGENTS[algo](env, **given)
-    stem = re.sub(r"[^\w-]", "-", saved_form(agent).origin.env_id or env)
-    path = storage.prepare_path(name_within(out, f"{algo}-{stem}"))
+    path = agent_path(out, algo, saved_form(agent).origin.env_id or env)
     try:
         agent.learn(**length, progress_bar=sys.stderr.isatty())
     except (KeyboardInterrupt, SamplerError):

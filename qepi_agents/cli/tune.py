@@ -1,15 +1,13 @@
 """`qepi tune`"""
 
-import re
 from typing import Any
 
 import click
 
 import qepi_agents
-from qepi_agents import storage
 from qepi_agents.cli import options
 from qepi_agents.cli.options import AGENTS
-from qepi_agents.cli.output import name_within
+from qepi_agents.cli.output import agent_path
 
 
 @click.command()
@@ -25,7 +23,7 @@ from qepi_agents.cli.output import name_within
 def tune(env: str, algo: str | None, out: str | None, episodes: int, **given: Any) -> None:
     """Search for the best agent for ENV, and save it. Options that are given are held fixed."""
     given = options.for_algorithm(given, algo or "vi")
-    path = storage.prepare_path(name_within(out, "tuned-" + re.sub(r"[^\w-]", "-", env)))
+    path = agent_path(out, "tuned", env)
     result = qepi_agents.tune(env, AGENTS.get(algo or ""), n_episodes=episodes, **given)
     click.echo(result)
     result.agent.save(path)

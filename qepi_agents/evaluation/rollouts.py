@@ -24,7 +24,7 @@ from qepi_envs.simulation.runner import Episode, Runner, make_env
 from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
 from qepi_envs.simulation.wrappers import is_stock
 
-_DEFAULT_MAX_STEPS = 10_000  # where there is no time limit
+DEFAULT_MAX_STEPS = 10_000  # where there is no time limit
 _RECORDERS = ("VecVideoRecorder", "RecordVideo")
 
 
@@ -181,7 +181,7 @@ def run_episodes(
     if max_steps is not None:
         cap: int | None = check_integer("max_steps", max_steps)
     else:
-        cap = None if runner.has_time_limit else _DEFAULT_MAX_STEPS
+        cap = None if runner.has_time_limit else DEFAULT_MAX_STEPS
     policy = _AgentPolicy(agent, runner.env, normaliser)
     cut = 0
     for seed in Bar(seeds, desc="Evaluating", disable=None, delay=2):

@@ -9,16 +9,21 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from qepi_agents.agents.approx_base import OWN_ENVS
 from qepi_agents.common.vectors import EnvList
-from qepi_agents.evaluation.rollouts import Evaluation, run_episodes, single_env, summarise
+from qepi_agents.evaluation.rollouts import (
+    DEFAULT_MAX_STEPS,
+    Evaluation,
+    run_episodes,
+    single_env,
+    summarise,
+)
 from qepi_envs.errors import BrokenEnvError
 from qepi_envs.simulation.copying import CopyError, private_copy
 from qepi_envs.simulation.runner import Episode, Runner
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
 from qepi_envs.simulation.wrappers import time_limit
 
-_COPIES = 16
-_LONGEST_EPISODE = 10_000  # as for `evaluate`, where there is no time limit
 _KEPT_OBSERVATIONS = 50  # of each episode
 _SEEDS_APART = 10**6  # and so far from those of `evaluate`, and of the search for bounds
 
@@ -63,7 +68,7 @@ class Episodes:
                 starts.append(Episode(episode[:1]))
                 observations.extend(episode.observations[:: 1 + len(episode) // _KEPT_OBSERVATIONS])
                 observations.append(episode[-1].observation)
-                sizes.append(sum(abs(step.reward) for step in episode))
+                sizes.append(episode.at_stake)
                 if not math.isfinite(sizes[-1]):
                     raise BrokenEnvError(
                         f"An episode had a return of {episode.total}. Make the environment give "
@@ -85,7 +90,7 @@ class Episodes:
             return
         limit = time_limit(self.env)
         with Simulator.open(self.env, np.zeros(0), self._seed) as simulator:
-            copies = [simulator.fork(self._seed + number).env for number in range(_COPIES)]
+            copies = [simulator.fork(self._seed + number).env for number in range(OWN_ENVS)]
             yield EnvList([gym.wrappers.TimeLimit(x, limit) if limit else x for x in copies])
 
     def written(self, for_training: bool) -> str:
@@ -94,7 +99,7 @@ class Episodes:
             return repr(self._id)
         if not (for_training and self._can_copy):
             return "env"
-        copies = f"[lambda: copy.deepcopy(env)] * {_COPIES}"
+        copies = f"[lambda: copy.deepcopy(env)] * {OWN_ENVS}"
         return f"gym.vector.SyncVectorEnv({copies}, autoreset_mode='SameStep')"
 
     def _runner(self, seed: int) -> AbstractContextManager[Runner]:
@@ -105,9 +110,9 @@ class Episodes:
     def _cut_for(self, agent: Any) -> int:
         """Episodes that go on for ever are cut early, or they would take most of the budget."""
         with self._runner(self._seed) as runner:
-            [episode] = run_episodes(agent, runner, self.search_seeds[:1], _LONGEST_EPISODE)
+            [episode] = run_episodes(agent, runner, self.search_seeds[:1], DEFAULT_MAX_STEPS)
         has_ended = episode[-1].terminated or episode[-1].truncated
-        return _LONGEST_EPISODE if has_ended else STEPS_WITHOUT_LIMIT
+        return DEFAULT_MAX_STEPS if has_ended else STEPS_WITHOUT_LIMIT
 
 
 def _can_copy(env: gym.Env) -> bool:

@@ -11,6 +11,7 @@ from qepi_agents.agents.planner import model_of, options_of
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.trials import Outcome
 from qepi_envs.building import LazyModel
+from qepi_envs.diagnostics.baselines import LEAST_CHOICES
 from qepi_envs.extraction.grid import resizing
 from qepi_envs.extraction.grid.sampling import LEAST_SAMPLES, most_samples
 from qepi_envs.extraction.source import action_levels
@@ -20,7 +21,6 @@ from qepi_envs.mdp.grid_store import model_bytes
 from qepi_envs.simulation.step_counter import BATCHED_PER_STEP
 
 _LONGEST_DISCOUNT = 10_000  # steps
-_LEAST_CHOICES = 4  # of an action in an episode, which limits the action repeat
 
 
 class Move(NamedTuple):
@@ -100,10 +100,7 @@ class Neighbours:
         return self._grid is not None and "grid" not in self._fixed
 
     def candidate(self, changes: dict[str, Any]) -> Candidate:
-        candidate = self._outcome.candidate
-        if changes.keys() != {"gamma"}:
-            candidate = pinned(candidate, self._lazy_model)
-        return candidate.changed(changes)
+        return pinned(self._outcome.candidate, self._lazy_model).changed(changes)
 
     def finer(self, factor: float) -> dict[str, Any] | None:
         """`factor` times the states, or else the samples. None if neither may change."""
@@ -170,7 +167,7 @@ class Neighbours:
         repeat = self._discretizer.repeat
         # Where a step crosses only a sliver of a cell, twice that is no better.
         for factor in (2,) if self._outcome.prediction_holds else (2, 16):
-            if not self.horizon and factor * repeat * _LEAST_CHOICES <= self._episode_length:
+            if not self.horizon and factor * repeat * LEAST_CHOICES <= self._episode_length:
                 yield Move(f"{factor} times the repeat", {"repeat": factor * repeat})
         if repeat > 1:
             yield Move("shorter repeat", {"repeat": repeat // 2})

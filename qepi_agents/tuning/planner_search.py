@@ -186,12 +186,13 @@ class PlannerSearch:
         self, outcome: Outcome, neighbours: Neighbours, move: Move, is_last_look: bool
     ) -> Outcome | None:
         """None if the move has been tried, or is too dear, or fails."""
-        key = _key(neighbours.candidate({}).changed(move.changes), outcome)
+        candidate = neighbours.candidate(move.changes)
+        key = _key(candidate, outcome)
         if key in self._tried or self._is_behind:
             return None
-        candidate = neighbours.candidate(move.changes)
         allowed = self._steps_left
         if move.keeps_model:
+            candidate = outcome.candidate.changed(move.changes)  # with nothing more written out
             task = task_of(outcome.agent) if allowed > 0 else None
         else:
             if not (is_last_look or move.saves_steps):

@@ -29,7 +29,7 @@ _MOST_STATES = 2**15  # of a grid that is solved again; a finer one is thinned
 _MOST_STAGES = 500  # of a finite-horizon plan
 _MOST_SCORES = 2**21
 _LONG_TRANSITION = 8  # cells
-_LEAST_CHOICES = 4  # of an action in an episode, below which a repeat is in doubt
+LEAST_CHOICES = 4  # of an action in an episode, below which a repeat is in doubt
 _LEAST_EPISODES = 4
 _LEAST_NOISY_EPISODES = 20
 _MOST_EPISODES = 1000
@@ -223,7 +223,7 @@ class Replanner(NamedTuple):
         grid = replace(discretizer.grid, shape=_affordable(discretizer.shape))
         store = self.store
         shorter = discretizer.repeat
-        longest = max(1, self.evaluator.length // _LEAST_CHOICES)
+        longest = max(1, self.evaluator.length // LEAST_CHOICES)
         # A path that turns back has crossed more cells than its ends show, so measure again.
         while shorter > 1:
             cells = _cells_crossed(store)

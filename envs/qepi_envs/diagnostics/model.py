@@ -110,7 +110,7 @@ def _check_last_steps(
     states = discretizer.points_of([step.observation for step in steps])
     usual = _replay(dynamics, steps, states).rewards
     extra = [step.reward for step in steps] - usual
-    at_stake = np.mean([sum(abs(step.reward) for step in episode) for episode in episodes])
+    at_stake = np.mean([episode.at_stake for episode in episodes])
     if np.ptp(extra) > _TOLERATED_LAST_REWARD * at_stake:
         row = np.abs(extra).argmax()
         yield ModelFault.LAST_STEP_PAYS(

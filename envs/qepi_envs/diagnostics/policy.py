@@ -94,8 +94,7 @@ class _Validator:
             yield PolicyFault.LEAST_RETURN(earned=earned, cause=self._cause())
         if self._model.has_default_grid:  # last, since it builds another model
             self._allow(least=8000, share=1 / 20)
-            # The rewards of an episode give a scale, even to returns that are near 0.
-            at_stake = np.mean([sum(abs(step.reward) for step in each) for each in self.episodes])
+            at_stake = np.mean([each.at_stake for each in self.episodes])
             finer = finer_grid(self._evaluator, self._solution, self.episodes)
             yield from self._test(finer, negligible=at_stake / 20)
 

@@ -35,6 +35,11 @@ class Episode(list[Step]):
         return sum(step.reward for step in self)
 
     @property
+    def at_stake(self) -> float:
+        """The sum of the absolute rewards, which gives a scale even to a return near 0."""
+        return sum(abs(step.reward) for step in self)
+
+    @property
     def observations(self) -> list[Any]:
         """Those for which an action was chosen."""
         return [step.observation for step in self]
