@@ -1,5 +1,6 @@
 """Any finite MDP, as a Gymnasium environment."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -97,9 +98,11 @@ class _LazyTable(Mapping[int, dict[int, list[Entry]]]):
 
 
 def _entries(mdp: MDP, state: int, action: int) -> list[Entry]:
-    row = store_of(mdp).rows(np.array([state]), np.array([action]))
-    reward = float(mdp.rewards[state, action])
+    store = store_of(mdp)
+    row = store.rows(np.array([state]), np.array([action]))
+    reward = float(store.rewards[state, action])
     going_on = zip(row.data.tolist(), row.indices.tolist(), strict=True)
-    return [(chance, successor, reward, False) for chance, successor in going_on] + [
-        (chance, last, reward, True) for chance, last in store_of(mdp).endings(state, action)
-    ]
+    entries = [(chance, successor, reward, False) for chance, successor in going_on]
+    entries += [(chance, last, reward, True) for chance, last in store.endings(state, action)]
+    rest = 1 - math.fsum(chance for chance, *_ in entries)  # the episode ends where it is
+    return [*entries, (rest, state, reward, True)] if rest > 1e-12 else entries

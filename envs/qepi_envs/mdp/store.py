@@ -66,9 +66,8 @@ class Store(ABC):
         return other
 
     def endings(self, state: int, action: int) -> list[tuple[float, int]]:
-        """The ways in which the episode can end here, as (probability, last state)."""
-        rest = 1 - self.rows(np.array([state]), np.array([action])).sum()
-        return [(float(rest), state)] if rest > 1e-12 else []
+        """The ends of an episode whose last state is known, as (probability, last state)."""
+        return []
 
     def start_weights(self) -> np.ndarray:
         return np.ones(self.n_states)

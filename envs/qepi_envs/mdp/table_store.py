@@ -87,10 +87,10 @@ class TableStore(Store):
         return np.append(0, np.cumsum(self._continuing.data))
 
     def endings(self, state: int, action: int) -> list[tuple[float, int]]:
-        row = self._ending[[state * self.n_actions + action]]
-        listed = list(zip(row.data.tolist(), row.indices.tolist(), strict=True))
-        unlisted = sum(chance for chance, _ in super().endings(state, action)) - row.sum()
-        return [*listed, (float(unlisted), state)] if unlisted > 1e-12 else listed
+        table = self._ending
+        row = state * self.n_actions + action
+        entries = slice(table.indptr[row], table.indptr[row + 1])
+        return list(zip(table.data[entries].tolist(), table.indices[entries].tolist(), strict=True))
 
     def start_weights(self) -> np.ndarray:
         return self._start
