@@ -13,7 +13,6 @@ from qepi_agents import storage
 from qepi_agents.agents.collector import Collector
 from qepi_agents.common.base import BaseAgent
 from qepi_agents.common.normalising import Denormaliser
-from qepi_agents.common.vec_env import as_vec_env
 from qepi_agents.common.vectors import EnvList, GymnasiumVector
 from qepi_agents.linear.encoder import Encoder
 from qepi_agents.linear.masks import MaskReader
@@ -182,9 +181,6 @@ class ApproxAgent(BaseAgent):
     @property
     def _given_env(self) -> Any:
         return self._venv
-
-    def _make_vec_env(self) -> Any:
-        return None if self._venv is None else as_vec_env(self._venv)
 
     def _adopt_env(self, env: Any) -> None:
         venv = _as_vector(env)

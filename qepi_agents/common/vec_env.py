@@ -24,4 +24,7 @@ def as_vec_env(env: Any) -> Any:
         monitor = sb3.common.monitor.Monitor
         return single if sb3.common.env_util.is_wrapped(single, monitor) else monitor(single)
 
-    return sb3.common.vec_env.DummyVecEnv([partial(monitored, single) for single in env.envs])
+    try:
+        return sb3.common.vec_env.DummyVecEnv([partial(monitored, single) for single in env.envs])
+    except NotImplementedError:  # its vectors cannot hold a Dict or a Tuple within another
+        return env

@@ -54,6 +54,18 @@ def test_it_learns_from_a_dict():
     assert evaluate(agent, DictMatch(), 10).mean == 5
 
 
+def test_an_empty_batch_has_no_actions(matcher):
+    assert matcher.predict(np.zeros((0, 1)))[0].shape == (0,)
+
+
+@too_short_to_learn
+def test_callbacks_can_reach_an_environment_whose_spaces_are_nested():
+    space = spaces.Dict(outer=DictMatch().observation_space)
+    env = wrappers.TransformObservation(DictMatch(), lambda seen: {"outer": seen}, space)
+    agent = ApproxPI(env, seed=0).learn(20, callback := callbacks.CallbackList([]))
+    assert callback.training_env.observation_space == agent.get_env().observation_space == space
+
+
 def test_it_sees_a_wide_observation_through_random_units():
     space = spaces.Box(-1, 1, (600,))
     env = wrappers.TransformObservation(Match(), lambda sign: np.tile(sign, 600), space)

@@ -120,7 +120,8 @@ def flatten_batch(space: spaces.Space, given: Any) -> np.ndarray:
     batch = first.shape[: first.ndim - len(first_shape)]
     if len(batch) > 1 or any(array.shape != batch + shape for shape, array in arrays):
         raise ValueError("its parts have the wrong shapes")
-    return np.concatenate([array.reshape(*batch, -1) for _, array in arrays], axis=-1)
+    flat = [array.reshape(*batch, math.prod(shape)) for shape, array in arrays]
+    return np.concatenate(flat, axis=-1)
 
 
 def flat_bounds(space: spaces.Space) -> Bounds | None:
