@@ -110,7 +110,9 @@ class Robot(Task):
 
     observation_space = _box([-1] * 4, [1] * 4)
     action_space = _box([-1] * 2, [1] * 2)
-    _OBSTACLES = ((0, 0, 0.3), (-0.5, 0.55, 0.2), (0.5, -0.55, 0.2))
+    obstacles = ((0, 0, 0.3), (-0.5, 0.55, 0.2), (0.5, -0.55, 0.2))  # centres and radii
+    speed = 0.08
+    reach = 0.1
 
     def start(self) -> None:
         self.at = self._free_point()
@@ -120,13 +122,13 @@ class Robot(Task):
         return *self.at.tolist(), *self.goal.tolist()
 
     def move(self, action: Any) -> tuple[float, bool]:
-        to = (self.at + 0.08 * action).clip(-1, 1)
+        to = (self.at + self.speed * action).clip(-1, 1)
         if self._is_free(*to.tolist()):
             self.at = to
-        return -1, math.dist(self.at.tolist(), self.goal.tolist()) < 0.1
+        return -1, math.dist(self.at.tolist(), self.goal.tolist()) < self.reach
 
     def _is_free(self, x: float, y: float) -> bool:
-        return all((x - a) ** 2 + (y - b) ** 2 >= r * r for a, b, r in self._OBSTACLES)
+        return all((x - a) ** 2 + (y - b) ** 2 >= r * r for a, b, r in self.obstacles)
 
     def _free_point(self) -> np.ndarray:
         while not self._is_free(*(point := self.np_random.uniform(-0.9, 0.9, 2))):
