@@ -133,11 +133,15 @@ def test_soft_vi_drives_with_a_simpler_policy():
         ("CartPole-v1", 500),
         ("Pendulum-v1", -138),
         ("MountainCarContinuous-v0", 99.3),
-        ("Acrobot-v1", -69.1),
     ],
 )
 def test_vi_returns_with_defaults(env_id, least):
     assert evaluate(VI(env_id).learn(), env_id).mean >= least - 1e-9
+
+
+def test_vi_swings_the_acrobot_up():
+    """Its default grid has ten times the states, and is left to the benchmark."""
+    assert evaluate(VI("Acrobot-v1", grid=31).learn(), "Acrobot-v1", 20).mean >= -80
 
 
 @coarse

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from qepi_agents import QEPI, VI, SoftVI
-from tests.oracles import CAR, VALUES_4X4
+from tests.oracles import CAR
 
-SOLVE = f"import qepi_agents as q; print(q.VI({CAR!r}, grid=4).learn().values[0, 0])"
+# One state that pays 1 for ever, so that few kernels are compiled.
+SOLVE = "from qepi_agents import VI; print(VI([[[(1, 0, 1, False)]]], gamma=0.5).learn().values[0])"
 
 
 def start(code, **settings):
@@ -40,7 +41,7 @@ def test_first_runs_at_once_and_with_nowhere_to_cache(tmp_path):
     # Root can write anywhere, so a read-only machine is played by a locator that finds nothing.
     read_only = start(SOLVE, NUMBA_CACHE_LOCATOR_CLASSES="IPythonCacheLocator")
     for process in (*sharing, read_only):
-        assert float(printed(process)) == pytest.approx(VALUES_4X4[0][0], abs=1e-3)
+        assert float(printed(process)) == pytest.approx(2, abs=1e-3)
     assert list(tmp_path.rglob("*.nbi"))
 
 

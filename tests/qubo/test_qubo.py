@@ -1,8 +1,6 @@
 """The QUBO of a linear system, and the paper's method."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import dimod
 import numpy as np
@@ -45,18 +43,12 @@ def test_bad_systems_are_refused(rhs, n_bits):
 
 
 def test_the_papers_method_finds_an_optimal_4x4_policy():
-    """Once with its defaults, and for ten seeds with a tenth of that annealing."""
-
-    def run(seed, **options):
-        return QEPI(CAR, grid=4, method="paper", seed=seed, **options).learn()
-
-    with ThreadPoolExecutor() as pool:
-        whole = pool.submit(run, 0)
-        brief = pool.map(partial(run, n_updates=5, sampler_kwargs={"num_reads": 20}), range(10))
-    agent = whole.result()
-    assert is_optimal_4x4(agent)
-    assert sum(map(is_optimal_4x4, brief)) >= 9
-    assert [record["variables"] for record in agent.history] == [160] * 10
+    """With a tenth of its default annealing, which is left to the benchmark."""
+    options = {"n_updates": 5, "sampler_kwargs": {"num_reads": 20}}
+    agents = [QEPI(CAR, grid=4, method="paper", seed=i, **options).learn() for i in range(10)]
+    assert sum(map(is_optimal_4x4, agents)) >= 9
+    agent = agents[0]
+    assert [record["variables"] for record in agent.history] == [160] * 5
     assert evaluate(agent, CAR, 5).terminated == 0
     levels = agent.values * 1023 / -100
     np.testing.assert_allclose(levels, levels.round(), atol=1e-9)

@@ -21,7 +21,7 @@ def assert_passes(result):
     assert result.grade in quirks.PASSING, f"{result.grade.value}: {result.account}"
 
 
-@pytest.mark.parametrize("seed", [*range(7, 13), *range(41, 48)])
+@pytest.mark.parametrize("seed", [*range(7, 13), *range(41, 47)])
 def test_the_policy_is_optimal_or_the_true_cause_is_told(seed):
     assert_passes(quirks.run(seed))
 

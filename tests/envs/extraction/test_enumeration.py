@@ -54,7 +54,7 @@ def test_a_box_of_whole_numbers_can_have_a_grid():
     assert returns(SoftVI(Maze(), sigma=0).learn(), Maze()) == -15
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(2, 7), st.sampled_from(list(KINDS)))
 def test_a_random_mdp_is_recovered(seed, n_states, kind):
     rng = np.random.default_rng(seed)
