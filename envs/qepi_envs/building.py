@@ -115,7 +115,7 @@ class LazyModel:
         return self.fingerprint is not None and self.fingerprint.differs_from(env, actions)
 
 
-def model_of(env: gym.Env, options: Options, must_be_grid: bool = False) -> LazyModel:
+def prepare_model(env: gym.Env, options: Options, must_be_grid: bool = False) -> LazyModel:
     """Reads a table or enumerates the states at once. Of a grid, it only chooses the vertices."""
     source = Source(env, options)
     with source.notice.shared():

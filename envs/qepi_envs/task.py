@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.building import LazyModel, model_of
+from qepi_envs.building import LazyModel, prepare_model
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.extraction.model import Model
 from qepi_envs.mdp.discretizer import (
@@ -89,7 +89,7 @@ class OptionsWrapper(gym.Wrapper):
     def _own_model(self) -> LazyModel:
         if self._lazy_model is None or self._lazy_model.is_stale(self.env):
             options = replace(self._options, kind="grid")
-            self._lazy_model = model_of(self.env, options, must_be_grid=True)
+            self._lazy_model = prepare_model(self.env, options, must_be_grid=True)
         return self._lazy_model
 
     def _model_for(self, outermost: gym.Env, asked: Options) -> LazyModel:
@@ -103,7 +103,7 @@ class OptionsWrapper(gym.Wrapper):
             kind="grid",
         )
         if len(active_layers(outermost)) != len(active_layers(self)):
-            return model_of(outermost, options)
+            return prepare_model(outermost, options)
         model = self._own_model()
         same_repeat = options.repeat == own.repeat
         wants_default = options.grid is None and asked.resolution == own.resolution
@@ -111,7 +111,7 @@ class OptionsWrapper(gym.Wrapper):
             return model
         if model.options:  # bounds that were searched for are kept
             options = replace(options, bounds=model.options.bounds, actions=model.options.actions)
-        other = model_of(outermost, options)
+        other = prepare_model(outermost, options)
         return model if same_repeat and other.discretizer.grid == model.discretizer.grid else other
 
 
@@ -134,7 +134,7 @@ def find_task(env: Any, options: Options) -> Task:
         model = _model_of_mdp_env(single.unwrapped)
         return Task(model.discretizer, origin_of_env(single, None, on_grid=False), env, model)
     else:
-        model = model_of(single, options)
+        model = prepare_model(single, options)
     origin = origin_of_env(single, model.options, on_grid=model.discretizer.grid is not None)
     return Task(model.discretizer, origin, env, model, single)
 

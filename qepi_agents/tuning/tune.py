@@ -9,6 +9,8 @@ from qepi_agents.agents.approx_base import ApproxAgent
 from qepi_agents.agents.approx_pi import ApproxPI
 from qepi_agents.agents.planner import Planner, task_of
 from qepi_agents.agents.vi import VI
+from qepi_agents.dwave.search import paid_category, reachable, samplers_among
+from qepi_agents.samplers.choice import CLOUD
 from qepi_agents.tuning.candidate import MODEL_OPTIONS, Candidate, options_taken_by
 from qepi_agents.tuning.episodes import Episodes
 from qepi_agents.tuning.result import Tuning
@@ -121,9 +123,6 @@ def _without_paid_sampler(options: dict[str, Any]) -> dict[str, Any]:
     sampler = options.get("sampler")
     if sampler is None:
         return options
-    from qepi_agents.dwave.search import paid_category, reachable, samplers_among  # loads dimod
-    from qepi_agents.samplers.choice import CLOUD
-
     is_paid = isinstance(sampler, str) and sampler.lower() in CLOUD
     if not (is_paid or any(map(paid_category, samplers_among(reachable(sampler))))):
         return options
