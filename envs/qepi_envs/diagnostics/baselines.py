@@ -56,7 +56,7 @@ class Baseline(NamedTuple):
     advice: Finding
     least_gain: float  # that is worth a warning, as a share of the return
     is_predicted: bool = False  # the model shows that gain as well
-    control: TabularPolicy | None = None  # which it must beat too
+    control: TabularPolicy | None = None  # which it must beat too, for the advice to hold
     episodes: int = 2  # to begin with. One that was dear to make deserves more
 
 

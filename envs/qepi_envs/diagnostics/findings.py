@@ -155,6 +155,7 @@ class Better(_Kind):
     FINER_GRID = "that of a finer grid"
     NO_BLUR = "the same without the blur"
     FINER_ACTIONS = "one with actions between its levels"
+    LOOKAHEAD = "one that tries a few actions in the environment before each step"
 
 
 class Advice(_Kind):

@@ -33,7 +33,7 @@ from qepi_envs.simulation.time_limit import limits_under_policy
 from qepi_envs.simulation.wrappers import wrapper_names
 
 _FIRST_EPISODES = 5
-_GRID_EPISODES = 64  # since a coarse grid may fail from only a few of the starts
+_GRID_EPISODES = 64  # of a default grid, which may fail from only a few of the starts
 _ENOUGH_EPISODES = 20  # to be sure of a shortfall that is clear
 _MOST_EPISODES = 2000
 
@@ -166,13 +166,18 @@ class _Validator:
 
         for baseline in baselines:
             pairs = beats(baseline, self._solution.policy)
-            if pairs and (baseline.control is None or beats(baseline, baseline.control)):
+            if not pairs:
+                continue
+            is_explained = baseline.control is None or beats(baseline, baseline.control)
+            if (
+                is_explained or self._model.has_default_grid
+            ):  # a user's grid may be coarse by choice
                 yield PolicyFault.BEATEN(
                     earned=pairs.first.mean(),
                     better=pairs.second.mean(),
                     episodes=len(pairs.first),
-                    baseline=baseline.name,
-                    advice=baseline.advice,
+                    baseline=baseline.name if is_explained else Better.LOOKAHEAD(),
+                    advice=baseline.advice if is_explained else Cause.UNTESTED(),
                 )
 
     def _starts_at_floor(self) -> bool:

@@ -54,4 +54,6 @@ def finer_grid(
             return
         finer = resized(finer, 3 * min(shares.prod(), 1), axes)
     advice = Advice.FINER_GRID(shape=finer.shape, bounds=written_bounds(finer))
-    yield Baseline(policy_on(finer), Better.FINER_GRID(), advice, _LEAST_GAIN, episodes=16)
+    yield Baseline(
+        policy_on(finer), Better.FINER_GRID(), advice, _LEAST_GAIN, episodes=len(episodes)
+    )

@@ -150,6 +150,14 @@ def test_a_random_task_is_solved_in_silence(seed):
     assert quirks.grade_learn(quirks.draw_task(seed))[0] is quirks.Grade.RIGHT
 
 
+def test_a_gain_whose_cause_is_unclear_is_told_with_no_cause():
+    """Finer actions gain here, but so does looking ahead with the same ones."""
+    grade, account = quirks.grade_learn(quirks.draw_task(13))
+    assert grade is quirks.Grade.TOLD
+    assert "tune(env)" in account
+    assert "actions=" not in account
+
+
 @pytest.mark.parametrize("aim", ["arrive", "stay near"])
 def test_the_closed_form_is_the_best_of_all_action_sequences(aim):
     task = quirks.draw_task(0, aim=aim, axes=2, acts="discrete", room=4, clock="truncated")
