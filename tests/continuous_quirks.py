@@ -27,6 +27,7 @@ from qepi_envs import ModelError, ModelWarning
 
 EPISODES = 30
 BUDGET = 3_000_000
+MOVES = ((0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1))
 # For each quirk, its values. Those that are listed twice are twice as likely.
 QUIRKS = {
     "aim": ["arrive", "arrive", "stay near", "larger prize"],
@@ -90,17 +91,17 @@ class Point(gym.Env):
         return self.observe(), {}
 
     def step(self, action):
+        """In one loop over plain floats, since most of a run's time goes here."""
         at = self.at.tolist() if self.home == "array" else list(self.at)
-        if not self.is_discrete:
-            at = [x + self.speed * push for x, push in zip(at, action.tolist(), strict=True)]
-        elif action:
-            axis, backwards = divmod(int(action) - 1, 2)
-            at[axis] += -self.speed if backwards else self.speed
-        at = [min(max(x, -self.room), self.room) for x in at]
+        pushes = MOVES[action] if self.is_discrete else action.tolist()
+        room, gaps = self.room, []
+        for axis, x in enumerate(at):
+            x += self.speed * pushes[axis]
+            at[axis] = x = room if x > room else -room if x < -room else x
+            gaps.append(abs(x - self.goal[axis]))
         self.at = np.array(at) if self.home == "array" else at
         self.t += 1
 
-        gaps = [abs(x - goal) for x, goal in zip(at, self.goal, strict=True)]
         ended = self.aim != "stay near" and max(gaps) < self.radius
         if self.aim == "larger prize":  # the small one is at the far wall, which no grid can miss
             gave_up = at[0] * self.goal[0] < 0 and abs(at[0]) > 0.95
