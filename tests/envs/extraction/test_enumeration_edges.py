@@ -121,6 +121,18 @@ def test_scarce_samples_go_where_episodes_go(monkeypatch):
         assert agent.q_values[0] == pytest.approx([0.5, 0.56], abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:The model is made of noisy samples")
+def test_a_risk_that_some_states_show_is_looked_for_in_the_others(monkeypatch):
+    def gamble(env, x, a):  # action 0 pays 1 - 0.02 * 201 on average, and the next best 0
+        is_lost = env.np_random.random() < 0.02
+        return x, 1 - a if a else -200 if is_lost else 1, True, False
+
+    env = Rule(gamble, done=Discrete(12), start=lambda env: env.np_random.integers(99))
+    monkeypatch.setattr(search, "SAMPLING_STEPS", 36_000)  # 16 samples of each, at first
+    monkeypatch.setattr(search, "_QUIET_STEPS", 0)
+    assert (VI(env).learn().greedy_actions == 1).mean() > 0.9  # 16 samples would find a third
+
+
 def test_more_samples_find_a_rare_start():
     env = Rule(
         lambda _, x, a: (x, a, True, False), start=lambda e: 6 * (e.np_random.random() < 3e-4)

@@ -23,6 +23,7 @@ from qepi_envs.mdp.observations import (
 )
 from qepi_envs.mdp.table_store import TableStore
 
+USUAL_SAMPLES = 256  # of a noisy step, which is enough to see rare risks
 _MOST_SAMPLES = 8192
 
 
@@ -152,7 +153,7 @@ class TransitionCounts:
         return sample
 
     def stakes(self) -> np.ndarray:
-        """For each action that may be its state's best beside another, what more samples may gain.
+        """For each action that is in doubt as its state's best, what more samples may gain.
 
         That is its value's error, times the policy's visits to the state. For others it is 0.
         """
@@ -161,10 +162,17 @@ class TransitionCounts:
         deviations = self._deviations(draft)
         errors = 3 * np.sqrt(self.means(deviations**2) / counts.clip(min=1))
         could_be_best = draft.q + errors >= (draft.q - errors).max(axis=1, keepdims=True)
-        matters = (errors * could_be_best).max(axis=1) > 1e-3 * np.abs(draft.values).max()
+        negligible = 1e-3 * np.abs(draft.values).max()
+        matters = (errors * could_be_best).max(axis=1) > negligible
         contested = could_be_best & (matters & (could_be_best.sum(axis=1) > 1))[:, None]
-        stakes = (draft.visits(np.array(self.starts, float)) + 1e-9)[:, None] * errors
-        return np.where(contested & (counts < _MOST_SAMPLES), stakes, 0)
+        errors *= contested & (counts < _MOST_SAMPLES)
+
+        # An action may seem best only because its few samples missed a risk that others have met.
+        unseen = -deviations.min() / counts.clip(min=1)
+        is_best = draft.q == draft.q.max(axis=1, keepdims=True)
+        is_untested = is_best & (counts > 1) & (counts < USUAL_SAMPLES) & (unseen > negligible)
+        visits = draft.visits(np.array(self.starts, float)) + 1e-9
+        return visits[:, None] * (errors + unseen * is_untested)
 
     def errors(self, draft: DraftSolution) -> np.ndarray:
         """Half of what the earlier and the later samples disagree by, on each action value."""

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from qepi_envs.extraction.enumeration.counts import TransitionCounts
+from qepi_envs.extraction.enumeration.counts import USUAL_SAMPLES, TransitionCounts
 from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.simulation.common_random_numbers import first_noise
 from qepi_envs.simulation.generators import common_noise, restoring
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
 
 _LEAST_SAMPLES = 32
-_LEAST_NOISY_SAMPLES = 256  # to see rare risks, where results vary
 _MOST_SAMPLES = 2048
 _FORESIGHT = 0.1  # the weight of bonuses to come, against that of the step itself
 _LEAST_BRANCHES = 2  # of each action in doubt, from an arrival at a common state
@@ -54,7 +53,7 @@ def count_in_rollouts(
         least = samples or _LEAST_SAMPLES
         in_doubt = np.zeros_like(is_open)
         if samples is None and counts.varied().any():
-            least = _LEAST_NOISY_SAMPLES
+            least = USUAL_SAMPLES
             in_doubt = (counts.stakes() > 0) & (have < _MOST_SAMPLES)
         wanted = is_open & (in_doubt | (have < least))
         allowed = max(steps, 4 * (samples or 0) * have.size)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.extraction.enumeration.counts import TransitionCounts
+from qepi_envs.extraction.enumeration.counts import USUAL_SAMPLES, TransitionCounts
 from qepi_envs.simulation.common_random_numbers import first_noise
 from qepi_envs.simulation.generators import common_noise, moved, positions, unique
 from qepi_envs.simulation.runner import as_float
@@ -18,7 +18,6 @@ from qepi_envs.simulation.step_counter import count_steps
 FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
 SAMPLING_STEPS = 200_000
 _LEAST_SAMPLES = 16
-_USUAL_SAMPLES = 256
 _QUIET_STEPS = 20_000  # for all the pairs that draw noise, and have shown no effect of it
 _QUIET_SAMPLES = 4096
 _BATCH = 1024  # steps, after which the generators are looked at
@@ -92,7 +91,7 @@ class Search:
             return
         taken = self.counts.pairs
         began = len(taken)
-        usual = int(np.clip(SAMPLING_STEPS / 2 / len(self.noisy), _LEAST_SAMPLES, _USUAL_SAMPLES))
+        usual = int(np.clip(SAMPLING_STEPS / 2 / len(self.noisy), _LEAST_SAMPLES, USUAL_SAMPLES))
         self.sample_all(usual)
         self._sample_quiet_pairs()
         last = max(began + SAMPLING_STEPS, len(taken) + SAMPLING_STEPS // 4)
