@@ -93,7 +93,7 @@ class PlannerSearch:
 
             # A model that predicts its own return wrongly is no evidence of a plateau.
             is_level = holding[-_LEVEL_MODELS:] == [True] * _LEVEL_MODELS
-            if (is_level or len(holding) == _MOST_FINER_MODELS) and not finest.beats(anchor):
+            if (is_level or self._is_hopeless(holding)) and not finest.beats(anchor):
                 # The moves that seemed too dear or too unlikely get their turn before the verdict.
                 self._skipped_a_move = False
                 finest = self._improve(anchor, is_last_look=True)
@@ -118,6 +118,12 @@ class PlannerSearch:
         trials = self._trials
         has_had_its_turn = trials.counter.steps > _WHILE_BEHIND * trials.budget
         return has_had_its_turn and trials.best is trials.best_approx
+
+    def _is_hopeless(self, holding: list[bool]) -> bool:
+        """Beside a sound winner, the dearest models are built only if they could settle it."""
+        left = _MOST_FINER_MODELS - len(holding)
+        cannot_settle = not holding[-1] and left < _LEVEL_MODELS
+        return left == 0 or (cannot_settle and self._best.prediction_holds)
 
     def _verdict(self, if_sound: Stop) -> Stop:
         if not self._best.prediction_holds:
