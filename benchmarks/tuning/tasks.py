@@ -212,12 +212,12 @@ class Progress(Offset):
 
 
 class Battery(Task):
-    """Power is bought at each hour's price, for a random demand. The model's samples are few."""
+    """Power is bought at each hour's price, for a random demand. A shortage is rare, and dear."""
 
     observation_space = spaces.MultiDiscrete([22, 24])
-    action_space = spaces.Discrete(5)
+    action_space = spaces.Discrete(11)
     limit = 96
-    mean_demand = 2
+    mean_demand = 3
 
     def start(self) -> None:
         self.charge = 10
@@ -237,4 +237,4 @@ class Battery(Task):
         """The next charge, and the reward."""
         left = charge + bought - demand
         price = 1 + 0.8 * math.sin(hour * math.pi / 12)
-        return min(max(left, 0), 21), -bought * price - 3 * max(-left, 0) - 0.02 * max(left, 0)
+        return min(max(left, 0), 21), -bought * price - 10 * max(-left, 0) - 0.02 * max(left, 0)
