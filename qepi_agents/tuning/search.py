@@ -1,5 +1,6 @@
 """Shares the budget between a planner and an approximate agent."""
 
+from qepi_agents.agents.approx_base import OWN_ENVS
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.moves import Neighbours
 from qepi_agents.tuning.planner_search import LEAST_GROWTH, PlannerSearch, first_trial
@@ -37,7 +38,7 @@ def _learn_longer(trials: Trials, last: Outcome) -> Stop:
     best = last
     while True:
         before = last.candidate.options["total_timesteps"]
-        steps = min(_GROWTH * before, trials.steps_left)
+        steps = min(_GROWTH * before, trials.steps_left - OWN_ENVS)  # a run is rounded up
         if steps < LEAST_GROWTH * before:
             return Stop.IMPROVING if best is last else Stop.BUDGET
         outcome = trials.run(last.candidate.changed({"total_timesteps": steps}))

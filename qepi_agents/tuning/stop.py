@@ -7,7 +7,7 @@ class Stop(Enum):
     SETTLED = "three finer models in a row gained nothing beyond noise"
     EXACT = "the model lists every state, so there is no finer one"
     IMPROVING = "the return was still improving when the budget ran out. Raise budget"
-    BUDGET = "the budget ran out before enough finer models were tried. Raise budget"
+    BUDGET = "the budget ran out before the return was shown to be level. Raise budget"
     TOO_LARGE = "a finer model would be too large"
     MISMATCH = "the model's predicted return does not match the real one"
     UNSTEADY = "finer models gained nothing, but did not predict their real returns"

@@ -160,6 +160,13 @@ def test_where_no_model_can_be_built_approx_pi_wins():
     np.testing.assert_equal(again.get_parameters(), result.agent.get_parameters())
 
 
+def test_the_last_run_of_approx_pi_fits_what_is_left_of_the_budget(monkeypatch):
+    monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 1600)
+    result = quick(Blurred(), ApproxPI, budget=16_001)
+    assert [trial.error for trial in result.trials] == [""] * 3
+    assert 15_000 < sum(trial.steps for trial in result.trials) <= 16_001
+
+
 def test_a_refusal_is_raised_if_nothing_else_may_be_tried():
     with pytest.raises(ModelError, match="set_state"):
         quick(Blurred())
