@@ -57,7 +57,7 @@ class Baseline(NamedTuple):
     least_gain: float  # that is worth a warning, as a share of the return
     is_predicted: bool = False  # the model shows that gain as well
     control: TabularPolicy | None = None  # which it must beat too, for the advice to hold
-    episodes: int = 2  # to begin with. One that was dear to make deserves more
+    episodes: int = 2  # to begin with. More for one whose gain depends much on the start
 
 
 def paired_test(
@@ -181,7 +181,8 @@ def finer_actions(evaluator: Evaluator, solution: Solution) -> Iterator[Baseline
         levels = (parts * (counts - 1) + 1).tolist()
         advice = advise(levels=levels if len(set(levels)) > 1 else levels[0])
         policy = LookaheadPolicy(evaluator, solution.policy, offsets / parts, values)
-        yield Baseline(policy, Better.FINER_ACTIONS(), advice, least_gain=0.1, control=control)
+        name = Better.FINER_ACTIONS()
+        yield Baseline(policy, name, advice, least_gain=0.1, control=control, episodes=8)
 
 
 class Replanner(NamedTuple):

@@ -152,7 +152,10 @@ class _Validator:
             yield from self._test(replanner.longer_discount(), negligible=lead / 200)
             yield from self._test(replanner.shorter_discount(), negligible=lead / 200)
             yield from self._test(replanner.finite_horizon(), negligible=lead / 200)
-            yield from self._test(finer_actions(evaluator, solution), negligible=lead / 20)
+            # A cost that is nearly gone can always be halved again by finer actions.
+            is_near_zero = abs(returns_of(self.episodes).mean()) < lead / 20
+            negligible = lead / (20 if is_near_zero else 200)
+            yield from self._test(finer_actions(evaluator, solution), negligible)
         name = Better.CONSTANT_ACTION(action=constant.action)
         for finding in self._test([Baseline(constant, name, self._cause(), least_gain=0.03)]):
             # If the model predicts this gain too, the cause is the discount, which was tried above.

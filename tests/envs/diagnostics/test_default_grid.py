@@ -150,6 +150,13 @@ def test_a_random_task_is_solved_in_silence(seed):
     assert quirks.grade_learn(quirks.draw_task(seed))[0] is quirks.Grade.RIGHT
 
 
+def test_coarse_actions_are_told_although_a_constant_action_is_far_worse(monkeypatch):
+    monkeypatch.setitem(options.DEFAULT_STATES, "fine", 2**12)
+    grade, account = quirks.grade_learn(quirks.draw_task(169))
+    assert grade is quirks.Grade.TOLD
+    assert "actions=" in account
+
+
 def test_a_gain_whose_cause_is_unclear_is_told_with_no_cause():
     """Finer actions gain here, but so does looking ahead with the same ones."""
     grade, account = quirks.grade_learn(quirks.draw_task(13))
