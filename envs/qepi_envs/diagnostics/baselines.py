@@ -181,8 +181,8 @@ def finer_actions(evaluator: Evaluator, solution: Solution) -> Iterator[Baseline
         levels = (parts * (counts - 1) + 1).tolist()
         advice = advise(levels=levels if len(set(levels)) > 1 else levels[0])
         policy = LookaheadPolicy(evaluator, solution.policy, offsets / parts, values)
-        name = Better.FINER_ACTIONS()
-        yield Baseline(policy, name, advice, least_gain=0.1, control=control, episodes=8)
+        # One step of lookahead shows only about half of what planning with these levels gains.
+        yield Baseline(policy, Better.FINER_ACTIONS(), advice, 0.05, control=control, episodes=8)
 
 
 class Replanner(NamedTuple):

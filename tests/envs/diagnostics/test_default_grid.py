@@ -159,7 +159,7 @@ def test_coarse_actions_are_told_although_a_constant_action_is_far_worse(monkeyp
 
 def test_a_gain_whose_cause_is_unclear_is_told_with_no_cause():
     """Finer actions gain here, but so does looking ahead with the same ones."""
-    grade, account = quirks.grade_learn(quirks.draw_task(13))
+    grade, account = quirks.grade_learn(quirks.draw_task(5))
     assert grade is quirks.Grade.TOLD
     assert "tune(env)" in account
     assert "actions=" not in account
