@@ -75,10 +75,13 @@ class _Validator:
             return
         shortfall = self._shortfall()
         beaten = next(self._baselines_that_win(shortfall.predicted, at_floor), None)
-        # A baseline that comes near the prediction shows that the model was not to blame.
+        # A baseline that comes near the prediction shows that the model was not to blame, unless
+        # it does so by looking ahead in the environment.
         halfway = (shortfall.predicted + shortfall.earned) / 2
         model_is_cleared = self._model.skips_validation or (
-            beaten and beaten.facts["better"] > halfway
+            beaten
+            and beaten.facts["better"] > halfway
+            and beaten.facts["baseline"].kind is not Better.LOOKAHEAD
         )
         if shortfall.is_clear and not model_is_cleared:
             yield PolicyFault.SHORTFALL(
@@ -172,9 +175,7 @@ class _Validator:
             if not pairs:
                 continue
             is_explained = baseline.control is None or beats(baseline, baseline.control)
-            if (
-                is_explained or self._model.has_default_grid
-            ):  # a user's grid may be coarse by choice
+            if is_explained or self._model.has_default_grid:  # others may be coarse by choice
                 yield PolicyFault.BEATEN(
                     earned=pairs.first.mean(),
                     better=pairs.second.mean(),
