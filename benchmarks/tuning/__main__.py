@@ -91,9 +91,10 @@ def _bare_step(env: gym.Env) -> float:
 def _exact_battery() -> float:
     """The return of the policy that is optimal for the true chances, at the same discount."""
     chances = stats.poisson.pmf(range(20), tasks.Battery.mean_demand)
-    transitions = np.zeros((11, 22 * 24, 22 * 24))
-    rewards = np.zeros((22 * 24, 11))
-    for charge, hour, bought, demand in np.ndindex(22, 24, 11, len(chances)):
+    n_actions = int(tasks.Battery.action_space.n)
+    transitions = np.zeros((n_actions, 22 * 24, 22 * 24))
+    rewards = np.zeros((22 * 24, n_actions))
+    for charge, hour, bought, demand in np.ndindex(22, 24, n_actions, len(chances)):
         after, reward = tasks.Battery.after(charge, hour, bought, demand)
         transitions[bought, charge * 24 + hour, after * 24 + (hour + 1) % 24] += chances[demand]
         rewards[charge * 24 + hour, bought] += chances[demand] * reward
