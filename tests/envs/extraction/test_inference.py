@@ -63,6 +63,31 @@ def test_a_scaled_state_is_solved_saved_and_batched(kind):
     assert kind != "scaled" or plot(loaded).axes[0].get_xlabel() == "x"
 
 
+def beside_distances(count, noise=0):
+    def show(degrees):
+        distances = np.abs(degrees - np.linspace(15, 25, count))
+        return np.float32([degrees, *distances + np.random.default_rng().normal(0, noise, count)])
+
+    return thermostat(show, Box(-30, 30, (1 + count,)))
+
+
+@pytest.mark.parametrize("count", [5, 12])
+def test_numbers_that_follow_from_the_state_are_no_axes(count):
+    env = beside_distances(count)
+    agent = VI(env).learn()
+    assert agent.values.ndim == 1
+    assert agent.predict([env.unwrapped.show(degrees) for degrees in (15, 28)])[0].tolist() == [
+        2,
+        0,
+    ]
+
+
+@pytest.mark.parametrize("count", [5, 12])
+def test_numbers_that_do_not_follow_from_it_are_too_many_axes(count):
+    with pytest.raises(ModelError, match=f"{1 + count} axes, which is too many"):
+        VI(beside_distances(count, noise=1))
+
+
 @pytest.mark.parametrize("unit", [1, 180 / math.pi, 1 / math.tau, 24 / math.tau, 0.7371])
 def test_an_angle_in_any_unit_is_one_periodic_axis(unit):
     options = {"grid": (13, 9), "actions": 3}

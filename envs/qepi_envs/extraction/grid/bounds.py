@@ -122,7 +122,7 @@ def _search(
     logging.getLogger("qepi_agents").warning(
         "The observations have no useful bounds, so the grid gets bounds=(%s, %s). Of %d tried, "
         "these gave the best return, %.4g. GridMDPWrapper(env, bounds=...) sets others.",
-        *([float(f"{end:.3g}") for end in ends] for ends in best.bounds),
+        *([float(f"{end:z.3g}") for end in ends] for ends in best.bounds),
         progress.done,
         best.mean_return,
     )

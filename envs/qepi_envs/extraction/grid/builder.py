@@ -90,9 +90,42 @@ class GridBuilder:
         if not self.options.set_state:
             self._state = source.state()
         if not self.options.to_state:
-            _refuse_many_axes(source, self._state)
+            self._refuse_many_axes()
             self.options = choose_bounds(source, self._state, self._draft)
         return integer_axes(source, self._state) & (find_builtin(source.env) is None)
+
+    def _refuse_many_axes(self) -> None:
+        """Too many axes are reported before any other fault, since no fix for that would help."""
+        state = self._state
+        found = len(state.bounds[0])
+        axes = found + len(state.unexplained)
+        if axes <= _MOST_INFERRED_AXES or self.options.grid is not None or self.options.set_state:
+            return
+        with suppress(CopyError):
+            if state.verbatim and axes <= MAX_AXES and private_copy(self.source.env):
+                return
+        # Earlier releases took any state that a grid can cover, if the observation was wide.
+        most = MAX_AXES if axes > MAX_AXES else _MOST_INFERRED_AXES
+        if found <= most and self._others_follow_from_state():
+            return
+        raise ModelError(
+            f"The state has {axes} axes, which is too many to plan on: the work multiplies with "
+            "each, and about four is the most that a grid covers well. Give GridMDPWrapper fewer, "
+            "with to_state, bounds and either set_state or dynamics."
+        )
+
+    def _others_follow_from_state(self) -> bool:
+        """Whether the observed numbers that no attribute holds are functions of the state."""
+        state = self._state
+        assert state.state_map is not None
+        seen = state.state_map(self.source.observed().before)
+        visited = seen.min(axis=0), seen.max(axis=0) + (np.ptp(seen, axis=0) == 0)
+        bounds = np.where(np.isfinite(state.bounds), state.bounds, visited)
+        options = replace(self.options, to_state=state.state_map)
+        with suppress(ValueError), self._draft_dynamics(options, (*bounds,)) as dynamics:
+            verify_replay(dynamics, self.source.replays(), state)
+            return True
+        return False
 
     def has_integer_states(self) -> bool:
         """Whether observations are integer coordinates, in whatever type."""
@@ -144,15 +177,21 @@ class GridBuilder:
 
     def _draft(self, options: Options, bounds: Bounds) -> Model:
         """A quick model with no verification, by which bounds are compared."""
+        with self._draft_dynamics(options, bounds) as sure:
+            dynamics = quickest(sure)
+            if dynamics.clearing == "reset":
+                dynamics.clearing = "reset after an end"
+            once = replace(options, samples=1, seed=0)
+            filled = Transitions(dynamics, dynamics.discretizer, once).fill()
+        return Model(filled.store, noisy=filled.drew_noise)
+
+    @contextmanager
+    def _draft_dynamics(self, options: Options, bounds: Bounds) -> Iterator[SteppedDynamics]:
         options = replace(options, grid=None, bounds=bounds)
         integer = integer_axes(self.source, self._state)
         discretizer = lay_out(self.source.env, options, is_vectorised=False, integer=integer)
         with self.source.simulator(options.seed, may_remake=False) as simulator:
-            dynamics = quickest(self._stepped(simulator, discretizer))
-            if dynamics.clearing == "reset":
-                dynamics.clearing = "reset after an end"
-            filled = Transitions(dynamics, discretizer, replace(options, samples=1, seed=0)).fill()
-        return Model(filled.store, noisy=filled.drew_noise)
+            yield self._stepped(simulator, discretizer)
 
     def build(self, dynamics: Dynamics, discretizer: GridDiscretizer | None = None) -> Model:
         """Fill the grid. Another `discretizer` may have other vertices or another action repeat."""
@@ -236,24 +275,6 @@ def _needs_inference(source: Source) -> bool:
     if held is None or held.shape != shown.shape:
         return True
     return not np.allclose(np.sin((shown - held) / 2), 0, atol=1e-4)  # equal, as angles too
-
-
-def _refuse_many_axes(source: Source, state: InferredState) -> None:
-    """Too many axes are reported before any other fault, since no fix for that would help."""
-    axes = len(state.bounds[0])
-    if state.access:
-        axes = len(state.access.integer) + len(state.unexplained)
-    is_asked_for = source.options.grid is not None or source.options.set_state
-    if is_asked_for or not _MOST_INFERRED_AXES < axes <= MAX_AXES:
-        return
-    with suppress(CopyError):
-        if state.verbatim and private_copy(source.env):
-            return
-    raise ModelError(
-        f"The state has {axes} axes, which is too many to plan on: the work multiplies with each, "
-        "and about four is the most that a grid covers well. Give GridMDPWrapper fewer, with "
-        "to_state, bounds and either set_state or dynamics."
-    )
 
 
 def _require_room(discretizer: GridDiscretizer, samples: int | None) -> int:
