@@ -29,10 +29,12 @@ class SamplingLoss(NamedTuple):
         """The first three arrays are states x actions. `sizes` are the mean absolute rewards.
 
         `errors` is half of what two halves of the samples disagree by, on each action value. The
-        true values are as likely to lie that far to one side as to the other.
+        true values are as likely to lie that far to one side as to the other. The model is solved
+        again for each side, since an error in one state also misleads the states that lead to it.
         """
         chosen = np.arange(len(draft.q)), draft.q.argmax(axis=1)
-        losses = sum(q.max(axis=1) - q[chosen] for q in (draft.q + errors, draft.q - errors)) / 2
+        sides = (draft.with_bonus(each).q for each in (errors, -errors))
+        losses = sum(q.max(axis=1) - q[chosen] for q in sides) / 2
         visits = draft.visits(starts)
         share = visits @ losses / max(visits @ sizes[chosen], 1e-300)
         return cls(share, visits @ counts[chosen] / visits.sum() if visits.any() else 0)

@@ -3,6 +3,9 @@
 No agent ever sees it.
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from qepi_envs.mdp.store import Store
@@ -18,17 +21,28 @@ class DraftSolution:
         rewards = store.rewards if rewards is None else rewards
         self.gamma = _GAMMA**store.discretizer.repeat
         self._rows = store.rows(*np.indices(rewards.shape).reshape(2, -1))
-        values = np.full(store.n_states, min(0, rewards.max(axis=1).min()) / (1 - self.gamma))
+        self._can_end = store.can_end
+        floor = min(0, rewards.max(axis=1).min()) / (1 - self.gamma)
+        self._solve(rewards, np.full(store.n_states, floor))
+
+    def with_bonus(self, bonus: np.ndarray) -> Self:
+        """The solution when `bonus`, states x actions, is added to the rewards."""
+        other = copy.copy(self)
+        other._solve(self._rewards + bonus, self.values)  # noqa: SLF001  # of the same class
+        return other
+
+    def _solve(self, rewards: np.ndarray, values: np.ndarray) -> None:
         for _ in range(_MOST_SWEEPS):
             q = rewards + self._onward(values)
             before = values
             values = q.T.copy().max(axis=0)  # far quicker along this axis
             changes = values - before
-            if not store.can_end:  # MacQueen: what all values share can be added at once
+            if not self._can_end:  # MacQueen: what all values share can be added at once
                 values += changes.mean() * self.gamma / (1 - self.gamma)
                 changes -= changes.mean()
             if np.abs(changes).max() <= 1e-6 * np.abs(values).max():
                 break
+        self._rewards = rewards
         self.values = values
         self.q = rewards + self._onward(values)
 

@@ -378,6 +378,20 @@ def test_noise_that_costs_much_is_told_and_the_advice_works():
     assert many.greedy_actions.mean() < few.greedy_actions.mean() / 2
 
 
+def test_noise_that_misleads_an_earlier_choice_is_told():
+    def rule(env, door, action):  # behind a door, both actions are the same and share their noise
+        if door == 0:
+            return 1 + int(action), 0, False, False
+        return door, 1 - 0.02 * door + env.np_random.normal(), True, False
+
+    class Doors(Rule):
+        def action_masks(self):
+            return np.arange(12) < (2 if self.x else 12)
+
+    with pytest.warns(ModelWarning, match=r"may cost the policy about \d"):
+        FiniteMDP.from_env(Doors(rule, Discrete(13), Discrete(12)), samples=6)
+
+
 def test_an_mdp_says_how_to_change_it():
     mdp = FiniteMDP.from_env(gym.make("FrozenLake-v1"))
     with pytest.raises(AttributeError, match="from_arrays") as caught:

@@ -160,7 +160,8 @@ class TransitionCounts:
         draft = DraftSolution(self.model())
         counts = self.per_pair(self.samples)
         deviations = self._deviations(draft)
-        errors = 3 * np.sqrt(self.means(deviations**2) / counts.clip(min=1))
+        standard_errors = np.sqrt(self.means(deviations**2) / counts.clip(min=1))
+        errors = 3 * standard_errors
         could_be_best = draft.q + errors >= (draft.q - errors).max(axis=1, keepdims=True)
         negligible = 1e-3 * np.abs(draft.values).max()
         matters = (errors * could_be_best).max(axis=1) > negligible
@@ -171,7 +172,11 @@ class TransitionCounts:
         unseen = -deviations.min() / counts.clip(min=1)
         is_best = draft.q == draft.q.max(axis=1, keepdims=True)
         is_untested = is_best & (counts > 1) & (counts < USUAL_SAMPLES) & (unseen > negligible)
-        visits = draft.visits(np.array(self.starts, float)) + 1e-9
+
+        # The policy may avoid a state only because that state's samples were unlucky.
+        optimist = draft.with_bonus(standard_errors)
+        starts = np.array(self.starts, float)
+        visits = draft.visits(starts) + optimist.visits(starts) + 1e-9
         return visits[:, None] * (errors + unseen * is_untested)
 
     def errors(self, draft: DraftSolution) -> np.ndarray:
