@@ -102,18 +102,24 @@ class _Validator:
             yield from self._test(finer, negligible=at_stake / 20)
 
     def _shortfall(self) -> Shortfall:
-        """More episodes are run only while those so far look poor."""
         self._allow(least=10_000, share=1 / 15)
         shortfall = self._measure()
-        while shortfall.excess > 0 and self._evaluator.budget > 0:
-            in_doubt = self._model.noisy and not shortfall.is_clear
-            if len(self.episodes) >= (_MOST_EPISODES if in_doubt else _ENOUGH_EPISODES):
-                break
+        while len(self.episodes) < self._episodes_for(shortfall) and self._evaluator.budget > 0:
             self.episodes = self._evaluator.episodes(self._solution.policy, 4 * len(self.episodes))
             shortfall = self._measure()
         if shortfall.is_clear and self._detect_time_limit():
             shortfall = self._measure()
         return shortfall
+
+    def _episodes_for(self, shortfall: Shortfall) -> int:
+        """More are run only while those so far look poor, or might from other starts."""
+        if shortfall.is_clear:
+            return _ENOUGH_EPISODES
+        if self._model.has_default_grid:  # one start in 64 may stand for one in 20
+            return _MOST_EPISODES if shortfall.excess + 2 * shortfall.between_starts > 0 else 0
+        if shortfall.excess <= 0:
+            return 0
+        return _MOST_EPISODES if self._model.noisy else _ENOUGH_EPISODES
 
     def _measure(self) -> Shortfall:
         model = self._model

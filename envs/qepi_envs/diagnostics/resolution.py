@@ -20,7 +20,9 @@ from qepi_envs.simulation.evaluator import Evaluator, GreedyPolicy, Paired, retu
 from qepi_envs.simulation.runner import Episode
 
 _ENOUGH_CELLS = 32  # that episodes cross on every axis, beyond which no other grid is built
-_LEAST_GAIN = 0.1  # as a share of the return
+# As shares of the return:
+_LEAST_CHANGE = 0.1  # on a coarser grid, for a finer one to be worth building
+_LEAST_GAIN = 0.05  # on the finer one, which gains only a part of what can be had
 
 
 def finer_grid(
@@ -46,11 +48,12 @@ def finer_grid(
         return GreedyPolicy(store.discretizer, tables)
 
     if shares.prod() < 1 / 3:
-        finer = scaled(finer, np.minimum(1, 4 * shares))
+        wanted = np.maximum(4 * shares, _ENOUGH_CELLS / np.array(grid.shape))
+        finer = scaled(finer, np.where(axes, np.minimum(1, wanted), 1))
     else:
         coarser = evaluator.returns(policy_on(resized(grid, 1 / 4, axes)), len(episodes))
         pairs = Paired.of(returns_of(episodes), coarser)
-        if abs(pairs.gain) <= _LEAST_GAIN * abs(pairs.first.mean()):
+        if abs(pairs.gain) <= _LEAST_CHANGE * abs(pairs.first.mean()):
             return
         finer = resized(finer, 3 * min(shares.prod(), 1), axes)
     advice = Advice.FINER_GRID(shape=finer.shape, bounds=written_bounds(finer))

@@ -46,6 +46,7 @@ class Shortfall(NamedTuple):
     earned: float
     excess: float  # of that gap over what is tolerated
     margin: float  # how much of it may be chance
+    between_starts: float = 0  # the standard error of the gap, were other starts drawn
 
     @property
     def is_clear(self) -> bool:
@@ -99,15 +100,17 @@ class Evaluator:
         predicted = predicted[seen]
         earned = returns_of(episodes)[seen]
         error = predicted.std() / math.sqrt(predicted.size)
+        gaps = predicted.mean(axis=1) - earned
         if noisy_reward_range is not None:
-            scatter = max(predicted.std(), (predicted.mean(axis=1) - earned).std())
+            scatter = max(predicted.std(), gaps.std())
             rare_reward = max(value_range, noisy_reward_range, abs(predicted.mean()))
             error += scatter / math.sqrt(len(earned)) + rare_reward / len(earned)
         # A return near 0 has no scale of its own. Values look about a hundred steps ahead.
         at_stake = value_range * max(1, np.mean(list(map(len, episodes))) / 100)
         scale = max(abs(predicted.mean()), abs(earned.mean()), at_stake / 10)
         excess = predicted.mean() - earned.mean() - _TOLERATED_SHORTFALL * scale - 1e-9
-        return Shortfall(predicted.mean(), earned.mean(), excess, 3 * error)
+        between_starts = gaps.std() / math.sqrt(len(gaps))
+        return Shortfall(predicted.mean(), earned.mean(), excess, 3 * error, between_starts)
 
     def _episode(self, policy: TabularPolicy, seed: int) -> Episode:
         def legal_action(simulator: Simulator) -> Any:

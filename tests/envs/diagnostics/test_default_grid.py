@@ -100,6 +100,39 @@ def test_a_fault_from_only_some_starts_is_told(monkeypatch):
         VI(GridMDPWrapper(tasks.Robot(), actions=3)).learn()
 
 
+def test_a_trap_that_the_first_episodes_barely_meet_is_told(monkeypatch):
+    class Trap(tasks.Task):
+        """Between two vertices, the other action moves on. Of the first 64 starts, one is there."""
+
+        observation_space = spaces.Box(0, 1.3, (1,))
+        action_space = spaces.Discrete(2)
+        limit = 80
+
+        def start(self):
+            self.x = self.np_random.uniform(0, 0.5)
+
+        def show(self):
+            return [self.x]
+
+        def move(self, action):
+            self.x += 0.1 * (action != (0.03 < self.x < 0.05))
+            return -1, self.x > 1.2
+
+    monkeypatch.setitem(options.DEFAULT_STATES, "fine", 17)
+    with pytest.warns(ModelWarning, match="model predicted"):
+        agent = VI(Trap()).learn()
+    assert evaluate(agent, Trap(), 64).terminated == 63 / 64
+
+
+def test_a_small_goal_in_a_wide_space_is_told(monkeypatch):
+    """The default grid sees only the small prize, and so does one that is four times as fine."""
+    monkeypatch.setitem(options.DEFAULT_STATES, "fine", 25**2)
+    task = quirks.draw_task(684, axes=2)
+    grade, account = quirks.grade_learn(task)
+    assert grade is quirks.Grade.TOLD
+    assert "finer grid" in account
+
+
 def test_bounds_that_only_random_episodes_leave_are_no_fault():
     task = quirks.draw_task(0, aim="arrive", axes=1, acts="discrete", room=4, seen="plain")
     task.speed, task.radius, task.goal = 0.5, 0.26, [0.0]
