@@ -1,6 +1,5 @@
 """Shares the budget between a planner and an approximate agent."""
 
-from qepi_agents.agents.approx_base import OWN_ENVS
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.moves import Neighbours
 from qepi_agents.tuning.planner_search import LEAST_GROWTH, PlannerSearch, first_trial
@@ -21,7 +20,7 @@ def search(
     is_solved = first and first.is_sound and Neighbours(first, fixed).is_exact
     if approx and not is_solved:  # else it could at best equal the planner
         steps = approx.options.get("total_timesteps", min(_FIRST_TIMESTEPS, trials.budget // 8))
-        if steps <= trials.steps_left:
+        if steps <= trials.timesteps_left:
             trials.run(approx.changed({"total_timesteps": steps}))
             reserve = min(_GROWTH * steps, trials.budget // 10)  # for its second run
 
@@ -38,7 +37,7 @@ def _learn_longer(trials: Trials, last: Outcome) -> Stop:
     best = last
     while True:
         before = last.candidate.options["total_timesteps"]
-        steps = min(_GROWTH * before, trials.steps_left - OWN_ENVS)  # a run is rounded up
+        steps = min(_GROWTH * before, trials.timesteps_left)
         if steps < LEAST_GROWTH * before:
             return Stop.IMPROVING if best is last else Stop.BUDGET
         outcome = trials.run(last.candidate.changed({"total_timesteps": steps}))

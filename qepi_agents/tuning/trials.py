@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.agents.approx_base import ApproxAgent
+from qepi_agents.agents.approx_base import OWN_ENVS, ApproxAgent
 from qepi_agents.agents.planner import Planner, learn_unvalidated, model_of, predictor_of, task_of
 from qepi_agents.agents.validation import QuietPolicy
 from qepi_agents.errors import ConvergenceWarning
@@ -107,6 +107,11 @@ class Trials:
     def steps_left(self) -> int:
         """For training one more agent, once its episodes and the winner's are provided for."""
         return self.budget - self.counter.steps - 3 * self._episode_steps
+
+    @property
+    def timesteps_left(self) -> int:
+        """For an approximate agent, which steps all its environments together."""
+        return self.steps_left // OWN_ENVS * OWN_ENVS
 
     @property
     def best(self) -> Outcome | None:
