@@ -87,7 +87,8 @@ class PlannerSearch:
             if finer is Stop.FIXED:
                 self._improve(anchor, is_last_look=True)
             if isinstance(finer, Stop):
-                return Stop.IMPROVING if finer is Stop.BUDGET and not holding else finer
+                has_just_gained = not holding and anchor.beats(self._first)
+                return Stop.IMPROVING if finer is Stop.BUDGET and has_just_gained else finer
             finest = self._improve(finer, only_repairs=not finer.beats(anchor))
             holding.append(finest.prediction_holds)
 

@@ -32,14 +32,14 @@ def search(
     return approx_stop if trials.best is trials.best_approx else stop
 
 
-def _learn_longer(trials: Trials, last: Outcome) -> Stop:
+def _learn_longer(trials: Trials, first: Outcome) -> Stop:
     """Each run starts anew, since the schedule of a run depends on its length."""
-    best = last
+    best = last = first
     while True:
         before = last.candidate.options["total_timesteps"]
         steps = min(_GROWTH * before, trials.timesteps_left)
         if steps < LEAST_GROWTH * before:
-            return Stop.IMPROVING if best is last else Stop.BUDGET
+            return Stop.IMPROVING if best is last and best is not first else Stop.BUDGET
         outcome = trials.run(last.candidate.changed({"total_timesteps": steps}))
         if outcome is None:
             return Stop.FAILED

@@ -167,6 +167,28 @@ def test_the_last_run_of_approx_pi_fits_what_is_left_of_the_budget(monkeypatch):
     assert 15_000 < sum(trial.steps for trial in result.trials) <= 16_001
 
 
+@pytest.mark.parametrize(("algo", "module"), [(VI, planner_search), (ApproxPI, search)])
+def test_a_search_with_no_room_to_gain_was_not_still_improving(algo, module, monkeypatch):
+    monkeypatch.setattr(module, "LEAST_GROWTH", 1000)
+    result = quick(Walk(), algo, budget=30_000, gamma=0.9)
+    assert result.reason.startswith("the budget ran out before")
+
+
+def test_endless_starts_use_up_the_budget():
+    class Scattered(Patient):
+        resets = 0
+
+        def reset(self, *, seed=None, options=None):
+            gym.Env.reset(self, seed=seed)
+            Scattered.resets += 1
+            self.run = int(self.np_random.integers(self.wait))
+            return self.run, {}
+
+    with pytest.raises(ValueError, match="Raise budget"):
+        quick(gym.wrappers.TimeLimit(Scattered(10**9), 5), budget=10_000)
+    assert Scattered.resets < 10_000
+
+
 def test_a_refusal_is_raised_if_nothing_else_may_be_tried():
     with pytest.raises(ModelError, match="set_state"):
         quick(Blurred())
