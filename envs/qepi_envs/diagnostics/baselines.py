@@ -86,7 +86,10 @@ def paired_test(
             is_significant = has_enough and pairs.gain - margin > threshold / 2
             if is_significant or (baseline.is_predicted and (has_enough or is_last)):
                 return pairs
-        elif not baseline.is_predicted or (has_enough and margin < threshold / 2):
+        elif baseline.is_predicted:
+            if has_enough and margin < threshold / 2:
+                return None
+        elif pairs.gain + min(pairs.standard_error, pairs.gain) <= threshold:  # not even nearly
             return None
         if is_last:
             return None

@@ -190,6 +190,12 @@ def test_coarse_actions_are_told_although_a_constant_action_is_far_worse(monkeyp
     assert "actions=" in account
 
 
+def test_a_gain_that_the_first_episodes_nearly_show_gets_more_of_them():
+    grade, account = quirks.grade_learn(quirks.draw_task(695))
+    assert grade is quirks.Grade.TOLD
+    assert "actions=41" in account
+
+
 def test_a_gain_whose_cause_is_unclear_is_told_with_no_cause():
     """Finer actions gain here, but so does looking ahead with the same ones."""
     grade, account = quirks.grade_learn(quirks.draw_task(5))
