@@ -1,4 +1,4 @@
-"""Trains PPO on MountainCar for half a minute, and shows where it loses against the optimum.
+"""Trains PPO on MountainCar for half a minute, and shows where it loses against a planner.
 
 python examples/where_ppo_loses.py [TIMESTEPS] [PICTURE]
 """

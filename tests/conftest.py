@@ -1,3 +1,4 @@
+import os
 import signal
 
 import gymnasium as gym
@@ -5,6 +6,9 @@ import pytest
 from hypothesis import settings
 
 from qepi_agents import PI, QEPI, VI, SoftVI
+
+# For the workers, which fill the cores already. Their idle threads of torch and BLAS would spin.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -30,6 +34,12 @@ def no_dwave_cloud(monkeypatch):
 @pytest.fixture(params=[VI, SoftVI, PI, QEPI])
 def algorithm(request):
     return request.param
+
+
+@pytest.fixture
+def short_rollouts(monkeypatch):
+    """For a handful of states that are counted in episodes, where a tenth of the steps will do."""
+    monkeypatch.setattr("qepi_envs.extraction.enumeration.builder._ROLLOUT_STEPS", 20_000)
 
 
 @pytest.fixture

@@ -48,8 +48,10 @@ def compare(
         executor: A `concurrent.futures.Executor` for the runs, such as a pool of processes.
         folder: Each run is written there as it finishes, and those already there are not run again.
 
+    >>> import gymnasium as gym
     >>> from qepi_agents import PI, VI
-    >>> compare("CliffWalking-v1", {"VI": VI, "PI": PI}, seeds=1, n_episodes=2).rows["PI"].mean
+    >>> env = gym.make("CliffWalking-v1", max_episode_steps=50)
+    >>> compare(env, {"VI": VI, "PI": PI}, seeds=1, n_episodes=2).rows["PI"].mean
     -13.0
     """
     contestants = _contestants(agents, total_timesteps)

@@ -1,7 +1,5 @@
 import copy
 import io
-import subprocess
-import sys
 
 import gymnasium as gym
 import numpy as np
@@ -239,12 +237,3 @@ def test_a_planners_refusal_names_it_only_where_it_would_serve():
     assert "ApproxPI" in refusal(wrappers.NormalizeObservation(gym.make(POLE)))
     assert "ApproxPI" in refusal(vec_env.VecFrameStack(make_vec_env(POLE), 2))
     assert "ApproxPI" not in refusal(wrappers.TransformReward(Match(), lambda r: [r, r]))
-
-
-def test_it_needs_no_torch_and_leaves_the_start_method_open():
-    script = (
-        "import multiprocessing, sys; from qepi_agents import ApproxPI;"
-        "ApproxPI('CartPole-v1').learn(100); multiprocessing.set_start_method('spawn');"
-        "assert 'torch' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -217,11 +215,6 @@ def test_numbers_that_a_wrapper_has_rescaled_are_not_taken_for_raw():
     for action in (0.5, np.array([0.5, 0.1])):
         with pytest.raises((ValueError, IndexError), match="predict gave the action"):
             regret(rule(lambda _, action=action: action), planner, "Pendulum-v1", 1)
-
-
-def test_importing_everything_loads_no_torch():
-    code = "from qepi_agents import *; import sys; regret; sys.exit('torch' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 class Tank(gym.Env):

@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 from qepi_agents import PI, VI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
 from tests import toy_envs
+from tests.oracles import coarse
 from tests.toy_envs import Rule, Slider, Swing
 
 
@@ -151,6 +152,7 @@ class Lock(gym.Env):
         return len(self.progress) * self.shown, 10 * opened + 0.001 * (not right), opened, False, {}
 
 
+@pytest.mark.usefixtures("short_rollouts")
 def test_state_that_copies_share_is_solved_by_play_or_told():
     env = wrappers.TimeLimit(Lock(shown=True), 200)
     assert earned(VI(env).learn(), env) >= 10
@@ -159,14 +161,15 @@ def test_state_that_copies_share_is_solved_by_play_or_told():
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: GridMDPWrapper(env, 65)])
+@coarse  # episodes so short would gain by a horizon
 def test_a_changed_environment_gets_a_new_model(wrap):
-    env = wrap(gym.make("Pendulum-v1"))
+    env = wrap(gym.make("Pendulum-v1", max_episode_steps=20))
     agent = VI(env, grid=65).learn()
     first = agent.mdp
     evaluate(agent, env, 2)  # play changes its state, and that is no change
     assert agent.learn().mdp is first
     env.unwrapped.g = 16
-    expected = VI(gym.make("Pendulum-v1", g=16), grid=65).learn().values
+    expected = VI(gym.make("Pendulum-v1", g=16, max_episode_steps=20), grid=65).learn().values
     np.testing.assert_allclose(agent.learn().values, expected, atol=2e-3)
     np.testing.assert_allclose(VI(env, grid=65).learn().values, expected, atol=2e-3)
 
@@ -276,6 +279,7 @@ def test_a_vector_that_comes_to_differ_is_told_every_time():
 
 
 @pytest.mark.parametrize("left", [10, -50])
+@pytest.mark.usefixtures("short_rollouts")
 def test_a_vector_with_noise_that_no_seed_controls(left):
     def slippery(left, rank):
         def slip(action):
@@ -490,7 +494,8 @@ def test_noise_from_another_generator_is_no_fault(source):
     env, before = Shaky(), Shaky.rng.bit_generator.state
     if source == "instance":
         env.rng = np.random.default_rng(1)
-    agent = VI(env, grid=21).learn()
+    agent = VI(GridMDPWrapper(env, 21, samples=32) if source == "new each time" else env, grid=21)
+    agent.learn()
     assert Shaky.rng.bit_generator.state == before
     assert earned(agent, env, 5) > -12
 

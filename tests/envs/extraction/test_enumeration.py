@@ -199,6 +199,7 @@ class Forgetful(Maze):
         vars(self).update(state, buffer=bytearray(2))
 
 
+@pytest.mark.usefixtures("short_rollouts")
 def test_where_copies_will_not_serve_transitions_are_counted():
     env = gym.make(gym.envs.registration.EnvSpec("Fed-v0", Fed, max_episode_steps=100))
     env.unwrapped.walls[2, 2] = False

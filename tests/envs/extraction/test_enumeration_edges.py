@@ -33,6 +33,7 @@ def climbing(env, height, up):
 @pytest.mark.parametrize("kind", [Rule, Counted])
 @pytest.mark.parametrize("own_clock", [False, True])
 @pytest.mark.parametrize(("rule", "best"), [(ageing, -4.25), (climbing, -20)])
+@pytest.mark.usefixtures("short_rollouts")
 def test_running_out_of_time_is_no_way_out(rule, best, own_clock, kind):
     if own_clock:
         env = kind(lambda env, *rest: (*rule(env, *rest)[:3], env.steps == 20))
