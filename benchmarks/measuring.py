@@ -13,9 +13,11 @@ from scipy import stats
 T = TypeVar("T")
 
 
-def timed(function: Callable[[], T]) -> tuple[T, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
+def timed(
+    function: Callable[[], T], clock: Callable[[], float] = time.perf_counter
+) -> tuple[T, float]:
+    start = clock()
+    return function(), clock() - start
 
 
 def best_time(function: Callable[[], Any], repeats: int = 5, calls: int = 1) -> float:

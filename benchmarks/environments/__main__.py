@@ -40,11 +40,12 @@ def main(names: tuple[str, ...], tunes: bool, **common: Any) -> None:
         for name in names
     ]
     if tunes:
-        budget = run.pick(50_000, 200_000, 2_000_000)
+        budget = run.pick(50_000, 200_000, 1_000_000)
         jobs = {name: partial(solve_by_tuning, name, share, budget) for name in names}
         settings = {"share_of_episodes": share, "budget": budget}
         tuned = run.execute("environments-tuned", settings, jobs, timing="one core")
-        rows = [row | tuned[name] for row, name in zip(rows, names, strict=True)]
+        for row, name in zip(rows, names, strict=True):
+            row |= {key: value for key, value in tuned[name].items() if key != "report"}
     print_table("VI(env).learn(), with no option", rows)
 
 

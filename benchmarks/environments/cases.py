@@ -1,8 +1,10 @@
 """The environments, what each should give, and one run each of `VI(env).learn()` and `tune`."""
 
 import importlib
+import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -130,7 +132,9 @@ def solve(name: str, share_of_episodes: float) -> Result:
         warnings.simplefilter("always", ModelWarning)
         env = _make(case)
         try:
-            agent, seconds = timed(lambda: VI(_as_given(env, case.max_states)).learn())
+            agent, seconds = timed(
+                lambda: VI(_as_given(env, case.max_states)).learn(), time.process_time
+            )
         except ModelError as error:
             return {"met": str(case.least) in str(error), "said": str(error)}
         said = " ".join(str(warning.message) for warning in caught)
@@ -138,7 +142,7 @@ def solve(name: str, share_of_episodes: float) -> Result:
     right = case.least in said if isinstance(case.least, str) else mean >= case.least and not said
     return {
         "states": agent.mdp.n_states,
-        "seconds": seconds,
+        "cpu_seconds": seconds,
         "return": mean,
         "met": bool(right),
         "said": said,
@@ -150,10 +154,15 @@ def solve_by_tuning(name: str, share_of_episodes: float, budget: int) -> Result:
     with warnings.catch_warnings(action="ignore"):
         env = _make(case)
         episodes = max(2, round(100 * share_of_episodes))
-        result, seconds = timed(lambda: tune(env, budget=budget, n_episodes=episodes))
+        try:
+            search = partial(tune, env, budget=budget, n_episodes=episodes)
+            result, seconds = timed(search, time.process_time)
+        except ValueError as error:  # a refusal, which must not end the other jobs
+            return {"report": str(error)}
         return {
             "tuned_return": _mean_return(result.agent, env, case, share_of_episodes),
             "tuned_agent": type(result.agent).__name__,
             "settled": result.settled,
-            "tuning_seconds": seconds,
+            "tuning_cpu_seconds": seconds,
+            "report": str(result),
         }

@@ -13,6 +13,7 @@ from scipy import stats
 
 from benchmarks import running
 from benchmarks.approx.quadrotor import QUADROTOR
+from benchmarks.measuring import timed
 from benchmarks.reporting import print_table
 from benchmarks.results import Result
 from benchmarks.tuning import tasks
@@ -50,9 +51,8 @@ def main(names: tuple[str, ...], **common: Any) -> None:
 
 def solve(name: str, settings: dict[str, int]) -> Result:
     make, reference = TASKS[name]
-    began = time.process_time()
-    result = tune(make(), budget=settings["budget"], n_episodes=settings["n_episodes"])
-    seconds = time.process_time() - began
+    search = partial(tune, make(), budget=settings["budget"], n_episodes=settings["n_episodes"])
+    result, seconds = timed(search, time.process_time)
     evaluation = evaluate(result.agent, make())
     return {
         "reference": _exact_battery() if name == "Battery" else reference,

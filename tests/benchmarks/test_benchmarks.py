@@ -161,8 +161,12 @@ def test_samplers(tmp_path):
 def test_environments(tmp_path, monkeypatch):
     cliff = cases.Case("gymnasium", "CliffWalking-v1", "the shortest path", -13)
     monkeypatch.setitem(cases.CASES, "DynaMaze", cliff)
-    job = run_tiny(environments, tmp_path)["environments"]["jobs"]["DynaMaze"]
+    files = run_tiny(environments, tmp_path, "--tune")
+    job, tuned = (
+        files[name]["jobs"]["DynaMaze"] for name in ("environments", "environments-tuned")
+    )
     assert (job["return"], job["met"], job["said"]) == (-13, True, "")
+    assert (tuned["tuned_return"], tuned["settled"]) == (-13, True)
 
 
 @pytest.mark.usefixtures("unvalidated")
