@@ -25,7 +25,7 @@ from gymnasium import spaces
 from qepi_agents import VI, evaluate, tune
 from qepi_envs import ModelError, ModelWarning
 
-EPISODES = 30
+EPISODES = 300  # for the grade. Fewer would miss a policy that fails from a few starts
 BUDGET = 3_000_000
 MOVES = ((0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1))
 # For each quirk, its values. Those that are listed twice are twice as likely.
@@ -161,7 +161,7 @@ def grade_learn(task):
 
 def grade_tune(task):
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        result = tune(build_env(task), VI, budget=BUDGET, n_episodes=EPISODES)
+        result = tune(build_env(task), VI, budget=BUDGET, n_episodes=30)
     shortfall = shortfall_of(result.agent, task)
     account = f"{shortfall:.1%} short; {result.reason}; {result.code}"
     if result.settled:

@@ -275,8 +275,11 @@ class Replanner(NamedTuple):
         predicted = self._predict(store, policy)
         gain = predicted - self.predicted
         threshold = least_gain * max(abs(predicted), abs(self.predicted))
-        if gain > threshold / 2 or store is not self.store:
-            yield Baseline(policy, name, advice, least_gain, is_predicted=gain > threshold)
+        baseline = Baseline(policy, name, advice, least_gain, is_predicted=gain > threshold)
+        if gain > threshold / 2:  # all of it may come from a few of those starts
+            yield baseline._replace(episodes=max(baseline.episodes, len(self.episodes)))
+        elif store is not self.store:
+            yield baseline
 
     def _predict(self, store: Store, policy: TabularPolicy) -> float:
         returns = predicted_returns(store, policy, self.episodes, self.evaluator.length)

@@ -115,8 +115,9 @@ class _Validator:
         """More are run only while those so far look poor, or might from other starts."""
         if shortfall.is_clear:
             return _ENOUGH_EPISODES
-        if self._model.has_default_grid:  # one start in 64 may stand for one in 20
-            return _MOST_EPISODES if shortfall.excess + 2 * shortfall.between_starts > 0 else 0
+        hangs_on_starts = 2 * shortfall.between_starts > max(shortfall.margin, -shortfall.excess)
+        if hangs_on_starts and self._model.has_default_grid:  # 1 in 64 may stand for 1 in 20
+            return _MOST_EPISODES
         if shortfall.excess <= 0:
             return 0
         return _MOST_EPISODES if self._model.noisy else _ENOUGH_EPISODES

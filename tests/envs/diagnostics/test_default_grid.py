@@ -196,6 +196,13 @@ def test_a_gain_that_the_first_episodes_nearly_show_gets_more_of_them():
     assert "actions=41" in account
 
 
+def test_a_predicted_gain_from_a_few_starts_is_told():
+    """From near a wall, the default discount makes a detour that short episodes never repay."""
+    grade, account = quirks.grade_learn(quirks.draw_task(2466))
+    assert grade is quirks.Grade.TOLD
+    assert "Lower gamma" in account
+
+
 def test_a_gain_whose_cause_is_unclear_is_told_with_no_cause():
     """Finer actions gain here, but so does looking ahead with the same ones."""
     grade, account = quirks.grade_learn(quirks.draw_task(5))
