@@ -1,5 +1,8 @@
 import json
+import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import click
@@ -167,6 +170,14 @@ def test_environments(tmp_path, monkeypatch):
     )
     assert (job["return"], job["met"], job["said"]) == (-13, True, "")
     assert (tuned["tuned_return"], tuned["settled"]) == (-13, True)
+
+
+def test_tuning_as_a_command_with_a_worker(tmp_path):
+    """A worker cannot import a job from a package's `__main__`, which only this shows."""
+    command = [sys.executable, "-m", "benchmarks.tuning", "--tiny", "--out", tmp_path]
+    subprocess.run(command, check=True, cwd=Path(__file__).parents[2], capture_output=True)
+    job = json.loads((tmp_path / "tuning.json").read_text())["jobs"]["NoisyCart"]
+    assert (job["default"], job["agent"]) == (None, "ApproxPI")
 
 
 @pytest.mark.usefixtures("unvalidated")
