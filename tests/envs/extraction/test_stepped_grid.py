@@ -83,8 +83,10 @@ def test_running_statistics_are_refused_by_name(car, wrapper):
 
 
 def test_environments_without_a_model_say_what_is_needed():
-    with pytest.raises(ModelError, match=r"table `P`.*state that can be set"):
+    with pytest.raises(ModelError, match=r"12 axes.*to_state.*ApproxPI"):
         VI(Drifter(12))
+    with pytest.raises(ModelError, match=r"table `P`.*state that can be set"):
+        VI(GridMDPWrapper(Drifter(12), 2))
 
 
 class FarGoal(Slider):

@@ -50,7 +50,8 @@ class Search:
         resets = 0
         while resets < least + 20 * len(self.depths):  # enough to meet each, if all are as likely
             resets += 1
-            count_steps(1)  # or endless starts would be beyond any budget
+            if resets > least:
+                count_steps(1)  # or endless starts would be beyond any budget
             simulator.reset()
             state = self.counts.number(simulator.observation)
             self.counts.starts[state] += 1
