@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_agents.tuning.candidate import written
 from qepi_agents.tuning.drawing import plot_trials
@@ -83,4 +85,5 @@ def _note(trial: Trial) -> str:
 
 def _with_margin(evaluation: Evaluation) -> str:
     low, high = evaluation.interval
-    return f"{evaluation.mean:.4g} +- {(high - low) / 2:.2g}"
+    margin = (high - low) / 2 if np.ptp(evaluation.returns) else 0  # and not a rounding error
+    return f"{evaluation.mean:.4g} +- {margin:.2g}"

@@ -37,7 +37,8 @@ def _learn_longer(trials: Trials, first: Outcome) -> Stop:
     best = last = first
     while True:
         before = last.candidate.options["total_timesteps"]
-        steps = min(_GROWTH * before, trials.timesteps_left)
+        # A tenth is kept back, since a better agent's episodes may be far longer than any so far.
+        steps = min(_GROWTH * before, int(0.9 * trials.timesteps_left))
         if steps < LEAST_GROWTH * before:
             return Stop.IMPROVING if best is last and best is not first else Stop.BUDGET
         outcome = trials.run(last.candidate.changed({"total_timesteps": steps}))

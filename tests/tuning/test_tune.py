@@ -164,7 +164,30 @@ def test_the_last_run_of_approx_pi_fits_what_is_left_of_the_budget(monkeypatch):
     monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 1600)
     result = quick(Blurred(), ApproxPI, budget=16_001)
     assert [trial.error for trial in result.trials] == [""] * 3
-    assert 15_000 < sum(trial.steps for trial in result.trials) <= 16_001
+    assert 14_000 < sum(trial.steps for trial in result.trials) <= 16_001
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_last_run_of_approx_pi_may_have_longer_episodes_than_the_first(monkeypatch):
+    class Lasting(Blurred):
+        taken = 0
+
+        def move(self, action):
+            Lasting.taken += 1
+            return 1, Lasting.taken < 2000  # as if the agent then learned to survive
+
+    monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 400)
+    result = quick(Lasting(), ApproxPI, budget=4000, n_episodes=5)
+    assert [trial.error for trial in result.trials] == [""] * 3
+    assert result.evaluation.mean == Lasting.limit
+
+
+def test_equal_returns_have_no_margin():
+    class Paid(Patient):
+        def step(self, action):
+            return 0, 0.9613, True, False, {}
+
+    assert "0.9613 +- 0 " in str(quick(Paid(1), n_episodes=100))
 
 
 @pytest.mark.parametrize(("algo", "module"), [(VI, planner_search), (ApproxPI, search)])
