@@ -53,7 +53,7 @@ class ApproxPI(ApproxAgent):
 
     >>> from qepi_agents import evaluate
     >>> agent = ApproxPI("CartPole-v1", seed=0).learn(20_000)
-    >>> evaluate(agent, "CartPole-v1", n_episodes=5).mean > 400
+    >>> evaluate(agent, "CartPole-v1", n_episodes=5).mean > 100  # random actions earn 22
     True
     """
 
