@@ -8,7 +8,7 @@ import gymnasium as gym
 import pytest
 from PIL import Image
 
-from qepi_agents import QEPI, VI, SoftVI, demo, evaluate
+from qepi_agents import QEPI, VI, ApproxPI, SoftVI, demo, evaluate
 from qepi_agents.cli import main
 from tests.oracles import CAR, coarse
 from tests.toy_envs import Slider
@@ -162,10 +162,12 @@ def test_an_unknown_id_names_the_form_that_imports_its_package(qepi, env_id):
 
 
 def test_an_approximate_agent_is_trained_and_evaluated_but_not_drawn(qepi):
-    assert "3008 steps" in qepi("train CartPole-v1 --algo ApproxPI --timesteps 3000 --out pole")
+    command = "train CartPole-v1 --algo ApproxPI --timesteps 3000 --seed 0 --out pole"
+    assert "3008 steps" in qepi(command)
     report = json.loads(qepi("evaluate pole --episodes 2 --json"))
     assert report["algorithm"] == "ApproxPI"
-    assert report["mean"] > 50
+    same = ApproxPI("CartPole-v1", seed=0).learn(3000)
+    assert report["mean"] == evaluate(same, "CartPole-v1", 2).mean
     assert "no tables" in qepi("plot pole", fails=True)
     assert "--grid needs --algo vi or" in qepi("train x --algo approxpi --grid 4", fails=True)
     assert "--timesteps needs --algo approxpi" in qepi("train x --timesteps 4", fails=True)

@@ -40,8 +40,8 @@ def matcher():
 )
 def test_it_learns_with_every_kind_of_action(space):
     env = Match(space)
-    agent = ApproxPI(env, seed=0).learn(1500)
-    assert env.steps == agent.num_timesteps == 1500
+    agent = ApproxPI(env, seed=0).learn(3000)
+    assert env.steps == agent.num_timesteps == 3000
     assert evaluate(agent, env, 10).mean > 0.6 * 5 * env.axes  # random actions earn half
     batch = np.ones((4, env.axes))
     assert all(map(space.contains, agent.predict(batch)[0]))

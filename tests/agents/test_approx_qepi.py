@@ -61,9 +61,9 @@ def test_the_qubos_least_energy_is_the_least_residual():
 def test_it_learns_with_the_qubos_that_it_announced():
     sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
     agent = ApproxQEPI(POLE, sampler=sampler, sampler_kwargs={"num_sweeps": 50}, seed=0)
-    estimate = agent.resources(4000)
+    estimate = agent.resources(6000)
     assert not sampler.inputs
-    agent.learn(4000)
+    agent.learn(6000)
     assert len(sampler.inputs) == agent.sampler_calls == estimate.calls
     shapes = [call["bqm"].shape for call in sampler.inputs]
     assert max(shapes) == (estimate.variables, estimate.couplers) == (160, 160 * 159 // 2)
@@ -76,13 +76,19 @@ def test_the_default_run_is_500_calls():
 
 @pytest.mark.filterwarnings("ignore:ApproxQEPI ended no better")
 def test_the_values_come_from_the_answers():
-    """At gamma 0.5, the first step is worth 1 + 2/2 + 3/4, and more where a time limit cuts in."""
+    """At gamma 0.5, the first step is worth 1 + 2/2 + 3/4."""
+
+    class Ending(Counter):
+        def step(self, action):
+            # At a time limit, the value would rest on a state that no step starts from.
+            observation, reward, terminated, truncated, info = super().step(action)
+            return observation, reward, terminated or truncated, False, info
 
     def first_value(**options):
-        critic = ApproxQEPI(Counter(), gamma=0.5, seed=0, **options).learn(1000)._model.critic
+        critic = ApproxQEPI(Ending(), gamma=0.5, seed=0, **options).learn(1000)._model.critic
         return (critic.phi(np.zeros((1, 1))) @ critic.weights).item()
 
-    assert first_value() == pytest.approx(2.75, abs=0.4)
+    assert first_value() == pytest.approx(2.75, abs=1e-3)
     with pytest.warns(ConvergenceWarning, match="almost no value function"):
         assert first_value(sampler=dimod.IdentitySampler(), sampler_kwargs=ALL_ZERO) == 0
 
