@@ -3,6 +3,7 @@
 import os
 import shutil
 import uuid
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,6 +29,12 @@ def prepare_path(target: str | os.PathLike[str], suffix: str = ".zip") -> Path:
     # A rename would replace it all the same, and `access` allows root anything.
     if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
         raise OSError(f"Cannot write {path}: it is read-only. Choose another, or allow writing.")
+    # An agent may be saved under any name, so only the content can tell.
+    if suffix != ".zip" and path.is_file() and zipfile.is_zipfile(path):
+        raise OSError(
+            f"Cannot write {path}: it is a saved agent or another zip file, which would be lost. "
+            f"Choose another name, such as {path.name}{suffix}."
+        )
     return path
 
 

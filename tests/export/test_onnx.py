@@ -162,3 +162,14 @@ def test_bad_calls_are_named():
         export_onnx(VI("FrozenLake-v1"), io.BytesIO())
     with pytest.raises(TypeError, match="and then a path"):
         export_onnx("policy.onnx", VI("FrozenLake-v1"))
+
+
+@pytest.mark.parametrize("name", ["lake_g0.9", "lake.zip", "lake.onnx"])
+def test_a_saved_agent_is_never_replaced(name, tmp_path):
+    agent = VI("FrozenLake-v1").learn()
+    agent.save(tmp_path / name)
+    with pytest.raises(OSError, match="saved agent"):
+        export_onnx(agent, tmp_path / name)
+    assert np.array_equal(VI.load(tmp_path / name).values, agent.values)
+    for _ in range(2):  # an earlier export is replaced, as ever
+        export_onnx(agent, tmp_path / "policy")
