@@ -134,6 +134,22 @@ def test_lambdas_and_late_registrations_reach_a_worker(monkeypatch):
     np.testing.assert_array_equal(apart.returns, run().rows["a"].returns)
 
 
+class Pickling(Executor):
+    """A pool of processes, but for the time that it takes to start one."""
+
+    def submit(self, *call):
+        function, *arguments = pickle.loads(pickle.dumps(call))
+        (future := Future()).set_result(pickle.loads(pickle.dumps(function(*arguments))))
+        return future
+
+
+def test_a_time_limit_reaches_a_worker():
+    env = gym.make(LAKE, max_episode_steps=10)
+    row = compare(env, {"VI": VI}, seeds=1, executor=Pickling()).rows["VI"]
+    assert row.returns[0].tolist() == evaluate(VI(env).learn(), env).returns.tolist()
+    assert row.mean == 0.04
+
+
 def test_a_worker_that_dies_is_a_failure():
     class Dying(Executor):
         def submit(self, *_):

@@ -27,6 +27,7 @@ from qepi_envs.simulation.wrappers import (
     active_layers,
     is_active,
     is_bookkeeping,
+    is_time_limit,
     layers,
 )
 
@@ -53,8 +54,11 @@ class CopyError(ModelError):
 class EnvPickler(cloudpickle.Pickler):
     """Environments lose their windows, their logs, their finalisers and their bookkeeping wrappers.
 
-    With `lean`, they also lose what a `__getstate__` of their own leaves out.
+    They keep their time limits, unless `timeless`. With `lean`, they also lose what a
+    `__getstate__` of their own leaves out.
     """
+
+    timeless = False
 
     def __init__(self, file: io.BytesIO, lean: bool = False, **options: Any) -> None:
         super().__init__(file, **options)
@@ -79,7 +83,8 @@ class EnvPickler(cloudpickle.Pickler):
     def _reduce_env(self, env: gym.Env) -> Any:
         if isinstance(env, gym.Wrapper):
             is_read = id(env) in self._watched and type(env).__name__ in _READ_BY_WRAPPERS
-            if is_bookkeeping(env) and not is_read:
+            is_kept = is_read or (is_time_limit(env) and not self.timeless)
+            if is_bookkeeping(env) and not is_kept:
                 return _same, (env.env,)
             if is_active(env):
                 self._watched.update(map(id, layers(env)))
@@ -100,6 +105,8 @@ class EnvPickler(cloudpickle.Pickler):
 
 class Writer(EnvPickler):
     """Pickles for this process, so that what `shares` picks out need not be copied."""
+
+    timeless = True
 
     def __init__(self, file: io.BytesIO, lean: bool = False) -> None:
         super().__init__(file, lean)

@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from qepi_envs.errors import ModelError
 from qepi_envs.simulation.copying import pack
-from qepi_envs.simulation.wrappers import is_bookkeeping, time_limit
+from qepi_envs.simulation.wrappers import is_bookkeeping
 
 _COURIER = "_qepi_pack_env"
 
@@ -65,7 +65,7 @@ def all_envs(venv: Any, most: int | None = None) -> list[gym.Env]:
     return [_single_twin(venv)]
 
 
-def _pack_callers_env() -> tuple[bytes, int | None] | str:
+def _pack_callers_env() -> bytes | str:
     """Runs in a worker process, where an exception would kill the worker.
 
     Workers can call an attribute but do not pass it the environment, and asking for the environment
@@ -75,20 +75,18 @@ def _pack_callers_env() -> tuple[bytes, int | None] | str:
         worker = inspect.stack(0)[1].frame
         env = next(value for value in worker.f_locals.values() if isinstance(value, gym.Env))
         vars(env).pop(_COURIER, None)
-        return pack(env), time_limit(env)
+        return pack(env)
     except Exception as error:
         return repr(error)
 
 
-def _unpack(reply: tuple[bytes, int | None] | str) -> gym.Env:
+def _unpack(reply: bytes | str) -> gym.Env:
     if isinstance(reply, str):
         raise ModelError(
             f"The environment could not be fetched from its worker process: {reply}. "
             "Give the agent a single environment."
         )
-    packed, limit = reply
-    env = pickle.loads(packed)
-    return gym.wrappers.TimeLimit(env, limit) if limit else env
+    return pickle.loads(reply)
 
 
 def _single_twin(venv: Any) -> gym.Env:

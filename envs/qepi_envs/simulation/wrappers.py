@@ -61,6 +61,10 @@ def active_layers(env: gym.Env) -> list[gym.Wrapper]:
     return list(filter(is_active, layers(env)))
 
 
+def is_time_limit(layer: gym.Wrapper) -> bool:
+    return any(kind.__name__ in ("TimeLimit", "PatchedTimeLimit") for kind in type(layer).__mro__)
+
+
 def time_limit(env: gym.Env) -> int | None:
     return min((int(limit) for limit in map(_limit_of, layers(env)) if limit), default=None)
 
