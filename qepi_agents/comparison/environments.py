@@ -12,7 +12,7 @@ from qepi_agents.common.vectors import EnvList
 from qepi_agents.evaluation.rollouts import single_env
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.origin import origin_of_env
-from qepi_envs.simulation.copying import private_env
+from qepi_envs.simulation.copying import pack_env, private_env, unpack_env
 from qepi_envs.simulation.runner import make_env
 from qepi_envs.simulation.vector import all_envs, find_normaliser, is_vector
 from qepi_envs.simulation.wrappers import NORMALISERS, layers, time_limit, wrapper_names
@@ -45,13 +45,19 @@ class EnvFactory:
             self.name = sample.spec.id if sample.spec else type(sample.unwrapped).__name__
             self.description = self._describe(sample)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_templates": list(map(pack_env, self._templates))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _templates=list(map(unpack_env, state["_templates"])))
+
     def for_training(self) -> Any:
         if self._id is not None:
             self._register()
             return self._id
         if not self._is_vector:
             return self.single()
-        venv = as_vec_env(EnvList(list(map(_copy, self._templates))))
+        venv = as_vec_env(EnvList(list(map(private_env, self._templates))))
         if self._normaliser is None:
             return venv
         normaliser = pickle.loads(self._normaliser)
@@ -63,7 +69,7 @@ class EnvFactory:
             self._register()
             return make_env(self._id)
         if self._function is None:
-            return _copy(self._templates[0])
+            return private_env(self._templates[0])
         made = self._function()
         if not isinstance(made, gym.Env):
             raise TypeError(
@@ -95,12 +101,6 @@ def _members(venv: Any) -> list[gym.Env]:
             f"Every run needs a copy of the environment, and this {type(venv).__name__} cannot be "
             "copied. Pass one environment, with Gymnasium's wrappers in place of vector ones."
         ) from error
-
-
-def _copy(env: gym.Env) -> gym.Env:
-    """A private copy has no bookkeeping wrappers, so it needs its time limit back."""
-    limit = time_limit(env)
-    return gym.wrappers.TimeLimit(private_env(env), limit) if limit else private_env(env)
 
 
 def _refuse_running_statistics(env: gym.Env) -> None:

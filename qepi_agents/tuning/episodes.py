@@ -88,10 +88,8 @@ class Episodes:
         if self._id or not self._can_copy:
             yield self._id or self.env
             return
-        limit = time_limit(self.env)
-        with Simulator.open(self.env, np.zeros(0), self._seed) as simulator:
-            copies = [simulator.fork(self._seed + number).env for number in range(OWN_ENVS)]
-            yield EnvList([gym.wrappers.TimeLimit(x, limit) if limit else x for x in copies])
+        with Simulator.open(self.env, np.zeros(0), self._seed, timeless=False) as simulator:
+            yield EnvList([simulator.fork(self._seed + number).env for number in range(OWN_ENVS)])
 
     def written(self, for_training: bool) -> str:
         """The environment, as a line of code writes it."""

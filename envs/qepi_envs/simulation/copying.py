@@ -58,12 +58,11 @@ class EnvPickler(cloudpickle.Pickler):
     `__getstate__` of their own leaves out.
     """
 
-    timeless = False
-
-    def __init__(self, file: io.BytesIO, lean: bool = False, **options: Any) -> None:
-        super().__init__(file, **options)
+    def __init__(self, file: io.BytesIO, lean: bool = False, timeless: bool = False) -> None:
+        super().__init__(file)
         self.common: set[int] = set()  # by id: what a copy in this process must share
         self._lean = lean
+        self._timeless = timeless
         self._watched: set[int] = set()  # layers under a wrapper that may read what they keep
 
     def reducer_override(self, obj: Any) -> Any:
@@ -83,7 +82,7 @@ class EnvPickler(cloudpickle.Pickler):
     def _reduce_env(self, env: gym.Env) -> Any:
         if isinstance(env, gym.Wrapper):
             is_read = id(env) in self._watched and type(env).__name__ in _READ_BY_WRAPPERS
-            is_kept = is_read or (is_time_limit(env) and not self.timeless)
+            is_kept = is_read or (is_time_limit(env) and not self._timeless)
             if is_bookkeeping(env) and not is_kept:
                 return _same, (env.env,)
             if is_active(env):
@@ -106,10 +105,8 @@ class EnvPickler(cloudpickle.Pickler):
 class Writer(EnvPickler):
     """Pickles for this process, so that what `shares` picks out need not be copied."""
 
-    timeless = True
-
-    def __init__(self, file: io.BytesIO, lean: bool = False) -> None:
-        super().__init__(file, lean)
+    def __init__(self, file: io.BytesIO, lean: bool = False, timeless: bool = False) -> None:
+        super().__init__(file, lean, timeless)
         self.shared: dict[int, Any] = {}
 
     def shares(self, obj: Any) -> bool:
@@ -146,30 +143,18 @@ def load(data: bytes, shared: dict[int, Any]) -> Any:
         raise _cannot_copy(error) from error
 
 
-def private_copy(value: T) -> T:
-    data, writer = dump(Writer, value)
+def private_copy(value: T, timeless: bool = False) -> T:
+    """`timeless` is for a `Simulator`, which steps past any time limit and applies it itself."""
+    data, writer = dump(Writer, value, timeless=timeless)
     return load(data, writer.shared)
 
 
-def private_env(env: gym.Env) -> gym.Env:
+def private_env(env: gym.Env, timeless: bool = False) -> gym.Env:
     """A copy, or else one made anew from its spec, with the original's plain attributes."""
     try:
-        return private_copy(env)
-    except CopyError:
-        fresh = _made_again(env)
-        if fresh is None:
-            raise
-    for name, value in vars(env.unwrapped).items():
-        if name not in IN_A_COPY and _is_data(value):
-            setattr(fresh.unwrapped, name, private_copy(value))
-    with suppress(TypeError):  # it now names the user's folders, and must not clean them up
-        fresh.unwrapped.__class__ = type(blank(type(fresh.unwrapped)))
-    return fresh
-
-
-def pack(value: Any) -> bytes:
-    """The same copy as bytes, for `pickle.loads` in another process."""
-    return dump(EnvPickler, value)[0]
+        return private_copy(env, timeless)
+    except CopyError as error:
+        return _Recipe(env, error).make()
 
 
 class Portable(Generic[T]):
@@ -182,6 +167,24 @@ class Portable(Generic[T]):
         return _unpack, (pack(self.value),)
 
 
+def pack(value: Any) -> bytes:
+    """What `private_copy` gives, as bytes for `pickle.loads` in another process."""
+    return dump(EnvPickler, value)[0]
+
+
+def pack_env(env: gym.Env) -> bytes:
+    """What `private_env` gives, as bytes for `unpack_env` in another process."""
+    try:
+        return pack(env)
+    except CopyError as error:
+        return pack(_Recipe(env, error))
+
+
+def unpack_env(packed: bytes) -> gym.Env:
+    found = pickle.loads(packed)
+    return found.make() if isinstance(found, _Recipe) else found
+
+
 class _Reader(pickle.Unpickler):
     shared: dict[int, Any]
 
@@ -189,15 +192,39 @@ class _Reader(pickle.Unpickler):
         return self.shared[key]
 
 
-def _made_again(env: gym.Env) -> gym.Env | None:
-    """Never one that writes to a file, which its constructor may well begin by erasing."""
-    with suppress(Exception):
-        if env.spec is not None and not any(is_written_file(value) for _, value in attributes(env)):
-            _say_made_again(env.spec.id)
-            fresh = gym.make(env.spec, **({"render_mode": None} if env.render_mode else {}))
-            if list(map(type, active_layers(fresh))) == list(map(type, active_layers(env))):
-                return fresh
-    return None
+class _Recipe:
+    """How to make anew an environment that cannot be copied."""
+
+    def __init__(self, env: gym.Env, failure: CopyError) -> None:
+        """Never one that writes to a file, which its constructor may well begin by erasing."""
+        try:
+            spec = env.spec
+        except Exception:  # a wrapper deep-copies it, with the constructor's arguments
+            spec = None
+        if spec is None or any(is_written_file(value) for _, value in attributes(env)):
+            raise failure
+        self._spec = spec
+        self._failure = failure
+        self._options: dict[str, Any] = {"render_mode": None} if env.render_mode else {}
+        self._wrappers = list(map(type, active_layers(env)))
+        held = vars(env.unwrapped).items()
+        self._data = {
+            name: value for name, value in held if name not in IN_A_COPY and _is_data(value)
+        }
+
+    def make(self) -> gym.Env:
+        _say_made_again(self._spec.id)
+        try:
+            fresh = gym.make(self._spec, **self._options)
+        except Exception as error:  # any constructor may raise anything
+            raise self._failure from error
+        if list(map(type, active_layers(fresh))) != self._wrappers:
+            raise self._failure
+        for name, value in self._data.items():
+            setattr(fresh.unwrapped, name, private_copy(value))
+        with suppress(TypeError):  # it now names the user's folders, and must not clean them up
+            fresh.unwrapped.__class__ = type(blank(type(fresh.unwrapped)))
+        return fresh
 
 
 @cache

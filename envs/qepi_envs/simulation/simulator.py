@@ -62,7 +62,7 @@ class Simulator(Runner):
     def __init__(self, own: gym.Env, actions: np.ndarray, limits: TimeLimits) -> None:
         super().__init__(own, len(actions))
         self.actions = actions
-        self.limits = limits  # copies drop their TimeLimit wrapper, so it is applied here
+        self.limits = limits  # applied here, since the copy may have no TimeLimit wrapper
         self.generators = Generators(own)
         self._every_action = range(len(actions))
 
@@ -78,6 +78,7 @@ class Simulator(Runner):
         seed: int = 0,
         limits: TimeLimits | None = None,
         may_remake: bool = True,
+        timeless: bool = True,
     ) -> Iterator[Self]:
         """A simulator, just reset, all of whose noise follows from `seed`.
 
@@ -87,9 +88,10 @@ class Simulator(Runner):
             seed: Seeds the copy's generators, and for this block the ones that it shares.
             limits: The time limits, if more is known than the TimeLimit wrapper tells.
             may_remake: Whether an environment that cannot be copied may be made from its spec.
+            timeless: Whether the copy drops its TimeLimit, as it must to be put into any state.
         """
         with borrowed_generators(env, seed):
-            own = private_env(env) if may_remake else private_copy(env)
+            own = (private_env if may_remake else private_copy)(env, timeless)
             _check_reset(own, seed)
             simulator = cls(own, actions, limits or TimeLimits(time_limit(env) or math.inf))
             if not is_stock(own):

@@ -2,14 +2,13 @@
 
 import dataclasses
 import inspect
-import pickle
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 
 from qepi_envs.errors import ModelError
-from qepi_envs.simulation.copying import pack
+from qepi_envs.simulation.copying import pack_env, unpack_env
 from qepi_envs.simulation.wrappers import is_bookkeeping
 
 _COURIER = "_qepi_pack_env"
@@ -75,7 +74,7 @@ def _pack_callers_env() -> bytes | str:
         worker = inspect.stack(0)[1].frame
         env = next(value for value in worker.f_locals.values() if isinstance(value, gym.Env))
         vars(env).pop(_COURIER, None)
-        return pack(env)
+        return pack_env(env)
     except Exception as error:
         return repr(error)
 
@@ -86,7 +85,7 @@ def _unpack(reply: bytes | str) -> gym.Env:
             f"The environment could not be fetched from its worker process: {reply}. "
             "Give the agent a single environment."
         )
-    return pickle.loads(reply)
+    return unpack_env(reply)
 
 
 def _single_twin(venv: Any) -> gym.Env:

@@ -6,6 +6,8 @@ from gymnasium.envs.classic_control import MountainCarEnv
 from stable_baselines3.common.monitor import Monitor
 
 from qepi_envs import ModelError
+from qepi_envs.simulation.copying import pack_env, private_env, unpack_env
+from qepi_envs.simulation.vector import first_env
 from tests.oracles import CAR, assert_same_model
 from tests.toy_envs import Slider, changed, model
 
@@ -48,3 +50,26 @@ def test_changes_to_an_ezpickle_environment_survive():
 def test_an_environment_that_cannot_be_copied_says_so():
     with pytest.raises(ModelError, match=r"cannot be copied.*generator.*dynamics="):
         model(changed(Slider(), {"feed": (n for n in range(9))}))
+
+
+def out_of_a_worker(env):
+    venv = gym.vector.AsyncVectorEnv([lambda: env], context="fork")
+    try:
+        return first_env(venv)
+    finally:
+        venv.close()
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+@pytest.mark.parametrize("copy", [private_env, lambda x: unpack_env(pack_env(x)), out_of_a_worker])
+@pytest.mark.parametrize("held", [None, (n for n in range(9))], ids=["copied", "made anew"])
+def test_a_copy_has_the_time_limit_and_the_changes_wherever_it_goes(copy, held):
+    env = changed(gym.make(CAR, max_episode_steps=3), {"force": 0.01, "held": held})
+
+    def episode(env):
+        env.reset(seed=0)
+        steps = [env.step(2) for _ in range(3)]
+        return [(step[0].tolist(), step[3]) for step in steps]
+
+    assert episode(copy(env)) == episode(env)
+    assert [truncated for _, truncated in episode(env)] == [False, False, True]
