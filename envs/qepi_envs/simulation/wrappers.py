@@ -23,6 +23,7 @@ _BOOKKEEPING = {
     },
     "minari": {"DataCollector"},
     "stable_baselines3": {"Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder"},
+    "qepi_agents": {"CheckedSteps", "GymnasiumVector"},
     "rl_zoo3": {"PatchedTimeLimit"},  # importing the Zoo puts it in TimeLimit's place
 }
 NORMALISERS = (gym.wrappers.NormalizeObservation, gym.wrappers.NormalizeReward)
