@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.plotting.figures import BLUE, ORANGE, RED, new_figure
+from qepi_agents.plotting.labels import keep_plain, plain_legend
 
 _COLOURS = (BLUE, "#009E73", RED, "#CC79A7", ORANGE, "#56B4E9", "black")  # Okabe and Ito's
 _MARKERS = "osD^vPX*"
@@ -17,6 +18,7 @@ def plot_curves(curves: Mapping[str, Sequence[Curve]], title: str, n_episodes: i
     """A line for each run, in the colour of its label, with a marker at its end."""
     figure, (by_steps, by_seconds) = new_figure(columns=2, height=4.2)
     by_seconds.sharey(by_steps)
+    handles = {}
     for series, (label, runs) in enumerate(curves.items()):
         look = {
             "color": _COLOURS[series % len(_COLOURS)],
@@ -26,14 +28,18 @@ def plot_curves(curves: Mapping[str, Sequence[Curve]], title: str, n_episodes: i
             "markeredgecolor": "white",
             "linewidth": 1.3,
         }
-        for number, curve in enumerate(runs):
+        level = {"color": look["color"], "linewidth": 1, "linestyle": ":"}
+        for curve in runs:
             steps, seconds, returns = np.transpose(curve)
-            by_seconds.plot(seconds, returns, label=None if number else label, **look)
-            if steps[0] < steps[-1]:
+            if seconds[-1]:
+                (handles[label],) = by_seconds.plot(seconds, returns, **look)
+            else:  # it came ready to act
+                handles[label] = by_seconds.axhline(returns[-1], **level)
+            if steps[0] < steps[:-1].max(initial=0):
                 by_steps.plot(steps, returns, **look)
                 continue
-            # A planner takes all its steps before it learns, and none if it reads a table.
-            by_steps.axhline(returns[-1], color=look["color"], linewidth=0.8, linestyle=":")
+            # A planner takes its steps before it learns, but for its checks, and may take none.
+            by_steps.axhline(returns[-1], **level)
             if steps[-1]:
                 by_steps.plot(steps[-1:], returns[-1:], **look)
     by_steps.set(xlabel="steps of the environment", ylabel=f"mean return of {n_episodes} episodes")
@@ -41,7 +47,7 @@ def plot_curves(curves: Mapping[str, Sequence[Curve]], title: str, n_episodes: i
     for panel in (by_steps, by_seconds):
         panel.set_xscale("log")
         panel.grid(alpha=0.25)
-    if any(curves.values()):
-        figure.legend(loc="outside right center")
-    figure.suptitle(title)
+    if handles:
+        plain_legend(figure, list(handles.values()), list(handles), loc="outside right center")
+    keep_plain(figure.suptitle(title))
     return figure
