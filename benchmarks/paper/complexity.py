@@ -13,11 +13,11 @@ from benchmarks.paper.common import Setup
 from benchmarks.reporting import print_table, save, style
 from benchmarks.results import Result
 from qepi_agents import linear_system_to_qubo
-from qepi_agents.bellman.backup import improve
-from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.plotting.figures import new_figure
 from qepi_agents.qubo.encoding import sparsity
 from qepi_envs import FiniteMDP, GridMDPWrapper
+from qepi_envs.bellman.backup import improve
+from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp.finite import store_of
 
 _BITS = 10

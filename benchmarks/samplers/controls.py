@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents import QEPI
-from qepi_agents.agents.planner import Steps
+from qepi_agents.planning.loop import Steps
 from qepi_agents.qubo.blocks import form_blocks
 
 BITS = 4
@@ -74,13 +74,14 @@ class Classical(QEPI):
         self._block_states = block_states
 
     def _refine(self) -> Steps:
+        plan = self._plan
         size, rng = self._block_states, np.random.default_rng(self.seed)
         _, residuals = self._improve()
-        while (residuals > (limits := self._tolerance.at(self._values))).any():
+        while (residuals > (limits := plan.tolerance.at(plan.values))).any():
             limits *= size > 1  # with no QUBO to pay for, no state is left out
             policy = self._current_policy()
-            blocks = form_blocks(self._store, policy, self._discount, residuals, limits, size, rng)
+            blocks = form_blocks(plan.store, policy, plan.discount, residuals, limits, size, rng)
             matrix = sparse.eye_array(len(blocks.states), format="csr") - blocks.coupling
-            self._values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
+            plan.values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
             changes, residuals = self._improve()
             yield {"residual": float(residuals.max()), "policy_changes": changes}

@@ -6,8 +6,8 @@ import numpy as np
 from benchmarks.measuring import best_time
 from benchmarks.results import Result
 from benchmarks.speed.peers import GAMMA, car
-from qepi_agents.bellman import backup, blur, sweeps
-from qepi_agents.bellman.tolerance import Tolerance
+from qepi_envs.bellman import backup, blur, sweeps
+from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.compiling import in_parts
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.grid_store import model_bytes

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from contextlib import suppress
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.classic_control import find_builtin
-from qepi_envs.diagnostics.findings import Finding, ModelFault, warn_of
+from qepi_envs.diagnostics.findings import Finding
 from qepi_envs.diagnostics.model import check_grid, check_model
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.extraction.enumeration.budget import TooManyStates
@@ -29,6 +30,11 @@ from qepi_envs.simulation.wrappers import NORMALISERS, refuse_layers
 _RESETS = 300  # that must nearly all differ, for the starts to count as continuous
 
 
+class Built(NamedTuple):
+    model: Model
+    findings: list[Finding]
+
+
 class LazyModel:
     """A model whose states and actions are known. A grid's transitions are built on first use."""
 
@@ -38,18 +44,14 @@ class LazyModel:
         self.mdp: MDP | None = None  # the one public object for this model
         self.fingerprint: Fingerprint | None = None  # of the environment, as it was modelled
         self._builder: GridBuilder | None = None
-        self._model: Model | None = None
-        self.findings: list[Finding] = []  # of the checks of the model, once it is built
-        self._unsaid: list[Finding] = []  # those that have not been warned of yet
+        self._built: Built | None = None
 
     @classmethod
     def of_model(
         cls, model: Model, env: gym.Env | None = None, options: Options | None = None
     ) -> "LazyModel":
         lazy = cls(model.store.discretizer, options)
-        lazy._model = model
-        lazy.findings = [] if env is None else list(check_model(model, env))
-        lazy._unsaid = lazy.findings
+        lazy._built = Built(model, [] if env is None else list(check_model(model, env)))
         return lazy
 
     @classmethod
@@ -60,7 +62,7 @@ class LazyModel:
 
     @property
     def is_built(self) -> bool:
-        return self._model is not None
+        return self._built is not None
 
     @property
     def bytes_to_build(self) -> int:
@@ -69,40 +71,30 @@ class LazyModel:
     @property
     def is_vectorised(self) -> bool:
         """Whether it is built from batched dynamics, and not by real steps."""
-        if self._builder is None or (self._model is not None and self._model.steps):
+        if self._builder is None or (self._built is not None and self._built.model.steps):
             return False
         return self._builder.is_vectorised
 
     def get(self) -> Model:
-        """The model. The first call builds it, and warns of what its checks find."""
-        if self._model is None:
-            self.build()
-        warn_of(self._unsaid)
-        self._unsaid = []
-        assert self._model is not None
-        return self._model
+        return self._build().model
 
-    def build(self) -> list[Finding]:
-        """Build and check a grid's model, with no warning yet."""
-        builder = self._builder
-        assert builder is not None
-        env = builder.source.env
-        if self.is_stale(env):
-            builder.source.forget()
-        with builder.source.notice.shared(), builder.dynamics() as dynamics:
-            model = builder.build(dynamics)
-            self.findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
-        self._model = model
-        self._unsaid = self.findings
-        return self.findings
+    @property
+    def findings(self) -> list[Finding]:
+        """What the model's checks found. It is for the caller to warn of them."""
+        return self._build().findings
 
-    def hold_back(self, kind: ModelFault) -> list[Finding]:
-        """Build the model, and leave one kind of finding for the caller to warn of."""
-        if self._model is None:
-            self.build()
-        held = [each for each in self._unsaid if each.kind is kind]
-        self._unsaid = [each for each in self._unsaid if each.kind is not kind]
-        return held
+    def _build(self) -> Built:
+        if self._built is None:
+            builder = self._builder
+            assert builder is not None
+            env = builder.source.env
+            if self.is_stale(env):
+                builder.source.forget()
+            with builder.source.notice.shared(), builder.dynamics() as dynamics:
+                model = builder.build(dynamics)
+                findings = [*check_grid(model, builder, dynamics), *check_model(model, env)]
+            self._built = Built(model, findings)
+        return self._built
 
     def rebuild(self, discretizer: GridDiscretizer) -> Store:
         """The same dynamics on other vertices, or with another action repeat."""
@@ -123,8 +115,6 @@ def prepare_model(env: gym.Env, options: Options, must_be_grid: bool = False) ->
             LazyModel.of_builder(GridBuilder(source)) if must_be_grid else _choose_builder(source)
         )
     lazy.fingerprint = Fingerprint.of(env, source.actions)
-    if lazy.is_built:
-        lazy.get()  # so that what is known already is said at once
     return lazy
 
 
@@ -177,8 +167,7 @@ def _integer_lattice(source: Source) -> LazyModel | None:
         state = source.state()
         if state.access and state.state_map is None and state.access.places[0].path == (0, "state"):
             lattice = LazyModel.of_builder(GridBuilder(source))
-            findings = lattice.build()
-            return None if findings else lattice
+            return None if lattice.findings else lattice
     return None
 
 

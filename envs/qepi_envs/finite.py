@@ -7,6 +7,7 @@ import numpy as np
 
 from qepi_envs.building import LazyModel
 from qepi_envs.classic_control.angles import as_state_map
+from qepi_envs.diagnostics.findings import warn_of
 from qepi_envs.errors import ModelError
 from qepi_envs.mdp.arrays import read_arrays
 from qepi_envs.mdp.discretizer import GridDiscretizer, IdentityDiscretizer, IndexDiscretizer
@@ -71,6 +72,7 @@ class FiniteMDP(MDP):
         options = Options(samples=samples, max_states=max_states, seed=seed or 0, kind="finite")
         model = find_task(env, options).model
         assert model is not None
+        warn_of(model.findings)
         return mdp_of(model)
 
     def observations(self) -> np.ndarray | list[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from qepi_envs.diagnostics.findings import warn_of
 from qepi_envs.errors import brief
 from qepi_envs.finite import FiniteMDP, mdp_of
 from qepi_envs.mdp.discretizer import ToState
@@ -84,4 +85,7 @@ class GridMDPWrapper(OptionsWrapper, gym.utils.RecordConstructorArgs):
     @property
     def mdp(self) -> FiniteMDP:
         """The model, built on first use, and again if the environment has been changed."""
-        return mdp_of(self._own_model())
+        model = self._own_model()
+        if model.mdp is None:
+            warn_of(model.findings)
+        return mdp_of(model)

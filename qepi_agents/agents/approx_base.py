@@ -14,6 +14,7 @@ from qepi_agents.agents.collector import Collector
 from qepi_agents.common.base import BaseAgent
 from qepi_agents.common.normalising import Denormaliser
 from qepi_agents.common.vectors import EnvList, GymnasiumVector
+from qepi_agents.common.view import View
 from qepi_agents.linear.encoder import Encoder
 from qepi_agents.linear.masks import MaskReader
 from qepi_agents.linear.model import ActorCritic
@@ -111,6 +112,17 @@ class ApproxAgent(BaseAgent):
         if not self._time_limit:
             return _USUAL_GAMMA
         return min(_USUAL_GAMMA, max(0.5, 1 - 2 / self._time_limit))
+
+    def _view(self) -> View:
+        return View(
+            self._algorithm(),
+            self._origin,
+            has_learned=bool(self._model.moments.count),
+            normalise=self._denormaliser.normalise if self._denormaliser else None,
+            real_steps=self.num_timesteps,
+            policy=self._model,
+            needs_masks=self._masked,
+        )
 
     # Acting
 

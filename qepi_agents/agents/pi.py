@@ -8,60 +8,57 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from qepi_agents.agents.planner import Derived, Planner, Steps
-from qepi_agents.bellman import backup
-from qepi_agents.bellman.evaluation import PolicyEvaluation
-from qepi_agents.bellman.sweeps import sweep_until_converged
-from qepi_agents.bellman.tolerance import ROUNDING, Tolerance
+from qepi_agents.agents.planner import Planner
 from qepi_agents.common.base import Record
+from qepi_agents.planning.discounted import DiscountedPlan
+from qepi_agents.planning.loop import Steps
+from qepi_envs.bellman import backup
+from qepi_envs.bellman.evaluation import PolicyEvaluation
+from qepi_envs.bellman.solvers import can_factorise, lower_to_safe_values
+from qepi_envs.bellman.sweeps import sweep_until_converged
+from qepi_envs.bellman.tolerance import ROUNDING, Tolerance
 
 SolveSystem = Callable[[sparse.csr_array, np.ndarray], tuple[np.ndarray, Record]]
 
-_FACTORISED = 1000  # states, at most
-_FACTORISED_ON_A_PLANE = 10_000
 _MOST_SWEEPS = 96  # of one policy
 _PATIENCE = 1000  # updates without a new best; a far goal is approached at one step an update
 
 
-class PolicyIteration(Planner):
-    def _adopt_env(self, env: Any) -> None:
-        super()._adopt_env(env)
-        if self._policy is not None and self._lazy_model.is_built:  # only a grid has no masks
-            rewards = self._store.rewards[np.arange(len(self._policy)), self._policy]
-            if (rewards == -np.inf).any():  # the new model lacks an action of the old policy
-                self._policy = None
-
+class PolicyIteration(Planner[DiscountedPlan]):
     def _algorithm_1(self, solve: SolveSystem) -> Steps:
         """The paper's Algorithm 1, with its line numbers. PI and QEPI differ only in `solve`."""
+        plan = self._plan
         policy = self._current_policy()
         while True:
             # 2: the linear system that evaluates the policy.
-            matrix, rewards = self._store.linear_system(policy, self._discount)
+            matrix, rewards = plan.store.linear_system(policy, plan.discount)
             # 3 to 5: make it a QUBO, sample it and decode the values. PI solves it directly.
             values, record = solve(matrix, rewards)
-            self._values[:] = values
+            plan.set_values(values)
             # 6: improve the policy.
             changes, _ = self._improve()
             residual = float(np.linalg.norm(matrix @ values - rewards))
             yield {"residual": residual, "policy_changes": changes, **record}
 
     def _current_policy(self) -> np.ndarray:
-        if self._policy is None:
-            idle = self._task.discretizer.idle_action
-            self._policy = backup.first_policy(
-                self._arrays, self._discount, self._values, idle, self._tolerance
+        plan = self._plan
+        if plan.policy is None:
+            idle = plan.discretizer.idle_action
+            plan.policy = backup.first_policy(
+                plan.store.arrays, plan.discount, plan.values, idle, plan.tolerance
             )
-        return self._policy
+        return plan.policy
 
     def _margin(self) -> Tolerance:
         """The same in every state: a linear solver's errors are as large in small values."""
-        margin = backup.margin_for(self._values, self._tolerance).most
+        margin = backup.margin_for(self._plan.values, self._plan.tolerance).most
         return Tolerance(most=margin, least=margin)
 
     def _improve(self) -> tuple[int, np.ndarray]:
         """Make the policy greedy. Returns how many actions changed, and the Bellman residuals."""
+        plan = self._plan
         policy = self._current_policy()
-        return backup.improve(self._arrays, self._discount, self._values, policy, self._margin())
+        return backup.improve(plan.store.arrays, plan.discount, plan.values, policy, self._margin())
 
 
 class PI(PolicyIteration):
@@ -104,16 +101,15 @@ class PI(PolicyIteration):
         super().__init__(env, "coarse", grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
 
     def _steps(self) -> Steps:
-        grid = self.mdp.grid
-        most = _FACTORISED_ON_A_PLANE if grid is not None and grid.ndim <= 2 else _FACTORISED
-        yield from self._factorise() if self.mdp.n_states <= most else self._iterate()
+        plan = self._plan
+        yield from self._factorise() if can_factorise(plan.store) else self._iterate()
         # A linear solver cannot resolve values that are below the rounding error of the largest.
-        if not self._is_within_tolerance() and self.error_bound <= self.tol:
-            self._lower_to_safe_values()
-            for _ in sweep_until_converged(
-                self._arrays, self._discount, self._values, self._tolerance
-            ):
-                self._derived = Derived()
+        if not plan.is_within_tolerance() and plan.error_bound <= plan.tol:
+            problem = plan.store.arrays, plan.discount, plan.values, plan.tolerance
+            lower_to_safe_values(*problem, closed=not plan.store.can_end)
+            plan.set_values(plan.values)
+            for _ in sweep_until_converged(*problem):
+                plan.set_values(plan.values)
 
     def _factorise(self) -> Steps:
         for record in self._algorithm_1(lambda *system: (linalg.spsolve(*system), {})):
@@ -123,14 +119,15 @@ class PI(PolicyIteration):
 
     def _iterate(self) -> Steps:
         """Large factors fill in. So iterate instead, and only as far as the next update needs."""
-        values = self._values
-        closed = not self._store.can_end
-        evaluation = PolicyEvaluation(self._arrays, self._discount, closed)
+        plan = self._plan
+        values = plan.values
+        closed = not plan.store.can_end
+        evaluation = PolicyEvaluation(plan.store.arrays, plan.discount, closed)
         _, residuals = self._improve()
         best = math.inf
         waited = 0
         while waited < _PATIENCE:
-            final = max(self._tolerance.most / 1000, ROUNDING * backup.magnitude(values))
+            final = max(plan.tolerance.most / 1000, ROUNDING * backup.magnitude(values))
             width = backup.Gaps(residuals.min(), residuals.max()).width(closed)
             evaluation.evaluate(
                 self._current_policy(), values, max(width / 50, final), _MOST_SWEEPS
@@ -138,7 +135,7 @@ class PI(PolicyIteration):
             left = evaluation.chain.residuals(values)
             if closed:  # MacQueen: what all residuals share can be removed at once
                 middle = (left.min() + left.max()) / 2
-                values += middle / (1 - self._discount)
+                values += middle / (1 - plan.discount)
                 left -= middle
             changes, residuals = self._improve()
             yield {"residual": math.sqrt(np.square(left).sum()), "policy_changes": changes}

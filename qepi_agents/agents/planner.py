@@ -1,120 +1,121 @@
-"""`Planner`: what VI, SoftVI, PI and QEPI share, around the values that each computes."""
+"""`Planner`: Stable-Baselines3's interface around a `Plan`, for VI, SoftVI, PI and QEPI."""
 
+import copy
 import math
 import time
 import warnings
 from abc import abstractmethod
-from collections.abc import Generator
-from contextlib import closing
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from qepi_agents import storage
-from qepi_agents.agents.predictor import Predictor
 from qepi_agents.agents.refusals import naming_alternatives
-from qepi_agents.agents.validation import QuietPolicy, solve_roughly, validate
-from qepi_agents.bellman import backup
-from qepi_agents.bellman.tolerance import DEFAULT_TOL, ROUNDING, Tolerance
+from qepi_agents.agents.validation import validate
 from qepi_agents.common.base import BaseAgent, Record
 from qepi_agents.common.callbacks import SweepCallbacks
 from qepi_agents.common.normalising import Denormaliser, warm_up
 from qepi_agents.common.vec_env import as_vec_env
+from qepi_agents.common.view import Access, View
 from qepi_agents.errors import ConvergenceWarning, StoppedShort
+from qepi_agents.planning.discounted import DiscountedPlan
+from qepi_agents.planning.loop import MOST_STEPS, Steps, advance, word_shortfall
+from qepi_agents.planning.plan import Plan, Tables
+from qepi_agents.planning.predictor import Predictor
 from qepi_envs.building import LazyModel
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
-from qepi_envs.diagnostics.baselines import Solution
-from qepi_envs.diagnostics.findings import ModelFault, warn_of
-from qepi_envs.diagnostics.model import still_true
-from qepi_envs.errors import check_integer, is_number, require_memory, warn_of_model
+from qepi_envs.diagnostics.findings import Finding, warn_of
+from qepi_envs.diagnostics.model import episodes_may_clear, still_true
+from qepi_envs.errors import check_integer, require_memory
 from qepi_envs.finite import FiniteMDP, mdp_of
-from qepi_envs.mdp.discretizer import UNSEEN, GridDiscretizer, IndexDiscretizer
+from qepi_envs.mdp.discretizer import IndexDiscretizer
 from qepi_envs.mdp.env import as_env
-from qepi_envs.mdp.finite import store_of
-from qepi_envs.mdp.store import Arrays, Store
 from qepi_envs.options import Options
 from qepi_envs.origin import Origin
 from qepi_envs.progress import Bar
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT
+from qepi_envs.simulation.step_counter import StepCounter, adding_real_steps
 from qepi_envs.simulation.vector import find_normaliser
 from qepi_envs.task import Task, find_task, move_task
+from qepi_envs.types import Action, EnvLike, Observation, VecEnv
 
-Steps = Generator[Record, None, None]
-
-_MOST_STEPS = 250_000  # per call of learn; enough for a discount of 0.9999
-_FLOAT_LIMIT_EVERY = 256  # steps
+P = TypeVar("P", bound=Plan)
 
 
-@dataclass
-class Derived:
-    """What follows from the values. Each is worked out on demand, and dropped when they change."""
-
-    q: np.ndarray | None = None
-    residual: tuple[float, bool] | None = None
-    error_bound: float | None = None
-    within_tolerance: bool | None = None
-    predictor: Predictor | None = None
-
-
-class Planner(BaseAgent):
+class Planner(BaseAgent, Generic[P]):
     """Solves the MDP of an environment, and acts greedily on the solution.
 
-    An algorithm supplies `_steps`, which advances `_values`. All else is derived from those.
+    An algorithm supplies `_steps`, which advances the values of `_plan`. All else follows.
     """
 
     _load_options = ("to_state",)
     _needs_grid: ClassVar[bool] = False
-    _aims_at_tol = True
-    _validates = True
-    _horizon: int | None = None
-    _model_tolerance: Tolerance | None
 
     def __init__(
         self,
-        env: Any,
-        resolution: str,
-        grid: Any,
-        repeat: int,
-        gamma: float | None,
-        tol: float | None,
-        seed: int | None,
-        verbose: int,
-        tensorboard_log: str | None,
+        env: EnvLike | Task,
+        resolution: str = "coarse",
+        grid: int | Sequence[int] | None = None,
+        repeat: int = 1,
+        gamma: float | None = None,
+        tol: float | None = None,
+        seed: int | None = None,
+        verbose: int = 0,
+        tensorboard_log: str | None = None,
     ) -> None:
         """`resolution` says which of an environment's default grids the algorithm can afford."""
         super().__init__(seed, verbose, tensorboard_log)
+        self._counter = StepCounter()
+        self._warned_of: LazyModel | None = None
         kind = "grid" if self._needs_grid else "any"
         options = Options(grid, repeat, seed=self.seed or 0, resolution=resolution, kind=kind)
-        with naming_alternatives(env):
+        with self._modelling(env):
             task = env if isinstance(env, Task) else find_task(env, options)
-        task.check_options(options)
-        self._use_task(task)
-        if gamma is None:
-            builtin = task.origin.find_builtin()
-            gamma = builtin.gamma if builtin else DEFAULT_GAMMA
-        self._check_gamma(gamma)
-        if tol is not None and not (is_number(tol) and 0 < tol < math.inf):
-            raise ValueError(f"tol must be a positive number, got {tol!r}.")
-        self._gamma = float(gamma)
-        self._given_tol = None if tol is None else float(tol)
-        self._discount = self._gamma**task.discretizer.repeat  # for one transition of the model
-        self._learned_values: np.ndarray | None = None
-        self._policy: np.ndarray | None = None  # for the algorithms that keep one
-        self._derived = Derived()
-        if task.model is not None:
-            with naming_alternatives(task.env):
+            task.check_options(options)
+            if gamma is None:
+                builtin = task.origin.find_builtin()
+                gamma = builtin.gamma if builtin else DEFAULT_GAMMA
+            self._plan = self._make_plan(task, gamma, tol)
+            if task.model is not None:
                 self._require_memory(task.model.bytes_to_build)
+        self._use_normaliser(find_normaliser(task.env))
 
     def __repr__(self) -> str:
-        shape = "x".join(map(str, self._task.discretizer.shape))
+        shape = "x".join(map(str, self._plan.discretizer.shape))
         return f"<{type(self).__name__}: {shape} states, {self.num_timesteps} steps>"
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        vars(twin).update(_plan=copy.copy(self._plan), _counter=copy.copy(self._counter))
+        return twin
+
+    # What an algorithm supplies
 
     @abstractmethod
     def _steps(self) -> Steps:
-        """Advance `_values` by one sweep or policy update per record, until there is no need."""
+        """Advance the plan by one sweep or policy update per record, until there is no need."""
+
+    def _make_plan(self, task: Task, gamma: float, tol: float | None) -> P:
+        return cast(P, DiscountedPlan(task, gamma, tol))
+
+    def _steps_expected(self) -> int:
+        """A rough total, for progress bars."""
+        return self._plan.sweeps_expected()
+
+    def _bytes_per_state(self, n_actions: int) -> int:
+        return 8 * (2 + n_actions)
+
+    def _require_memory(self, for_model: int) -> None:
+        discretizer = self._plan.discretizer
+        n_states = math.prod(discretizer.shape)
+        needed = for_model + n_states * self._bytes_per_state(len(discretizer.actions))
+        what = f"{type(self).__name__} on {n_states:,} states"
+        require_memory(needed, what, "Use a smaller grid.")
 
     # Learning
 
@@ -149,23 +150,23 @@ class Planner(BaseAgent):
                 "use_masking=False is not possible, since masks are part of the model. Leave it "
                 "out, or learn on the environment without its masks."
             )
-        limit = _MOST_STEPS
+        limit = MOST_STEPS
         if total_timesteps is not None:
             limit = check_integer("total_timesteps", total_timesteps, least=0)
         began = time.perf_counter()
         callbacks = SweepCallbacks(callback)
+        plan = self._plan
 
-        env_has_changed = self._task.is_stale()
+        with self._modelling(plan.task.env):
+            env_has_changed = plan.task.is_stale()
         if env_has_changed:
-            self.set_env(self._task.env)
-        with naming_alternatives(self._task.env):
-            # This builds the model, or fails, before anything else changes.
-            in_doubt = self._lazy_model.hold_back(ModelFault.CLIPPED)  # until episodes have run
-            self._lazy_model.get()
-        was_converged = self._aims_at_tol and self.converged
-        if self._learned_values is None:
-            self._start()
-        self._derived = Derived()  # after set_env or load, the action values are another model's
+            self.set_env(plan.task.env)
+        findings = self._new_findings()  # this builds the model, or fails, before anything changes
+        warn_of(each for each in findings if not episodes_may_clear(each))
+        was_converged = plan.aims_at_tol and plan.converged
+        if not plan.has_values:
+            plan.start()
+        plan.set_values(plan.values)  # after set_env or load, the action values are another model's
 
         run_name = tb_log_name or type(self).__name__
         self._warm_up_normaliser()
@@ -177,105 +178,84 @@ class Planner(BaseAgent):
             log_interval=log_interval,
             tb_log_name=run_name,
         )
-        try:
-            if not was_converged:
-                self._run(limit, callbacks, log_interval, progress_bar or self.verbose == 1)
-        except StoppedShort as reason:
-            if not self.converged:
-                warnings.warn(self._stopped_short(reason), ConvergenceWarning, stacklevel=2)
-        visited: list[Any] = []
-        if self.converged:  # else real episodes would show the solver's error too
-            is_new = env_has_changed or not was_converged
-            visited = self._validate(is_new)
-            if is_new and log_interval and self.ep_info_buffer:
-                self.dump_logs()
-        warn_of(still_true(in_doubt, self._task.discretizer, visited))
+        if not was_converged:
+            self._solve(limit, callbacks, log_interval, progress_bar or self.verbose == 1)
+        is_new = env_has_changed or not was_converged
+        self._validate(is_new, list(filter(episodes_may_clear, findings)))
+        if plan.converged and is_new and log_interval and self.ep_info_buffer:
+            self.dump_logs()
         callbacks.training_end()
         if self.verbose:
             print(f"{self!r} error_bound {self.error_bound:.3g}")
         return self
 
-    def _start(self) -> None:
-        """Values start at their lower bound."""
-        floor = self._tolerance.floor
-        self._learned_values = np.full(self.mdp.n_states, floor)
-        if -floor * ROUNDING > self.tol * (1 - self._discount):
-            _warn_of_outlier(self._arrays.rewards.max(axis=1))
-
-    def _warm_up_normaliser(self) -> None:
-        normaliser = find_normaliser(self._task.env)
-        if normaliser is not None and self._task.single is not None:
-            warm_up(normaliser, self._task.single, self._task.discretizer)
-
-    def _run(
+    def _solve(
         self, limit: int, callbacks: SweepCallbacks, log_interval: int | None, show_bar: bool
     ) -> None:
-        bar = Bar(desc=type(self).__name__, unit=" steps", disable=not show_bar)
-        reason = "float64 can do no better. Raise tol, or lower gamma."
-        with closing(self._steps()) as steps, bar:
-            for count in range(1, limit + 1):
-                self._derived = Derived()
-                record = next(steps, None)
-                if record is None:
-                    break
-                self.num_timesteps += 1
-                self.history.append({"step": self.num_timesteps, **record})
-                bar.update()
-                if log_interval and self.num_timesteps % log_interval == 0:
-                    self._log(record)
-                if callbacks and not callbacks.sweep(self.history[-1]):
-                    return
-                if count % _FLOAT_LIMIT_EVERY == 0 and self._at_float_limit():
-                    break
-            else:
-                reason = f"it reached the limit of {limit:,} steps. Call learn again to go on."
-        if self._aims_at_tol:
-            raise StoppedShort(reason)
+        name = type(self).__name__
+        try:
+            with Bar(desc=name, unit=" steps", disable=not show_bar) as bar:
+                on_step = partial(self._on_step, callbacks, log_interval, bar)
+                advance(self._plan, self._steps(), limit, on_step)
+        except StoppedShort as reason:
+            if not self.converged:
+                shortfall = word_shortfall(self._plan, reason)
+                warnings.warn(f"{name} {shortfall}", ConvergenceWarning, stacklevel=3)
 
-    def _steps_expected(self) -> int:
-        """A rough total for progress bars: the sweeps that a plain contraction would take."""
-        return math.ceil(max(1, -math.log(self._tolerance.most)) / (1 - self._discount))
+    def _on_step(
+        self, callbacks: SweepCallbacks, log_interval: int | None, bar: Bar, record: Record
+    ) -> bool:
+        self.num_timesteps += 1
+        self.history.append({"step": self.num_timesteps, **record})
+        bar.update()
+        if log_interval and self.num_timesteps % log_interval == 0:
+            self._log(record)
+        return not callbacks or callbacks.sweep(self.history[-1])
 
-    def _stopped_short(self, reason: StoppedShort) -> str:
-        stopped = f"{type(self).__name__} stopped with error_bound {self.error_bound:.3g}"
-        if self.error_bound > self.tol:
-            return f"{stopped}, above tol {self.tol:g}: {reason}"
-        return f"{stopped}, which may be too large to rank actions of small value: {reason}"
-
-    def _validate(self, is_new: bool) -> list[Any]:
-        """Returns the observations of the real episodes that it ran."""
-        if self._task.single is None or not self._validates:
-            return []
-        solution = Solution(
-            policy=QuietPolicy(self._predictor),
-            values=self._values,
-            floor=min(float(self._values.min()), self._tolerance.floor if self.gamma < 1 else 0),
-            gamma=self.gamma,
-            horizon=self._horizon,
-            sigma=self._widest_blur(),
-            solve=solve_roughly,
-            rebuild=self._lazy_model.rebuild,
-        )
-        episodes = validate(self._task, solution, self._denormaliser, is_new)
+    def _validate(self, is_new: bool, in_doubt: list[Finding]) -> None:
+        """Warn of what real episodes show, and of the findings `in_doubt` that they leave."""
+        plan = self._plan
+        with adding_real_steps(self._counter):
+            # Short of convergence, real episodes would show the solver's error too.
+            checked = validate(plan, self._denormaliser, is_new) if plan.converged else None
+        episodes, findings = checked or ([], [])
         for episode in episodes:
             self._note_episode(episode.total, len(episode))
-        return [observation for episode in episodes for observation in episode.observations]
+        visited = [observation for episode in episodes for observation in episode.observations]
+        warn_of([*findings, *still_true(in_doubt, plan.discretizer, visited)])
 
-    def _widest_blur(self) -> float:
-        """The largest sigma of any smoothing, in grid cells."""
-        return 0.0
+    def _new_findings(self) -> list[Finding]:
+        """Those of the model's checks, the first time that this agent uses that model."""
+        model = self._plan.model
+        with self._modelling(self._plan.task.env):
+            findings = [] if model is self._warned_of else model.findings
+        self._warned_of = model
+        return findings
+
+    @contextmanager
+    def _modelling(self, env: EnvLike) -> Iterator[None]:
+        """For work that may step a copy of `env`, or refuse it."""
+        with naming_alternatives(env), adding_real_steps(self._counter):
+            yield
+
+    def _warm_up_normaliser(self) -> None:
+        task = self._plan.task
+        normaliser = find_normaliser(task.env)
+        if normaliser is not None and task.single is not None:
+            with adding_real_steps(self._counter):
+                warm_up(normaliser, task.single, task.discretizer)
 
     # Acting
 
     def predict(
         self,
-        observation: Any,
+        observation: Observation,
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
         *,
         action_masks: Any = None,
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Action, Any]:
         """The greedy action, and `state`. On a grid, the action values are interpolated first.
 
         Args:
@@ -288,9 +268,9 @@ class Planner(BaseAgent):
         """
         if self._denormaliser is not None:
             observation = self._denormaliser(observation)
-        return self._predictor(observation, state, episode_start, action_masks)
+        return self._plan.predictor(observation, state, episode_start, action_masks)
 
-    def action_values(self, observation: Any) -> np.ndarray:
+    def action_values(self, observation: Observation) -> np.ndarray:
         """The values that `predict` ranks: one per action number, or a row of them per observation.
 
         An action that the state lacks has -inf, and an observation that was never seen has NaN.
@@ -301,34 +281,19 @@ class Planner(BaseAgent):
         """
         if self._denormaliser is not None:
             observation = self._denormaliser(observation)
-        return self._predictor.read(self._q, observation)
+        return self._plan.predictor.read(self._plan.q, observation)
 
-    @property
-    def _predictor(self) -> Predictor:
-        if self._derived.predictor is None:
-            discretizer = self._task.discretizer
-            has_none = isinstance(discretizer, GridDiscretizer) and discretizer.to_state is None
-            if has_none and "to_state" in self._task.origin.hooks:
-                raise RuntimeError(
-                    "This agent needs your to_state function, which a file cannot hold. "
-                    "Load it with load(path, to_state=...), or with its GridMDPWrapper as env."
-                )
-            self._derived.predictor = self._make_predictor()
-        return self._derived.predictor
-
-    def _make_predictor(self) -> Predictor:
-        return Predictor(self._task.discretizer, self._q)
-
-    # What is being solved
+    # The problem, and its solution so far
 
     @property
     def mdp(self) -> FiniteMDP:
         """The model that the agent solves, built on first use."""
-        return mdp_of(self._lazy_model)
+        warn_of(self._new_findings())
+        return mdp_of(self._plan.model)
 
     @property
     def gamma(self) -> float:
-        return self._gamma
+        return self._plan.gamma
 
     @gamma.setter
     def gamma(self, value: float) -> None:
@@ -336,7 +301,7 @@ class Planner(BaseAgent):
 
     @property
     def tol(self) -> float:
-        return self._given_tol or DEFAULT_TOL
+        return self._plan.tol
 
     @tol.setter
     def tol(self, value: float) -> None:
@@ -348,217 +313,87 @@ class Planner(BaseAgent):
             f"save(path), then {type(self).__name__}.load(path, env, {option}={value!r}).learn()."
         )
 
-    def _check_gamma(self, gamma: float) -> None:
-        if not (is_number(gamma) and 0 <= gamma < 1):
-            raise ValueError(
-                f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}. At 1 values "
-                "can grow for ever: try 0.999, or VI with horizon=, which allows 1."
-            )
-
-    def _require_memory(self, for_model: int) -> None:
-        n_states = math.prod(self._task.discretizer.shape)
-        needed = for_model + n_states * self._bytes_per_state(len(self._task.discretizer.actions))
-        what = f"{type(self).__name__} on {n_states:,} states"
-        require_memory(needed, what, "Use a smaller grid.")
-
-    def _bytes_per_state(self, n_actions: int) -> int:
-        return 8 * (2 + n_actions)
-
-    @property
-    def _lazy_model(self) -> LazyModel:
-        if self._task.model is None:
-            raise RuntimeError(
-                "This agent was loaded without an environment, so it has no model. "
-                "Pass env to load, or call set_env(env)."
-            )
-        return self._task.model
-
-    @property
-    def _store(self) -> Store:
-        return store_of(self.mdp)
-
-    @property
-    def _arrays(self) -> Arrays:
-        return self._store.arrays
-
-    @property
-    def _tolerance(self) -> Tolerance:
-        if self._model_tolerance is None:
-            self._model_tolerance = backup.tolerance_for(
-                self._arrays, self._discount, self._given_tol
-            )
-        return self._model_tolerance
-
-    # The solution so far
-
     @property
     def values(self) -> np.ndarray:
         """A copy of the state values, in the grid's shape."""
-        return self._values.reshape(self._task.discretizer.shape).copy()
+        return self._plan.values.reshape(self._plan.discretizer.shape).copy()
 
     @property
     def q_values(self) -> np.ndarray:
         """The action values, read-only: the grid's shape, and then an axis of actions."""
-        view = self._q.reshape(*self._task.discretizer.shape, -1)
+        view = self._plan.q.reshape(*self._plan.discretizer.shape, -1)
         view.flags.writeable = False
         return view
 
     @property
     def greedy_actions(self) -> np.ndarray:
         """The best action number in each state. Exact ties go to the action that does least."""
-        discretizer = self._task.discretizer
-        return discretizer.greedy(self._make_predictor().table(0)).reshape(discretizer.shape)
+        return self._plan.greedy_actions().reshape(self._plan.discretizer.shape)
 
     @property
     def error_bound(self) -> float:
         """No value is further than this from the solution: max |TV - V| / (1 - gamma^repeat)."""
-        if self._derived.error_bound is None:
-            if self._learned_values is None or self._task.model is None:
-                return math.inf
-            self._derived.error_bound = self._find_error_bound()
-        return self._derived.error_bound
+        return self._plan.error_bound
 
     @property
     def converged(self) -> bool:
         """`error_bound <= tol`. If `tol` was left out, small values must be more exact still."""
-        if self.error_bound > self.tol:
-            return False
-        if self._given_tol:
-            return True
-        if self._derived.within_tolerance is None:
-            has_model = self._task.model is not None
-            self._derived.within_tolerance = has_model and self._is_within_tolerance()
-        return self._derived.within_tolerance
+        return self._plan.converged
 
-    @property
-    def _values(self) -> np.ndarray:
-        if self._learned_values is None:
-            raise RuntimeError("The agent has not learned anything yet. Call learn() first.")
-        return self._learned_values
-
-    @property
-    def _q(self) -> np.ndarray:
-        if self._derived.q is None:
-            self._derived.q = self._find_q(self._values)
-        return self._derived.q
-
-    def _find_q(self, values: np.ndarray) -> np.ndarray:
-        table = np.empty(self._arrays.rewards.shape)
-        return backup.action_values(self._arrays, self._discount, values, table)
-
-    def _residual(self) -> tuple[float, bool]:
-        """The largest Bellman residual, and whether each is within its state's tolerance."""
-        if self._derived.residual is None:
-            self._derived.residual = self._find_residual()
-        return self._derived.residual
-
-    def _find_residual(self) -> tuple[float, bool]:
-        return backup.residual(self._arrays, self._discount, self._values, self._tolerance)
-
-    def _find_error_bound(self) -> float:
-        largest, _ = self._residual()
-        return largest / (1 - self._discount) + self._rounding_error()
-
-    def _is_within_tolerance(self) -> bool:
-        _, is_within = self._residual()
-        return is_within
-
-    def _rounding_error(self) -> float:
-        """What float64 may hide from the residual: no smaller bound can be certified."""
-        return ROUNDING * backup.magnitude(self._values) / (1 - self._discount)
-
-    def _at_float_limit(self) -> bool:
-        limit = 4 * self._rounding_error()
-        aim = self._tolerance.most / (0.95 * (1 - self._discount))  # undoes `Tolerance.given`
-        return limit > aim / 10 and self.error_bound <= max(limit, aim)
-
-    def _lower_to_safe_values(self) -> None:
-        """Shift the values below the solution, so that further sweeps converge from below.
-
-        Where no episode ends, solvers add a constant to all values. Its error can swamp the small
-        differences between values that are near their lower bound.
-        """
-        if not self._tolerance.share:
-            return
-        values = self._values
-        floor = self._tolerance.floor
-        bound = self._residual()[0] / (1 - self._discount)
-        if not self._store.can_end and values.min() - floor < 20 * bound:
-            values -= bound
-        np.maximum(values, floor, out=values)
-        self._derived = Derived()
+    def _view(self) -> View:
+        return View(
+            self._algorithm(),
+            self._plan.task.origin,
+            has_learned=self._plan.has_values,
+            normalise=self._denormaliser.normalise if self._denormaliser else None,
+            real_steps=self._counter.real_steps,
+            access=_access_to(self._plan.task.model),
+            policy=self._plan,
+        )
 
     # The environment
 
     @property
     def observation_space(self) -> spaces.Space:
-        return self._task.discretizer.observation_space
+        return self._plan.discretizer.observation_space
 
     @property
     def action_space(self) -> spaces.Space:
-        return self._task.discretizer.action_space
+        return self._plan.discretizer.action_space
 
     @property
-    def _given_env(self) -> Any:
-        return self._task.env
+    def _given_env(self) -> EnvLike | None:
+        return self._plan.task.env
 
-    def _make_vec_env(self) -> Any:
-        if self._task.env is None and self._task.model is not None:  # a bare MDP
+    def _make_vec_env(self) -> VecEnv:
+        if self._given_env is None and self._plan.task.model is not None:  # a bare MDP
             return as_vec_env(gym.wrappers.TimeLimit(as_env(self.mdp), STEPS_WITHOUT_LIMIT))
         return super()._make_vec_env()
 
-    def _adopt_env(self, env: Any) -> None:
-        before = self._task.discretizer
-        task = move_task(self._task, env)
-        after = task.discretizer
-        if self._learned_values is not None:
-            self._derived = Derived(q=self._q)  # the agent acts as before until it learns again
-            if isinstance(before, IndexDiscretizer) and isinstance(after, IndexDiscretizer):
-                self._renumber(before.states_of(after.keys.tolist()), reached=after.keys > 0)
-        self._use_task(task)
+    def _adopt_env(self, env: EnvLike) -> None:
+        with adding_real_steps(self._counter):
+            self._plan.move_to(move_task(self._plan.task, env))
+        self._use_normaliser(find_normaliser(self._given_env))
 
-    def _use_task(self, task: Task) -> None:
-        self._task = task
-        self._model_tolerance = None
-        normaliser = find_normaliser(task.env)
-        self._denormaliser = None if normaliser is None else self._undoing(normaliser)
-
-    def _undoing(self, normaliser: Any) -> Denormaliser:
-        return Denormaliser(normaliser, rounds=isinstance(self._task.discretizer, IndexDiscretizer))
-
-    def _renumber(self, earlier: np.ndarray, reached: np.ndarray) -> None:
-        """A new enumeration may find the states in another order, or find others."""
-        is_new = earlier == UNSEEN
-        # A state that was never reached has no actions, and is worth 0.
-        new_values = np.where(reached, self._values.min(), 0)
-        self._learned_values = np.where(is_new, new_values, self._values[earlier])
-        self._derived.q = np.where(is_new[:, None], self._values[:, None], self._q[earlier])
-        if self._policy is not None:
-            self._policy = self._policy[earlier]
+    def _use_normaliser(self, source: Any) -> None:
+        """`source` is a VecNormalize, the scales that a file kept of one, or None."""
+        rounds = isinstance(self._plan.discretizer, IndexDiscretizer)
+        self._denormaliser = None if source is None else Denormaliser(source, rounds)
 
     # Files
 
     def _options(self) -> dict[str, Any]:
-        return {"gamma": self.gamma, "tol": self._given_tol, **super()._options()}
+        return self._plan.options() | super()._options()
 
-    def _parameters(self) -> dict[str, np.ndarray]:
-        if self._learned_values is None:
-            return {}
-        policy = {} if self._policy is None else {"policy": self._policy}
-        return {"values": self._values, "q_values": self._q, **policy}
+    def _parameters(self) -> Tables:
+        return self._plan.tables()
 
     def _adopt_parameters(self, arrays: Any) -> None:
-        self._use_tables(storage.check_tables(arrays, self._task.discretizer, self._horizon))
-
-    def _use_tables(self, tables: dict[str, np.ndarray]) -> None:
-        self._learned_values = tables.get("values")
-        self._policy = tables.get("policy")
-        self._derived = Derived(q=tables.get("q_values"))
+        plan = self._plan
+        plan.set_tables(storage.check_tables(arrays, plan.discretizer, plan.horizon))
 
     def _description(self) -> tuple[Origin, storage.Tabular]:
-        stages = len(self._parameters().get("scores", ()))
-        details = storage.Tabular(self._task.discretizer, self.error_bound, self.converged, stages)
-        return self._task.origin, details
+        return self._plan.task.origin, self._plan.details()
 
     @classmethod
     def _saved_env(cls, saved: storage.Saved, **load_options: Any) -> Task:
@@ -567,35 +402,37 @@ class Planner(BaseAgent):
         return task.with_to_state(load_options.get("to_state"))
 
     def _restore(self, saved: storage.Saved) -> None:
-        assert isinstance(saved.details, storage.Tabular)
+        self._plan.restore(saved)
         super()._restore(saved)
-        if saved.scales:
-            self._denormaliser = self._undoing(saved.scales)
-        self._use_tables(saved.arrays)
-        changed = {
-            name for name, value in self._options().items() if saved.options.get(name) != value
-        }
-        if saved.arrays and changed.isdisjoint({"gamma", "sigma", "truncate"}):
-            self._derived.error_bound = saved.details.error_bound
-            if "tol" not in changed:
-                self._derived.within_tolerance = saved.details.converged
+        self._use_normaliser(saved.scales or None)
+
+
+def solve(planner: Planner, start: np.ndarray | None = None) -> None:
+    """`learn` without its checks, for a caller that judges the model and the policy itself.
+
+    `start` holds a value for each state to begin from, under a discounted criterion.
+    """
+    plan = planner._plan  # noqa: SLF001  # for this package alone
+    if start is not None:
+        plan.set_values(np.array(start, float).ravel())
+    with planner._modelling(plan.task.env):  # noqa: SLF001
+        plan.model.get()
+    if not plan.has_values:
+        plan.start()
+    planner._warm_up_normaliser()  # noqa: SLF001
+    planner._solve(MOST_STEPS, SweepCallbacks(None), log_interval=None, show_bar=False)  # noqa: SLF001
+
+
+def _access_to(model: LazyModel | None) -> Access:
+    if model is None or model.options is None:
+        return Access.TABLE
+    if not model.is_vectorised:
+        return Access.SIMULATOR
+    return Access.DYNAMICS if model.options.dynamics else Access.PHYSICS
 
 
 def task_of(planner: Planner) -> Task:
-    return planner._task  # noqa: SLF001  # for this package alone
-
-
-def learn_unvalidated(planner: Planner) -> None:
-    """For a caller that runs real episodes of its own."""
-    planner._validates = False  # noqa: SLF001  # for this package alone
-    try:
-        planner.learn()
-    finally:
-        del planner._validates  # noqa: SLF001
-
-
-def model_of(planner: Planner) -> LazyModel:
-    return planner._lazy_model  # noqa: SLF001  # for this package alone
+    return planner._plan.task  # noqa: SLF001  # for this package alone
 
 
 def options_of(planner: Planner) -> dict[str, Any]:
@@ -603,16 +440,4 @@ def options_of(planner: Planner) -> dict[str, Any]:
 
 
 def predictor_of(planner: Planner) -> Predictor:
-    """It takes the environment's own observations, even under VecNormalize."""
-    return planner._predictor  # noqa: SLF001  # for this package alone
-
-
-def _warn_of_outlier(best_rewards: np.ndarray) -> None:
-    state = int(best_rewards.argmin())
-    others = np.abs(best_rewards[best_rewards > 1e-6 * best_rewards[state]])
-    if others.any():
-        warn_of_model(
-            f"The best reward of state {state} is {best_rewards[state]:.3g}, so large that float64 "
-            "loses the other states' values beside it. If that state is only to be avoided, make "
-            "it terminal with rewards of 0, and give the actions that lead to it a reward of -inf."
-        )
+    return planner._plan.predictor  # noqa: SLF001  # for this package alone

@@ -8,13 +8,14 @@ from functools import partial
 from typing import Any, Never
 
 from qepi_agents.agents.pi import PolicyIteration
-from qepi_agents.agents.planner import Steps
-from qepi_agents.bellman.backup import margin_for
-from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.errors import StoppedShort
+from qepi_agents.planning.loop import Steps
 from qepi_agents.qubo import paper, refine, resources
 from qepi_agents.qubo.forecast import forecast
 from qepi_agents.qubo.options import QEPIOptions
+from qepi_envs.bellman.backup import margin_for
+from qepi_envs.bellman.tolerance import Tolerance
+from qepi_envs.mdp.finite import store_of
 from qepi_envs.task import Task
 
 _RECORDED = (
@@ -96,8 +97,8 @@ class QEPI(PolicyIteration):
             is_loaded=isinstance(env, Task),
         )
         self._annealer = self._qubo.annealer
-        self._aims_at_tol = self._qubo.refining
         super().__init__(env, "coarse", grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
+        self._plan.aims_at_tol = self._qubo.refining
 
     @property
     def sampler_calls(self) -> int:
@@ -113,7 +114,8 @@ class QEPI(PolicyIteration):
 
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
-        return resources.estimate(self._store, self._discount, self._tolerance, self._qubo)
+        plan = self._plan
+        return resources.estimate(store_of(self.mdp), plan.discount, plan.tolerance, self._qubo)
 
     def _steps(self) -> Steps:
         blank = {"step": 0, **dict.fromkeys(_RECORDED, 0)}
@@ -122,29 +124,31 @@ class QEPI(PolicyIteration):
                 yield record | self._annealer.unrecorded_bill()
 
     def _follow_paper(self) -> Steps:
-        store = self._store
+        plan = self._plan
+        store = plan.store
         n_bits = self._qubo.n_bits
         annealer = self._annealer
-        encoding = paper.encoding_for(store, self._discount, n_bits, self._qubo.value_range)
+        encoding = paper.encoding_for(store, plan.discount, n_bits, self._qubo.value_range)
         paper.reserve(annealer, store.n_states * n_bits)
         annealer.begin(store.n_states * n_bits, self._steps_expected)
         solve = partial(paper.anneal_system, encoding, annealer, self._rng)
         warned = False
         for record in itertools.islice(self._algorithm_1(solve), self._steps_expected()):
-            warned = warned or paper.warn_if_clipped(self._values, encoding, store, self._discount)
+            warned = warned or paper.warn_if_clipped(plan.values, encoding, store, plan.discount)
             yield record
 
     def _refine(self) -> Steps:
+        plan = self._plan
         _, residuals = self._improve()
-        if residuals.min() < -self._tolerance.most:  # too high for a new model: values only rise
-            self._start()
+        if residuals.min() < -plan.tolerance.most:  # too high for a new model: values only rise
+            plan.start()
             _, residuals = self._improve()
-        store = self._store
+        store = plan.store
         n_bits = self._qubo.given_bits
-        rounds = refine.Refinement(store, self._discount, n_bits, self._annealer, self._rng)
-        ahead = partial(forecast, store, self._discount, self._values, self._tolerance)
+        rounds = refine.Refinement(store, plan.discount, n_bits, self._annealer, self._rng)
+        ahead = partial(forecast, store, plan.discount, plan.values, plan.tolerance)
         self._annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
-        limits = self._tolerance.at(self._values)
+        limits = plan.tolerance.at(plan.values)
         while (residuals > limits).any():
             if rounds.stalled:
                 raise StoppedShort(
@@ -152,16 +156,16 @@ class QEPI(PolicyIteration):
                     "values. Try more reads or sweeps, or another sampler."
                 )
             policy = self._current_policy()
-            record = rounds.correct(self._values, policy, residuals, limits)
+            record = rounds.correct(plan.values, policy, residuals, limits)
             if record is not None:
                 changes, residuals = self._improve()
                 yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
-                limits = self._tolerance.at(self._values)
+                limits = plan.tolerance.at(plan.values)
 
     def _margin(self) -> Tolerance:
         if not self._qubo.refining:
             return super()._margin()
-        return margin_for(self._values, self._tolerance)
+        return margin_for(self._plan.values, self._plan.tolerance)
 
     def _steps_expected(self) -> int:
         if self._qubo.refining:
@@ -172,7 +176,7 @@ class QEPI(PolicyIteration):
 
     def _require_memory(self, for_model: int) -> None:
         if not self._qubo.refining:
-            discretizer = self._task.discretizer
+            discretizer = self._plan.discretizer
             paper.require_room(math.prod(discretizer.shape), discretizer.grid, self._qubo.n_bits)
         super()._require_memory(for_model)
 

@@ -6,11 +6,10 @@ from typing import Any
 import click
 
 from qepi_agents import SamplerError
-from qepi_agents.agents.planner import Planner
 from qepi_agents.cli import options
 from qepi_agents.cli.options import AGENTS
 from qepi_agents.cli.output import agent_path
-from qepi_agents.common.base import saved_form
+from qepi_agents.common.view import plan_of, view_of
 
 
 @click.command()
@@ -36,7 +35,7 @@ def train(env: str, algo: str, out: str | None, **given: Any) -> None:
     given = options.for_algorithm(given, algo)
     length = {"total_timesteps": given.pop("timesteps")} if "timesteps" in given else {}
     agent = AGENTS[algo](env, **given)
-    path = agent_path(out, algo, saved_form(agent).origin.env_id or env)
+    path = agent_path(out, algo, view_of(agent).origin.env_id or env)
     try:
         agent.learn(**length, progress_bar=sys.stderr.isatty())
     except (KeyboardInterrupt, SamplerError):
@@ -46,5 +45,6 @@ def train(env: str, algo: str, out: str | None, **given: Any) -> None:
             click.echo(f"Saved what was learned so far to {unfinished}", err=True)
         raise
     agent.save(path)
-    bound = f", error bound {agent.error_bound:.2g}" if isinstance(agent, Planner) else ""
+    plan = plan_of(agent)
+    bound = f", error bound {plan.error_bound:.2g}" if plan else ""
     click.echo(f"Saved {path}: {agent.num_timesteps} steps{bound}")

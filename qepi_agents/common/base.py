@@ -4,7 +4,7 @@ import copy
 import inspect
 import sys
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -20,6 +20,7 @@ from qepi_agents.common.logger import Logger, tensorboard_logger
 from qepi_agents.common.normalising import Denormaliser
 from qepi_agents.common.vec_env import as_vec_env
 from qepi_agents.common.vectors import EnvList
+from qepi_agents.common.view import Viewable
 from qepi_agents.errors import LoadError
 from qepi_envs.errors import brief, check_integer
 from qepi_envs.origin import Origin
@@ -28,7 +29,7 @@ from qepi_envs.simulation.vector import find_normaliser
 Record = dict[str, Any]  # one entry of `history`
 
 
-class BaseAgent(ABC):
+class BaseAgent(Viewable):
     """The logger, the environment, the seed and the files of any agent.
 
     A subclass supplies the algorithm, in `learn` and `predict`, and the abstract methods that say

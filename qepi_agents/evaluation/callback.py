@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qepi_agents.agents.planner import Planner
+from qepi_agents.common.base import BaseAgent
 from qepi_agents.errors import import_extra
 from qepi_agents.evaluation import rollouts
 from qepi_agents.evaluation.fairness import check_model_in_training, check_planner
@@ -32,7 +32,7 @@ class RegretCallback(BaseCallback):
 
     def __init__(
         self,
-        planner: Planner,
+        planner: BaseAgent,
         env: Any,
         *,
         eval_freq: int = 10_000,

@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from qepi_agents.agents.planner import Planner, predictor_of, task_of
-from qepi_agents.agents.validation import QuietPolicy
-from qepi_agents.common.base import BaseAgent
 from qepi_agents.common.normalising import is_fresh
+from qepi_agents.common.view import Access, plan_of, view_of
 from qepi_agents.evaluation.rollouts import own_normaliser
+from qepi_agents.planning.plan import Plan
+from qepi_agents.planning.predictor import QuietPolicy
 from qepi_envs.diagnostics.environments import find_unlike
 from qepi_envs.errors import brief
 from qepi_envs.mdp.observations import leaf_spaces
@@ -34,17 +34,19 @@ ENV_DIFFERS = (
 )
 
 
-def check_planner(planner: Any, env: gym.Env) -> None:
-    if not isinstance(planner, Planner):
+def check_planner(planner: object, env: gym.Env) -> Plan:
+    plan = plan_of(planner)
+    if plan is None:
         raise TypeError(
             f"planner must be a VI, SoftVI, PI or QEPI agent, whose tables price each action; got "
             f"{brief(planner)}. The order is regret(policy, planner, env), and "
             "RegretCallback(planner, env)."
         )
-    predictor_of(planner)  # fails if it has learned nothing
+    plan.predictor  # noqa: B018  # fails if it has learned nothing
     for name in ("observation_space", "action_space"):
         if difference := _difference("planner", planner, env, name):
             raise ValueError(difference)
+    return plan
 
 
 def check_policy(policy: Any, env: gym.Env) -> list[str]:
@@ -73,9 +75,9 @@ def check_model_in_training(model: Any, env: gym.Env) -> None:
         raise ValueError(notes[0])
 
 
-def check_env(planner: Planner, env: gym.Env) -> list[str]:
+def check_env(plan: Plan, env: gym.Env) -> list[str]:
     """A note, if `env` is not what the planner learned on."""
-    task = task_of(planner)
+    task = plan.task
     learned = task.single
     if learned is not None and (odd := set(wrapper_names(learned)) ^ set(wrapper_names(env))):
         names = " or ".join(sorted(odd))
@@ -85,7 +87,7 @@ def check_env(planner: Planner, env: gym.Env) -> list[str]:
         if learned is None and env.spec and not task.origin.is_made_like(env):
             learned = task.origin.remake()
         if learned is not None and learned.unwrapped is not env.unwrapped:
-            policy = QuietPolicy(predictor_of(planner))
+            policy = QuietPolicy(plan.predictor)
             unlike = find_unlike(
                 learned,
                 [env],
@@ -106,14 +108,15 @@ def check_actions(episodes: list[Episode], space: gym.Space) -> None:
 
 def trains_on(policy: Any, env: gym.Env) -> bool:
     """Whether to step `env` would cut into the episodes of the policy's training."""
-    if isinstance(policy, Planner) or not hasattr(policy, "get_env"):  # planners never step theirs
+    view = view_of(policy)
+    if (view and view.access is not Access.STEPS) or not hasattr(policy, "get_env"):
         return False
     return any(each.unwrapped is env.unwrapped for each in getattr(policy.get_env(), "envs", ()))
 
 
 def normaliser_for(policy: Any, offered: Any) -> tuple[Any, list[str]]:
     """The policy's VecNormalize, or else the one `offered` with the environment; and any note."""
-    if isinstance(policy, BaseAgent):  # it carries its statistics
+    if view_of(policy):  # it carries its statistics
         return None, []
     own = own_normaliser(policy)
     steps = getattr(policy, "num_timesteps", 0)

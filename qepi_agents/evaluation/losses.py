@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qepi_agents.agents.predictor import Predictor
+from qepi_agents.planning.predictor import Predictor
 from qepi_envs.simulation.runner import Episode
 
 

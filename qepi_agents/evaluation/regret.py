@@ -1,13 +1,12 @@
 """`regret`: runs a policy and a planner on the same seeds, and accounts for the gap."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, options_of, predictor_of, task_of
+from qepi_agents.common.base import BaseAgent
 from qepi_agents.evaluation import fairness, rollouts
 from qepi_agents.evaluation.losses import step_losses, value_left
 from qepi_agents.evaluation.result import Mistake, Regret, figure, word_worst
@@ -15,15 +14,16 @@ from qepi_envs.simulation.evaluator import Paired
 from qepi_envs.simulation.runner import Episode, Runner
 from qepi_envs.simulation.simulator import Simulator
 from qepi_envs.simulation.vector import find_normaliser
+from qepi_envs.types import EnvLike, PolicyLike, VecEnv
 
 _AGREEMENT = 0.1  # the share by which the losses may miss the gap without a note
 _MORE = "regret with more episodes would tell."
 
 
 def regret(
-    policy: Any,
-    planner: Planner,
-    env: Any,
+    policy: PolicyLike,
+    planner: BaseAgent,
+    env: EnvLike,
     n_episodes: int = 100,
     seed: int = 0,
     *,
@@ -45,10 +45,12 @@ def regret(
     with rollouts.opened(env) as single:
         on_copy = fairness.trains_on(policy, single)
         normaliser = find_normaliser(env)
-        return Comparison(policy, planner, single, seeds, max_steps, normaliser, on_copy).result()
+        return RegretAccounts(
+            policy, planner, single, seeds, max_steps, normaliser, on_copy
+        ).result()
 
 
-class Comparison:
+class RegretAccounts:
     """Runs the episodes of both, pair by pair, and prices the policy's steps.
 
     `offered` is the VecNormalize that came with `env`, if any.
@@ -56,20 +58,19 @@ class Comparison:
 
     def __init__(
         self,
-        policy: Any,
-        planner: Planner,
+        policy: PolicyLike,
+        planner: BaseAgent,
         env: gym.Env,
         seeds: range,
         max_steps: int | None,
-        offered: Any,
+        offered: VecEnv | None,
         on_copy: bool,
     ) -> None:
-        fairness.check_planner(planner, env)
+        self._plan = plan = fairness.check_planner(planner, env)
         normaliser, self._notes = fairness.normaliser_for(policy, offered)
         self._notes += fairness.check_policy(policy, env)
-        self._env_notes = fairness.check_env(planner, env)
-        self._planner = planner
-        self._task = task_of(planner)
+        self._env_notes = fairness.check_env(plan, env)
+        self._task = plan.task
         with ExitStack() as stack:
             runner = Runner(env)
             if on_copy:
@@ -79,9 +80,9 @@ class Comparison:
             )
             fairness.check_actions(self.of_policy, env.action_space)
             self.of_planner = list(rollouts.run_episodes(planner, runner, seeds, max_steps))
-        self._by_step = [step_losses(each, predictor_of(planner)) for each in self.of_policy]
+        self._by_step = [step_losses(each, plan.predictor) for each in self.of_policy]
         # Two equally good actions may differ by this much.
-        self._error = 2 * min(planner.error_bound, planner.tol) + 1e-12
+        self._error = 2 * min(plan.error_bound, plan.tol) + 1e-12
 
     def result(self) -> Regret:
         policy = rollouts.summarise(self.of_policy)
@@ -107,8 +108,8 @@ class Comparison:
             word_worst(self._task, mistakes),
         )
 
-    def _discounted(self, by_step: Any) -> float:
-        return float(self._planner.gamma ** np.arange(len(by_step)) @ by_step)
+    def _discounted(self, by_step: Sequence[float] | np.ndarray) -> float:
+        return float(self._plan.gamma ** np.arange(len(by_step)) @ by_step)
 
     def _discounted_returns(self, episodes: list[Episode]) -> np.ndarray:
         return np.array([self._discounted([step.reward for step in each]) for each in episodes])
@@ -141,7 +142,6 @@ class Comparison:
         self, gaps: np.ndarray, losses: np.ndarray, is_explained: bool
     ) -> Iterator[str]:
         """By the performance difference lemma, the two have the same mean if the model is right."""
-        options = options_of(self._planner)
         opening = "The losses disagree with the gap"
         allowed = max(_AGREEMENT * max(abs(gaps.mean()), abs(losses.mean())), self._error)
         # The model's values also count what would have come after the time limit.
@@ -149,9 +149,9 @@ class Comparison:
         remaining = Paired(losses, gaps + beyond)
         unexplained = abs(remaining.gain)
         chance = remaining.margin(0.99)
-        if options.get("method") == "paper":
+        if not self._plan.aims_at_tol:
             yield "The paper's method has rough values, so its losses may be far off. Use VI."
-        elif not self._planner.converged:
+        elif not self._plan.converged:
             yield "The planner has not converged, so its losses may be far off. Let it learn on."
         elif abs(Paired(losses, gaps).gain) <= allowed or is_explained:
             return
@@ -163,29 +163,29 @@ class Comparison:
                 f"expects there accounts for {figure(abs(beyond.mean()))} of the difference."
             )
         elif unexplained > chance:
-            yield f"{opening}, so take them as rough. {self._likely_cause(options)}"
+            yield f"{opening}, so take them as rough. {self._likely_cause()}"
         elif self._task.discretizer.grid is not None:  # its error looks like chance
-            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause(options)}"
+            yield f"{opening}, perhaps by chance: {_MORE} {self._likely_cause()}"
         else:
             yield f"Chance can explain the difference between losses and gap: {_MORE}"
 
     def _beyond_the_end(self, episodes: list[Episode]) -> np.ndarray:
-        gamma = self._planner.gamma
-        predictor = predictor_of(self._planner)
+        gamma = self._plan.gamma
+        predictor = self._plan.predictor
         return np.array([gamma ** len(each) * value_left(each, predictor) for each in episodes])
 
-    def _likely_cause(self, options: dict[str, Any]) -> str:
+    def _likely_cause(self) -> str:
         discretizer = self._task.discretizer
         if self._task.is_stale():
             return fairness.ENV_DIFFERS
-        if any(options.get("sigma", ())):
+        if self._plan.blur:
             return "SoftVI's values are blurred: use VI as the planner."
         if discretizer.repeat > 1:
             return (
                 f"The planner's values are of actions repeated for {discretizer.repeat} steps: "
                 "leave repeat out."
             )
-        if horizon := options.get("horizon"):
+        if horizon := self._plan.horizon:
             lengths = [len(each) for each in self.of_policy if not each[-1].terminated]
             if any(length != horizon for length in lengths):
                 return f"The planner's horizon of {horizon} steps is not the episodes' time limit."

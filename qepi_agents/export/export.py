@@ -7,11 +7,12 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents import storage
-from qepi_agents.agents.planner import Planner
-from qepi_agents.common.base import BaseAgent, normaliser_of, saved_form
+from qepi_agents.common.base import BaseAgent
+from qepi_agents.common.view import view_of
 from qepi_agents.export.graph import Graph, NotExportable, Signature
 from qepi_agents.export.linear import linear_policy
 from qepi_agents.export.tables import planner_policy
+from qepi_agents.linear.model import ActorCritic
 from qepi_agents.storage.paths import writing
 from qepi_envs.errors import brief
 from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
@@ -31,23 +32,28 @@ def export_onnx(agent: BaseAgent, path: storage.Target) -> None:
         agent: One of our agents that has learned.
         path: A path or a binary buffer. `.onnx` is added to a path with no suffix.
     """
-    if not isinstance(agent, BaseAgent):
+    view = view_of(agent)
+    if view is None:
         raise TypeError(
             f"export_onnx takes one of our agents, and then a path; got {brief(agent)}. For a "
             "network of Stable-Baselines3, use torch.onnx."
         )
-    saved = saved_form(agent)
-    if not saved.arrays:
+    if not view.has_learned:
         raise RuntimeError("The agent has not learned anything yet. Call learn() first.")
     inputs = _signature(agent.observation_space)
     graph = Graph()
     numbers = graph.Reshape(graph.cast("observation", np.float64), [-1, math.prod(inputs[1])])
-    if isinstance(agent, Planner):
-        action = planner_policy(graph, numbers, agent)
-    else:
-        action = linear_policy(graph, numbers, saved)
+    if view.needs_masks:
+        raise NotExportable("it learned with action masks, and needs them to act legally")
+    if view.plan is not None:
+        action = planner_policy(graph, numbers, view.plan)
+    elif isinstance(view.policy, ActorCritic):
+        both = agent.observation_space, agent.action_space
+        action = linear_policy(graph, numbers, view.policy, *both)
         _warn_of_outer_scaling(agent)
-    about = saved.algorithm + (f" on {saved.origin.env_id}" if saved.origin.env_id else "")
+    else:
+        raise NotExportable("its policy is neither a table nor linear in features")
+    about = view.algorithm + (f" on {view.origin.env_id}" if view.origin.env_id else "")
     content = graph.serialise(inputs, action, _signature(agent.action_space), about)
     with writing(path, ".onnx") as file:
         file.write(content)
@@ -63,13 +69,13 @@ def _signature(space: spaces.Space) -> Signature:
 
 def _warn_of_outer_scaling(agent: BaseAgent) -> None:
     """An approximate agent takes such a wrapper for a part of its environment."""
-    names = set(saved_form(agent).origin.changed_by)
+    names = set(view_of(agent).origin.changed_by)
     if (venv := agent._given_env) is not None:  # noqa: SLF001  # `get_env` may fail to wrap it
         *outer, bare = vector_layers(venv)
         inner = (layer for env in getattr(bare, "envs", ()) for layer in layers(env))
         names |= {type(layer).__name__ for layer in (*outer, *inner)}
     normaliser = agent.get_vec_normalize_env()
-    if normaliser_of(agent) or not (normaliser and normaliser.norm_obs):
+    if view_of(agent).normalise or not (normaliser and normaliser.norm_obs):
         names.discard("VecNormalize")
     for name in names & {"NormalizeObservation", "VecNormalize"}:
         warnings.warn(

@@ -3,28 +3,19 @@
 import numpy as np
 from gymnasium import spaces
 
-from qepi_agents import storage
-from qepi_agents.export.graph import Graph, NotExportable, Tensor
-from qepi_agents.linear.encoder import Encoder
+from qepi_agents.export.graph import Graph, Tensor
 from qepi_agents.linear.features import CLIP, Features
 from qepi_agents.linear.model import ActorCritic
 from qepi_agents.linear.policies import GaussianPolicy, choice_counts
 from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
 
 
-def linear_policy(graph: Graph, numbers: Tensor, saved: storage.Saved) -> Tensor:
-    """From a row of numbers for each observation to the environment's actions."""
-    assert isinstance(saved.details, storage.Linear)
-    if saved.details.masked:
-        raise NotExportable("it learned with action masks, and needs them to act legally")
-    space = saved.action_space
-    n_inputs = Encoder(saved.observation_space).size
-    blank = ActorCritic.untrained(
-        n_inputs, space, saved.options["features"], np.random.default_rng(0)
-    )
-    policy = blank.with_arrays(saved.arrays).policy
-
-    features = _features(graph, _encode(graph, numbers, saved.observation_space), policy.features)
+def linear_policy(
+    graph: Graph, numbers: Tensor, model: ActorCritic, observed: spaces.Space, space: spaces.Space
+) -> Tensor:
+    """From a row of numbers for each observation to the environment's actions, of `space`."""
+    policy = model.policy
+    features = _features(graph, _encode(graph, numbers, observed), policy.features)
     outputs = graph.Add(graph.MatMul(features, policy.weights[1:]), policy.weights[0])
     if isinstance(policy, GaussianPolicy):
         actions = _means(graph, outputs, policy, space)

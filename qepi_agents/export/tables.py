@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, options_of, task_of
 from qepi_agents.export.graph import Graph, NotExportable, Tensor
+from qepi_agents.planning.plan import Plan
 from qepi_envs.classic_control.angles import as_state_map
 from qepi_envs.errors import ModelError
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer, IndexDiscretizer
@@ -16,19 +16,18 @@ from qepi_envs.mdp.state_map import Axis
 _MOST_CELLS = 10**7  # of a lookup table
 
 
-def planner_policy(graph: Graph, numbers: Tensor, planner: Planner) -> Tensor:
+def planner_policy(graph: Graph, numbers: Tensor, plan: Plan) -> Tensor:
     """From a row of numbers for each observation to the environment's actions."""
-    task = task_of(planner)
+    task = plan.task
     discretizer = task.discretizer
-    if "horizon" in options_of(planner):
+    if plan.horizon:
         raise NotExportable("it has a horizon, so its actions depend on the step of the episode")
     if "to_state" in task.origin.hooks:
         raise NotExportable("it reads observations with your to_state function, which is Python")
     if isinstance(discretizer, GridDiscretizer):
-        q = planner.q_values.reshape(discretizer.grid.size, -1)
-        choices = _interpolate(graph, _points(graph, numbers, discretizer), discretizer, q)
+        choices = _interpolate(graph, _points(graph, numbers, discretizer), discretizer, plan.q)
     else:
-        choices = _look_up(graph, numbers, discretizer, planner.greedy_actions.ravel())
+        choices = _look_up(graph, numbers, discretizer, plan.greedy_actions())
     return graph.Gather(discretizer.actions.astype(discretizer.action_space.dtype), choices)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qepi_agents.agents.planner import Planner, options_of, predictor_of
-from qepi_agents.common.base import BaseAgent, normaliser_of, saved_form
+from qepi_agents.common.base import BaseAgent
+from qepi_agents.common.view import view_of
+from qepi_agents.planning.plan import Plan
 from qepi_envs.mdp.actions import list_actions
 from qepi_envs.simulation.masks import joined, read_masks
 
@@ -38,11 +39,11 @@ class Teacher(ABC):
 class ValueTeacher(Teacher):
     """A planner, whose action values also say which other actions are nearly as good."""
 
-    def __init__(self, planner: Planner) -> None:
-        super().__init__(planner)
-        self._predictor = predictor_of(planner)
+    def __init__(self, agent: BaseAgent, plan: Plan) -> None:
+        super().__init__(agent)
+        self._predictor = plan.predictor
         self.actions = self._predictor.discretizer.actions
-        self.gamma = None if "horizon" in options_of(planner) else planner.gamma
+        self.gamma = None if plan.horizon else plan.gamma
 
     def label(self, observation: Any, t: int, mask: Any) -> np.ndarray:
         return self._within(mask, self._predictor.scores(observation, t))
@@ -53,9 +54,10 @@ class ActionTeacher(Teacher):
 
     def __init__(self, agent: BaseAgent) -> None:
         super().__init__(agent)
-        if not saved_form(agent).arrays:
+        view = view_of(agent)
+        if not view.has_learned:
             raise RuntimeError("The agent has not learned anything yet. Call learn() first.")
-        self._normalise = normaliser_of(agent) or (lambda observation: observation)
+        self._normalise = view.normalise or (lambda observation: observation)
         space = agent.action_space
         self.actions = None if isinstance(space, spaces.Box) else list_actions(space, None)
 
@@ -70,4 +72,5 @@ class ActionTeacher(Teacher):
 
 
 def teacher_of(agent: BaseAgent) -> Teacher:
-    return ValueTeacher(agent) if isinstance(agent, Planner) else ActionTeacher(agent)
+    plan = view_of(agent).plan
+    return ValueTeacher(agent, plan) if plan else ActionTeacher(agent)

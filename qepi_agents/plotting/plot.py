@@ -11,7 +11,7 @@ from qepi_agents.agents.planner import Planner, task_of
 from qepi_agents.common.base import saved_form
 from qepi_agents.evaluation import rollouts
 from qepi_agents.evaluation.naming import axis_names
-from qepi_agents.evaluation.regret import Comparison
+from qepi_agents.evaluation.regret import RegretAccounts
 from qepi_agents.plotting.board import board_of, plot_board
 from qepi_agents.plotting.layout import layout_of
 from qepi_agents.plotting.line import plot_line
@@ -102,11 +102,11 @@ def plot(
 
 def _comparison(
     policy: Any, agent: Planner, env: gym.Env | None, offered: Any, seed: int
-) -> Comparison:
+) -> RegretAccounts:
     if env is None:
         raise ValueError("The policy must be run, and this agent has no environment. Pass env.")
     seeds = rollouts.episode_seeds(_EPISODES, seed)
-    return Comparison(policy, agent, env, seeds, _max_steps(env), offered, on_copy=True)
+    return RegretAccounts(policy, agent, env, seeds, _max_steps(env), offered, on_copy=True)
 
 
 def _max_steps(env: gym.Env) -> int:

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from qepi_agents.bellman import backup
-from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.qubo.refine import Layout
+from qepi_envs.bellman import backup
+from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp.store import Store
 
 _DRY_ROUNDS = 2000  # the rest is extrapolated

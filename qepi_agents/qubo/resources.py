@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.bellman import backup
-from qepi_agents.bellman.tolerance import Tolerance
 from qepi_agents.qubo.blocks import form_blocks
 from qepi_agents.qubo.encoding import gram, sparsity
 from qepi_agents.qubo.forecast import forecast
 from qepi_agents.qubo.options import QEPIOptions
 from qepi_agents.qubo.refine import Layout
+from qepi_envs.bellman import backup
+from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp.store import Store
 
 # The largest complete graphs that fit on chips with typical defects. A real chip may differ.

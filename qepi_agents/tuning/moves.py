@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qepi_agents.agents.planner import model_of, options_of
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.trials import Outcome
 from qepi_envs.building import LazyModel
@@ -78,10 +77,10 @@ class Neighbours:
     def __init__(self, outcome: Outcome, fixed: set[str]) -> None:
         self._outcome = outcome
         self._fixed = fixed
-        self._lazy_model = model_of(outcome.agent)
+        self._lazy_model = outcome.plan.model
         self._discretizer = discretizer = self._lazy_model.discretizer
         self._episode_length = int(outcome.sample.evaluation.lengths.max())
-        self.horizon = options_of(outcome.agent).get("horizon")
+        self.horizon = outcome.plan.horizon
         self.noisy = self._lazy_model.get().noisy
         self.cost = Cost.of(self._lazy_model, self.noisy, self.horizon)
         self._grid: Grid | None = None  # unless its states are all that there are
@@ -150,7 +149,7 @@ class Neighbours:
     def _of_actions(self, first: Outcome) -> Iterator[Move]:
         space = self._discretizer.action_space
         levels = action_levels(space, self._discretizer.actions)
-        at_first = action_levels(space, model_of(first.agent).discretizer.actions)
+        at_first = action_levels(space, first.plan.discretizer.actions)
         if levels is None or at_first is None:
             return
 

@@ -5,7 +5,6 @@ Returns do not rise steadily with the states, so one level step is no plateau.
 
 from collections import Counter
 
-from qepi_agents.agents.planner import task_of
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.vi import VI
 from qepi_agents.tuning.candidate import Candidate, written
@@ -200,7 +199,7 @@ class PlannerSearch:
         allowed = self._steps_left
         if move.keeps_model:
             candidate = outcome.candidate.changed(move.changes)  # with nothing more written out
-            task = task_of(outcome.agent) if allowed > 0 else None
+            task = outcome.plan.task if allowed > 0 else None
         else:
             if not (is_last_look or move.saves_steps):
                 left_for_moves = _ALL_MOVES * self._trials.budget - self._steps_of_moves

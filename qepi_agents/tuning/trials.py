@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.agents.approx_base import OWN_ENVS, ApproxAgent
-from qepi_agents.agents.planner import Planner, learn_unvalidated, model_of, predictor_of, task_of
-from qepi_agents.agents.validation import QuietPolicy
+from qepi_agents.agents.planner import Planner, solve
+from qepi_agents.common.view import plan_of
 from qepi_agents.errors import ConvergenceWarning
 from qepi_agents.evaluation.rollouts import Evaluation
+from qepi_agents.planning.plan import Plan
+from qepi_agents.planning.predictor import QuietPolicy
 from qepi_agents.tuning.candidate import Candidate
 from qepi_agents.tuning.episodes import Episodes, Sample
 from qepi_envs.diagnostics.model import still_true
@@ -65,6 +67,13 @@ class Outcome:
     sample: Sample
     prediction_holds: bool
     warnings: list[Warning]  # of its model and of its learning, which were held back
+
+    @property
+    def plan(self) -> Plan:
+        """That of a planner's trial."""
+        plan = plan_of(self.agent)
+        assert plan is not None
+        return plan
 
     @property
     def mean(self) -> float:
@@ -128,7 +137,8 @@ class Trials:
     def lay_out(self, candidate: Candidate, most_steps: int, **internal: Any) -> Task | None:
         """A planner's task, from which a grid's cost is known before it is built."""
         with self._attempt(candidate, most_steps):
-            return task_of(self._planner(candidate, **internal))
+            plan = plan_of(self._planner(candidate, **internal))
+            return plan.task if plan else None
         return None
 
     def run(
@@ -140,7 +150,7 @@ class Trials:
                 agent: Any = self._train_approx(candidate)
             else:
                 agent = self._planner(candidate, task)
-                learn_unvalidated(agent)
+                solve(agent)
             self.counter.limit = self.budget - self._episode_steps
             sample = self.episodes.run(agent, self.episodes.search_seeds)
             self._episode_steps = max(self._episode_steps, sample.steps)
@@ -185,15 +195,14 @@ class Trials:
     ) -> Outcome:
         states = predicted = None
         holds = False
-        if isinstance(agent, Planner):
-            states = agent.mdp.n_states
-            predicted, holds = _predict(agent, sample)
-            model = model_of(agent)
-            findings = still_true(model.findings, model.discretizer, sample.observations)
+        if plan := plan_of(agent):
+            states = plan.store.n_states
+            predicted, holds = _predict(plan, sample)
+            findings = still_true(plan.model.findings, plan.discretizer, sample.observations)
             held = [*(ModelWarning(str(each)) for each in findings), *held]
         trial = self._record(candidate, states, evaluation=sample.evaluation, predicted=predicted)
         outcome = Outcome(trial, candidate, agent, sample, holds, held)
-        if isinstance(agent, Planner):
+        if plan:
             self.best_planner = _better(self.best_planner, outcome)
         else:
             self.best_approx = _better(self.best_approx, outcome)
@@ -234,10 +243,10 @@ def holding_back_messages() -> Iterator[list[warnings.WarningMessage]]:
         logger.removeFilter(drop)
 
 
-def _predict(agent: Planner, sample: Sample) -> tuple[float, bool]:
+def _predict(plan: Plan, sample: Sample) -> tuple[float, bool]:
     """The return that the model predicts, and whether the real one matches it."""
-    model = model_of(agent).get()
-    policy = QuietPolicy(predictor_of(agent))
+    model = plan.model.get()
+    policy = QuietPolicy(plan.predictor)
     length = int(min(model.limits.steps, sample.time_limit))
     predicted = predicted_returns(model.store, policy, sample.starts, length)
     pairs = Paired(sample.evaluation.returns, predicted.mean(axis=1))

@@ -7,7 +7,7 @@ from typing import Any
 
 from qepi_agents.agents.approx_base import ApproxAgent
 from qepi_agents.agents.approx_pi import ApproxPI
-from qepi_agents.agents.planner import Planner, task_of
+from qepi_agents.agents.planner import Planner
 from qepi_agents.agents.vi import VI
 from qepi_agents.dwave.search import paid_category, reachable, samplers_among
 from qepi_agents.samplers.choice import CLOUD
@@ -149,7 +149,7 @@ def _report(env: Any, trials: Trials, stop: Stop) -> Tuning:
             agent.set_env(env)  # in place of the copy, or of the bare sub-environment
     for warning in best.warnings:
         warnings.warn(warning, stacklevel=3)
-    on_grid = isinstance(agent, Planner) and task_of(agent).discretizer.grid is not None
+    on_grid = isinstance(agent, Planner) and best.plan.discretizer.grid is not None
     return Tuning(
         agent=agent,
         options=dict(best.candidate.options),

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import ndimage, sparse
 
 from qepi_agents import PI, QEPI, VI, ConvergenceWarning, SoftVI, evaluate
-from qepi_agents.agents import pi, soft_vi
+from qepi_agents.planning import soft
 from qepi_envs import FiniteMDP, GridMDPWrapper
+from qepi_envs.bellman import solvers
 from tests import oracles
 from tests.oracles import CAR, coarse, error, matrices, random_mdp
 
@@ -55,7 +56,7 @@ def test_random_mdps_against_a_linear_program(
     agent = algorithm(random_mdp(seed, n_states, kind, masked), gamma=gamma)
     optimum = oracles.lp_values(agent.mdp, gamma)
     slack = 1e-10 * np.abs(optimum).max() / (1 - gamma)  # the linear program's own error
-    with mock.patch.object(pi, "_FACTORISED", factorised):
+    with mock.patch.object(solvers, "_FACTORISED", factorised):
         agent.learn(callback=lambda *_: agent.num_timesteps < steps)
         assert np.abs(agent.values - optimum).max() - slack <= agent.error_bound
         agent.learn()
@@ -90,7 +91,7 @@ def test_pi_on_four_axes():
 @coarse
 @pytest.mark.parametrize("costly", [0, np.inf], ids=["float32 changes", "float64"])
 def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
-    monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", costly)
+    monkeypatch.setattr(soft, "_COSTLY_BLUR", costly)
     agent = SoftVI(CAR, grid=(21, 17), sigma=(1.5, 0.6), truncate=3, tol=1e-7).learn()
     values, hops = np.zeros(21 * 17), matrices(agent.mdp)
     for _ in range(2500):
@@ -104,8 +105,8 @@ def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
 @coarse
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1"])
 def test_a_coarse_start_saves_sweeps_and_changes_no_value(env_id, monkeypatch):
-    monkeypatch.setattr(soft_vi, "_COSTLY_BLUR", 0)
-    with mock.patch.object(soft_vi, "_COARSE_SIGMA", np.inf):
+    monkeypatch.setattr(soft, "_COSTLY_BLUR", 0)
+    with mock.patch.object(soft, "_COARSE_SIGMA", np.inf):
         plain = SoftVI(env_id, grid=(91, 77), sigma=(6, 7)).learn()
     started = SoftVI(plain.mdp, sigma=(6, 7)).learn()
     np.testing.assert_allclose(started.values, plain.values, atol=2e-3, rtol=0)

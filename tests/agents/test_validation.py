@@ -107,7 +107,7 @@ def test_the_check_changes_no_result(monkeypatch):
     env.reset(seed=3)
     before = env.unwrapped.state.copy(), env.np_random.bit_generator.state
     checked = QEPI(env, grid=24, seed=0).learn()
-    monkeypatch.setattr(planner, "validate", lambda *_: [])
+    monkeypatch.setattr(planner, "validate", lambda *_: ([], []))
     assert checked.history == QEPI(env, grid=24, seed=0).learn().history
     np.testing.assert_equal((env.unwrapped.state, env.np_random.bit_generator.state), before)
 

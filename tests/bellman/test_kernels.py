@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 from scipy.interpolate import RegularGridInterpolator
 
-from qepi_agents.bellman import backup, blur, soft, sweeps
-from qepi_agents.bellman.tolerance import Tolerance
 from qepi_envs import GridMDPWrapper, compiling
+from qepi_envs.bellman import backup, blur, soft, sweeps
+from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp import lookup
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.grid import Grid

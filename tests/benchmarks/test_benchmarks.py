@@ -34,7 +34,7 @@ from tests.oracles import lp_values
 @pytest.fixture
 def unvalidated(monkeypatch):
     """Tiny grids fail in real episodes, and finding the cause would take most of a test's time."""
-    monkeypatch.setattr(planner, "validate", lambda *_: [])
+    monkeypatch.setattr(planner, "validate", lambda *_: ([], []))
 
 
 def run_tiny(module, folder, *args):

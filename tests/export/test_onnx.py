@@ -30,7 +30,7 @@ unseen = pytest.mark.filterwarnings("ignore:The observation .* was never seen")
 @pytest.fixture(autouse=True)
 def unvalidated(monkeypatch):
     """A poor policy is exported like any other."""
-    monkeypatch.setattr(planner, "validate", lambda *_: [])
+    monkeypatch.setattr(planner, "validate", lambda *_: ([], []))
 
 
 def exported(agent, observations):

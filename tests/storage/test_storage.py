@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from qepi_agents import QEPI, VI, LoadError, SamplerError, SoftVI, evaluate
-from qepi_agents.agents import soft_vi
-from qepi_agents.bellman import backup, sweeps
+from qepi_agents.planning import soft
 from qepi_agents.qubo import correction
 from qepi_agents.storage import archive
 from qepi_envs import GridMDPWrapper, ModelError
+from qepi_envs.bellman import backup, sweeps
 from tests.oracles import CAR, VALUES_4X4, coarse, error
 from tests.toy_envs import HIDDEN_OPTIONS, Drifter, HiddenSlider, halve
 
@@ -73,7 +73,7 @@ def test_tables_wrapper_options_and_unlearned_agents_are_kept():
 def test_ctrl_c_within_a_step_leaves_an_agent_to_save_and_resume(algorithm, monkeypatch):
     module, name = {
         "VI": (sweeps, "sweep_strips"),
-        "SoftVI": (soft_vi, "maximise"),
+        "SoftVI": (soft, "maximise"),
         "PI": (backup, "improve"),
         "QEPI": (correction, "_trim"),
     }[algorithm.__name__]

@@ -1,13 +1,14 @@
 """Cheap baselines. A model that matches the environment can still give a poor policy."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
+from qepi_envs.bellman.solvers import solve, solve_finite_horizon
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.findings import Advice, Better, Finding
 from qepi_envs.extraction.source import action_levels
@@ -28,6 +29,7 @@ from qepi_envs.simulation.snapshots import InPlaceSnapshots
 _MOST_STATES = 2**15  # of a grid that is solved again; a finer one is thinned
 _MOST_STAGES = 500  # of a finite-horizon plan
 _MOST_SCORES = 2**21
+_MOST_SWEEPS = 1500  # for a baseline, which need only be better and not the best
 _LONG_TRANSITION = 8  # cells
 LEAST_CHOICES = 4  # of an action in an episode, below which a repeat is in doubt
 _LEAST_EPISODES = 4
@@ -37,7 +39,7 @@ _MOST_EPISODES = 1000
 
 @dataclass(frozen=True)
 class Solution:
-    """What an agent has learned, and the means to solve its model in other ways."""
+    """What an agent has learned, and the means to build its model in other ways."""
 
     policy: TabularPolicy
     values: np.ndarray
@@ -45,8 +47,6 @@ class Solution:
     gamma: float
     horizon: int | None
     sigma: float  # the widest blur, in cells
-    # Action scores by step, for a model, a discount and a horizon. No agent's values come from it.
-    solve: Callable[[Store, float, int | None], Sequence[np.ndarray]]
     rebuild: Callable[[GridDiscretizer], Store]
 
 
@@ -58,6 +58,14 @@ class Baseline(NamedTuple):
     is_predicted: bool = False  # the model shows that gain as well
     control: TabularPolicy | None = None  # which it must beat too, for the advice to hold
     episodes: int = 2  # to begin with. More for one whose gain depends much on the start
+
+
+def planned_policy(store: Store, gamma: float, horizon: int | None) -> GreedyPolicy:
+    """For a baseline. No agent's values come from it."""
+    if horizon is None:
+        return GreedyPolicy(store.discretizer, [solve(store, gamma, most_sweeps=_MOST_SWEEPS).q])
+    induction = solve_finite_horizon(store, gamma, horizon)
+    return GreedyPolicy(store.discretizer, list(induction.scores[::-1]))
 
 
 def paired_test(
@@ -271,7 +279,7 @@ class Replanner(NamedTuple):
         store = store or self.store
         if isinstance(store, GridStore) and store.n_states > _MOST_STATES:
             store = store.thinned(_affordable(store.grid.shape))
-        policy = GreedyPolicy(store.discretizer, self.solution.solve(store, gamma, horizon))
+        policy = planned_policy(store, gamma, horizon)
         predicted = self._predict(store, policy)
         gain = predicted - self.predicted
         threshold = least_gain * max(abs(predicted), abs(self.predicted))

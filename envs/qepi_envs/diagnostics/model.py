@@ -80,12 +80,17 @@ def check_grid(model: Model, builder: GridBuilder, dynamics: Dynamics) -> Iterat
         yield ModelFault.ONE_SAMPLE()
 
 
+def episodes_may_clear(finding: Finding) -> bool:
+    """Bounds that random episodes leave are no fault, if the learned policy's keep within them."""
+    return finding.kind is ModelFault.CLIPPED
+
+
 def still_true(
     findings: Iterable[Finding], discretizer: Discretizer, observations: list[Any]
 ) -> Iterator[Finding]:
-    """Bounds that random episodes leave are no fault, if the learned policy's keep within them."""
+    """Those that stand, now that the learned policy has met these observations."""
     for finding in findings:
-        if finding.kind is ModelFault.CLIPPED and observations:
+        if episodes_may_clear(finding) and observations:
             assert isinstance(discretizer, GridDiscretizer)
             if discretizer.grid.outside(discretizer.points_of(observations)).mean() <= 0.02:
                 continue

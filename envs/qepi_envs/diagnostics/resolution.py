@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qepi_envs.diagnostics.baselines import Baseline, Solution
+from qepi_envs.diagnostics.baselines import Baseline, Solution, planned_policy
 from qepi_envs.diagnostics.findings import Advice, Better
 from qepi_envs.extraction.grid.resizing import (
     continuous_axes,
@@ -44,8 +44,7 @@ def finer_grid(
 
     def policy_on(other: Grid) -> GreedyPolicy:
         store = solution.rebuild(replace(discretizer, grid=other))
-        tables = solution.solve(store, solution.gamma, solution.horizon)
-        return GreedyPolicy(store.discretizer, tables)
+        return planned_policy(store, solution.gamma, solution.horizon)
 
     if shares.prod() < 1 / 3:
         wanted = np.maximum(4 * shares, _ENOUGH_CELLS / np.array(grid.shape))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qepi_envs.mdp.draft import DraftSolution
+from qepi_envs.extraction.draft import DraftSolution
 from qepi_envs.mdp.store import Store
 from qepi_envs.simulation.dynamics import HiddenState
 from qepi_envs.simulation.simulator import TimeLimits

@@ -57,10 +57,10 @@ class Store(ABC):
     def draw(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A successor for each pair of a state and an action, or -1 where the episode ends."""
 
-    def without(self, masked: np.ndarray) -> Self:
-        """The same model, with a reward of -inf for these pairs. Their transitions are kept."""
+    def with_rewards(self, rewards: np.ndarray) -> Self:
+        """The same transitions, with these rewards."""
         other = copy.copy(self)
-        other.rewards = np.where(masked, -np.inf, self.rewards).astype(self.rewards.dtype)
+        other.rewards = np.array(rewards, self.rewards.dtype, order="C")
         other.rewards.flags.writeable = False
         vars(other).pop("arrays", None)  # cached, with the old rewards
         return other

@@ -98,7 +98,7 @@ class Physics(Dynamics):
     function: Callable[[np.ndarray, Any], Outcomes]
 
     def _step(self, states: np.ndarray, action: Any) -> Outcomes:
-        count_steps(len(states) // BATCHED_PER_STEP)
+        count_steps(0, other_work=len(states) // BATCHED_PER_STEP)
         return self.function(states, action)
 
 
@@ -109,7 +109,7 @@ class UserDynamics(Dynamics):
     function: DynamicsFunction
 
     def _step(self, states: np.ndarray, action: Any) -> Outcomes:
-        count_steps(len(states) // BATCHED_PER_STEP)
+        count_steps(0, other_work=len(states) // BATCHED_PER_STEP)
         try:
             result = self.function(states.copy(order="K"), action)  # it may work in place
         except ModelError:

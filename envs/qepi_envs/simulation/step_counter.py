@@ -24,7 +24,8 @@ class OutOfSteps(BaseException):
 @dataclass
 class StepCounter:
     limit: float = math.inf
-    steps: int = 0
+    steps: int = 0  # against the limit, where other work counts too
+    real_steps: int = 0  # calls of an environment's `step`
 
 
 _current: ContextVar[StepCounter | None] = ContextVar("step counter", default=None)
@@ -39,9 +40,22 @@ def counting(counter: StepCounter) -> Iterator[StepCounter]:
         _current.reset(token)
 
 
-def count_steps(steps: int) -> None:
+@contextmanager
+def adding_real_steps(total: StepCounter) -> Iterator[None]:
+    """Add the block's real steps to `total`. A counter that is already in use goes on counting."""
+    with counting(_current.get() or StepCounter()) as counter:
+        before = counter.real_steps
+        try:
+            yield
+        finally:
+            total.real_steps += counter.real_steps - before
+
+
+def count_steps(steps: int, other_work: int = 0) -> None:
+    """Call it before the steps are taken. `other_work` is in steps that would take as long."""
     if counter := _current.get():
-        counter.steps += steps
+        counter.steps += steps + other_work
+        counter.real_steps += steps
         if counter.steps > counter.limit:
             raise OutOfSteps
 
@@ -51,11 +65,11 @@ def map_counting(
 ) -> Generator[R, None, None]:
     """`map_on`, with each job's steps counted as its result arrives: alike on any executor."""
     with closing(map_on(executor, partial(_with_steps, function), items)) as results:
-        for result, steps in results:
-            count_steps(steps)
+        for result, counter in results:
+            count_steps(counter.real_steps, other_work=counter.steps - counter.real_steps)
             yield result
 
 
-def _with_steps(function: Callable[[T], R], item: T) -> tuple[R, int]:
+def _with_steps(function: Callable[[T], R], item: T) -> tuple[R, StepCounter]:
     with counting(StepCounter()) as counter:
-        return function(item), counter.steps
+        return function(item), counter

@@ -160,7 +160,7 @@ def test_whole_numbers_shown_as_a_share_and_as_a_circle_get_a_vertex_each():
             turn = math.tau * self.hour / 7
             return np.float32([math.sin(turn), math.cos(turn), self.level / 3, self.price])
 
-    grid = VI(Tank())._task.discretizer.grid
+    grid = VI(Tank())._plan.discretizer.grid
     assert (grid.shape[:2], grid.low[:2], grid.high[:2], grid.periodic) == (
         (8, 4),
         (0, 0),

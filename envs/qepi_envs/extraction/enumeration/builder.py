@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qepi_envs.extraction.draft import DraftSolution
 from qepi_envs.extraction.enumeration.aliasing import Aliasing, find_aliasing, is_deterministic
 from qepi_envs.extraction.enumeration.budget import Budget
 from qepi_envs.extraction.enumeration.counts import TransitionCounts
@@ -13,7 +14,6 @@ from qepi_envs.extraction.enumeration.search import FIRST_SAMPLES, Search
 from qepi_envs.extraction.model import Model, SamplingLoss
 from qepi_envs.extraction.source import Source
 from qepi_envs.mdp.discretizer import IndexDiscretizer
-from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.simulation.constants import Constants, StaleSnapshots
 from qepi_envs.simulation.copying import CopyError
 from qepi_envs.simulation.dynamics import HiddenState

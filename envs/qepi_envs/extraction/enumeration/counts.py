@@ -10,9 +10,9 @@ from gymnasium import spaces
 from scipy import sparse
 
 from qepi_envs.errors import ModelError, brief
+from qepi_envs.extraction.draft import DraftSolution
 from qepi_envs.extraction.enumeration.budget import Budget
 from qepi_envs.mdp.discretizer import IndexDiscretizer
-from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.mdp.observations import (
     has_nan,
     is_float_box,

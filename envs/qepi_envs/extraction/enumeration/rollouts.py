@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from qepi_envs.extraction.draft import DraftSolution
 from qepi_envs.extraction.enumeration.counts import USUAL_SAMPLES, TransitionCounts
-from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.simulation.common_random_numbers import first_noise
 from qepi_envs.simulation.generators import common_noise, restoring
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator

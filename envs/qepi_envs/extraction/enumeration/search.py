@@ -51,7 +51,7 @@ class Search:
         while resets < least + 20 * len(self.depths):  # enough to meet each, if all are as likely
             resets += 1
             if resets > least:
-                count_steps(1)  # or endless starts would be beyond any budget
+                count_steps(0, other_work=1)  # or endless starts would be beyond any budget
             simulator.reset()
             state = self.counts.number(simulator.observation)
             self.counts.starts[state] += 1

@@ -13,12 +13,12 @@ from gymnasium import spaces
 
 from qepi_envs.classic_control import find_builtin
 from qepi_envs.errors import ModelError
+from qepi_envs.extraction.draft import DraftSolution
 from qepi_envs.extraction.grid.layout import integer_axes
 from qepi_envs.extraction.inference.state import InferredState
 from qepi_envs.extraction.model import Model
 from qepi_envs.extraction.source import Source
 from qepi_envs.mdp.discretizer import GridDiscretizer
-from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.mdp.observations import Bounds
 from qepi_envs.options import Options
 from qepi_envs.progress import Progress

@@ -208,7 +208,8 @@ class GridBuilder:
         if not dynamics.is_exact:
             all_equal = np.ptp(store.rewards) == 0 and not store.can_end
             masked = dynamics.masked(discretizer.grid)
-            store = store if masked is None else store.without(masked)
+            if masked is not None:
+                store = store.with_rewards(np.where(masked, -np.inf, store.rewards))
             return replace(model, store=store, all_policies_equal=all_equal)
         builtin = find_builtin(self.source.env)
         assert builtin is not None

@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, sparse
 
+from qepi_envs.extraction.draft import DraftSolution
 from qepi_envs.extraction.grid.transitions import Transitions
 from qepi_envs.extraction.model import Model, SamplingLoss
 from qepi_envs.mdp.discretizer import GridDiscretizer
-from qepi_envs.mdp.draft import DraftSolution
 from qepi_envs.mdp.table_store import TableStore
 from qepi_envs.progress import FOR_A_GRID, Progress
 from qepi_envs.simulation.common_random_numbers import first_noise

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qepi_agents.bellman.backup import STRIP, STRIP_BITS, residual, sweep_strips
-from qepi_agents.bellman.tolerance import Tolerance
+from qepi_envs.bellman.backup import STRIP, STRIP_BITS, residual, sweep_strips
+from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.compiling import kernel
 from qepi_envs.mdp.store import ENDED, Arrays, GridArrays
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qepi_agents.bellman.backup import action_values
+from qepi_envs.bellman.backup import action_values
 from qepi_envs.mdp.store import Arrays
 
 _TIE = 1e-13  # actions tie if they differ by less than this share of the best value

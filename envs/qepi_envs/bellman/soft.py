@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.bellman.backup import action_values
-from qepi_agents.bellman.blur import blur
+from qepi_envs.bellman.backup import action_values
+from qepi_envs.bellman.blur import blur
 from qepi_envs.compiling import in_parts, kernel
 from qepi_envs.mdp.store import Arrays
 

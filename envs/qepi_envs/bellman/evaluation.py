@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from qepi_agents.bellman.backup import Gaps, expected, reads
-from qepi_agents.bellman.mixing import Mixer
+from qepi_envs.bellman.backup import Gaps, expected, reads
+from qepi_envs.bellman.mixing import Mixer
 from qepi_envs.compiling import copy_run, in_parts, inline, lean_kernel, threads_pay
 from qepi_envs.mdp.store import Arrays, GridArrays, TableArrays
 

@@ -13,6 +13,7 @@ from qepi_envs.mdp.discretizer import (
     not_finite,
 )
 from qepi_envs.mdp.lookup import NOT_FINITE, best_action, best_actions
+from qepi_envs.mdp.observations import quick_key
 from qepi_envs.simulation.masks import read_masks
 
 
@@ -168,3 +169,25 @@ class HorizonPredictor(Predictor):
 
     def _stage(self, t: Any) -> Any:
         return np.clip(self._horizon - t, 1, len(self._stages)) - 1
+
+
+class QuietPolicy:
+    """The agent's own `predict`, with no warning of unseen observations."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+        self._is_lookup = not (
+            predictor.discretizer.grid or isinstance(predictor, HorizonPredictor)
+        )
+        self._chosen: dict[Any, Any] = {}
+
+    def act(self, observation: Any, t: int) -> Any:
+        if not (self._is_lookup and isinstance(observation, int | np.generic | np.ndarray)):
+            return self._predictor.quietly(observation, t)
+        key = quick_key(observation)
+        if key not in self._chosen:
+            self._chosen[key] = self._predictor.quietly(observation, t)
+        return self._chosen[key]
+
+    def table(self, t: int) -> np.ndarray:
+        return self._predictor.table(t)

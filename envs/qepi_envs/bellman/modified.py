@@ -4,9 +4,9 @@ from collections.abc import Generator
 
 import numpy as np
 
-from qepi_agents.bellman.backup import greedy_sweep
-from qepi_agents.bellman.evaluation import PolicyEvaluation
-from qepi_agents.bellman.tolerance import ROUNDING
+from qepi_envs.bellman.backup import greedy_sweep
+from qepi_envs.bellman.evaluation import PolicyEvaluation
+from qepi_envs.bellman.tolerance import ROUNDING
 from qepi_envs.mdp.store import Arrays, TableArrays
 
 _PATIENCE = 20  # policy updates without a new best

@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 from numba.extending import overload
 
-from qepi_agents.bellman.tolerance import FAINT, FAINT_SHARE, ROUNDING, Tolerance
+from qepi_envs.bellman.tolerance import FAINT, FAINT_SHARE, ROUNDING, Tolerance
 from qepi_envs.compiling import NO_COUNTING, OPTIONS, in_parts, inline, lean_kernel
 from qepi_envs.mdp.store import ENDED, Arrays, GridArrays, TableArrays
 

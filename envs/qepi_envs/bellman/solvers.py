@@ -1,0 +1,162 @@
+"""Solving a model and evaluating a policy, as plain functions. `gamma` is for one real step."""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from qepi_envs.bellman import backup, modified
+from qepi_envs.bellman.induction import Induction
+from qepi_envs.bellman.sweeps import sweep_in_place, sweep_until_converged
+from qepi_envs.bellman.tolerance import ROUNDING, Tolerance
+from qepi_envs.mdp.store import Arrays, Store, TableArrays
+
+Sweeps = Generator[tuple[int, float], None, float | None]
+
+_SWEEPS_IN_PLACE = 24  # full ones, before modified policy iteration takes over
+_MOST_SWEEPS = 250_000  # enough for a discount of 0.9999
+_LEAST_STATES = 1024  # a sweep of fewer takes hardly less time, so small models get more sweeps
+_FACTORISED = 1000  # states, at most
+_FACTORISED_ON_A_PLANE = 10_000
+_EVALUATION_ERROR = 1e-10  # as a share of the largest value that the rewards allow
+
+
+class Solved(NamedTuple):
+    values: np.ndarray
+    q: np.ndarray
+    converged: bool
+
+
+def solve(
+    store: Store,
+    gamma: float,
+    tol: float | None = None,
+    start: np.ndarray | None = None,
+    most_sweeps: int = _MOST_SWEEPS,
+) -> Solved:
+    """The optimal values, V = max_a [r + gamma P V], to within `tol` as `VI` understands it.
+
+    It begins at `start`, or at a lower bound, and gives up after the work of `most_sweeps`.
+    """
+    model = store.arrays
+    discount = gamma**store.discretizer.repeat
+    tolerance = backup.tolerance_for(model, discount, tol)
+    values = np.full(store.n_states, tolerance.floor) if start is None else np.array(start, float)
+    sweeps = value_iteration(model, discount, values, not store.can_end, tolerance)
+    _exhaust(sweeps, most_sweeps, len(values))
+    q = backup.action_values(model, discount, values, np.empty(store.rewards.shape))
+    return Solved(values, q, backup.residual(model, discount, values, tolerance)[1])
+
+
+def solve_finite_horizon(store: Store, gamma: float, horizon: int) -> Induction:
+    """The best actions for each number of steps that are left, by backward induction."""
+    induction = Induction.start(horizon, *store.rewards.shape)
+    for _ in range(horizon):
+        induction.advance(store.arrays, gamma**store.discretizer.repeat)
+    return induction
+
+
+def evaluate_policy(store: Store, policy: np.ndarray, gamma: float) -> np.ndarray:
+    """A policy's values, V = r + gamma P V. `policy` is as for `markov_chain`, and legal."""
+    chances, rewards = markov_chain(store, policy)
+    discount = gamma**store.discretizer.repeat
+    if can_factorise(store):
+        identity = sparse.eye_array(store.n_states, format="csr")
+        return linalg.spsolve(identity - discount * chances, rewards)
+
+    # A chain is a model with one action.
+    bounds = chances.indptr.astype(np.uint64)
+    targets = chances.indices.astype(np.uint32)
+    chain = TableArrays(rewards[:, None], targets, chances.data, bounds[:-1], bounds[1:])
+    chain.rewards.flags.writeable = False  # as a store's are, so that no kernel is compiled again
+    share = max(_EVALUATION_ERROR, 4 * ROUNDING / (1 - discount))
+    limit = share * backup.magnitude(rewards)
+    tolerance = Tolerance(most=limit, least=limit)
+    values = np.zeros(store.n_states)
+    closed = bool(chances.sum(axis=1).min() > 1 - 1e-12)
+    _exhaust(value_iteration(chain, discount, values, closed, tolerance), _MOST_SWEEPS, len(values))
+    residual, _ = backup.residual(chain, discount, values, tolerance)
+    if residual > 2 * limit:
+        raise RuntimeError(
+            f"The policy's values did not converge at gamma={gamma}: they may still be off by "
+            f"{residual / (1 - discount):.3g}. Lower gamma."
+        )
+    return values
+
+
+def markov_chain(store: Store, policy: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """P and r of a policy: an action number for each state, or a row of action probabilities."""
+    if policy.ndim == 1:
+        states = np.arange(store.n_states)
+        return store.rows(states, policy).astype(float), store.rewards[states, policy].astype(float)
+    states, actions = np.nonzero(policy)
+    shape = store.n_states, len(states)
+    mixing = sparse.csr_array((policy[states, actions], (states, np.arange(len(states)))), shape)
+    return mixing @ store.rows(states, actions), mixing @ store.rewards[states, actions]
+
+
+def can_factorise(store: Store) -> bool:
+    """Whether a policy's linear system is small enough for LU, whose factors fill in."""
+    grid = store.discretizer.grid
+    on_a_plane = grid is not None and grid.ndim <= 2
+    return store.n_states <= (_FACTORISED_ON_A_PLANE if on_a_plane else _FACTORISED)
+
+
+def value_iteration(
+    model: Arrays,
+    discount: float,
+    values: np.ndarray,
+    closed: bool,
+    tolerance: Tolerance,
+    first_sweep: int = 0,
+) -> Sweeps:
+    """Move `values` to the optimum, in place. Yields each step's state visits and largest change.
+
+    Returns the largest residual, if that is known to be within the tolerance at no further cost.
+    """
+    problem = model, discount, values, tolerance
+    is_slow = closed
+    if not closed:  # values flow back from the ends of episodes, and a few sweeps may do it all
+        total = 0
+        for visits, change in sweep_in_place(*problem, first_sweep):
+            yield visits, change
+            total += visits
+            if is_slow := total > _SWEEPS_IN_PLACE * len(values):
+                break
+    if is_slow:
+        residual = yield from modified.iterate(model, discount, values, closed, tolerance.most)
+        if residual is not None and residual <= tolerance.at(values.min(keepdims=True))[0]:
+            return residual
+        lower_to_safe_values(*problem, closed)
+    residual, is_within = backup.residual(*problem)
+    if is_within:
+        return residual
+    yield from sweep_until_converged(*problem)
+    return None
+
+
+def lower_to_safe_values(
+    model: Arrays, discount: float, values: np.ndarray, tolerance: Tolerance, closed: bool
+) -> None:
+    """Shift the values below the solution, so that further sweeps converge from below.
+
+    In a closed model, solvers add a constant to all values. Its error can swamp the small
+    differences between values that are near their lower bound.
+    """
+    if not tolerance.share:
+        return
+    if closed:
+        error = backup.residual(model, discount, values, tolerance)[0] / (1 - discount)
+        if values.min() - tolerance.floor < 20 * error:
+            values -= error
+    np.maximum(values, tolerance.floor, out=values)
+
+
+def _exhaust(sweeps: Sweeps, most_sweeps: int, n_states: int) -> None:
+    visits_left = most_sweeps * max(n_states, _LEAST_STATES)
+    for visits, _ in sweeps:
+        visits_left -= max(visits, _LEAST_STATES)
+        if visits_left <= 0:
+            return
