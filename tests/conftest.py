@@ -1,7 +1,10 @@
 import os
+import random
 import signal
+import sys
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -18,6 +21,16 @@ settings.load_profile("seeded")
 def ctrl_c_interrupts():
     """A shell's background jobs ignore Ctrl-C, and the tests that press it would wait for ever."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def seeded(monkeypatch):
+    """Seeds the global generators, and the entropy of each NumPy generator that gets no seed."""
+    monkeypatch.setattr("numpy.random.bit_generator.randbits", random.Random(0).getrandbits)
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -45,13 +45,18 @@ def lp_values(mdp, gamma=0.99):
     """The least V with V >= r + gamma P V for every action."""
     rows = sparse.vstack([gamma * p - sparse.eye_array(mdp.n_states) for p in matrices(mdp)])
     rewards = mdp.rewards.T.ravel().astype(float)
-    rows, rewards = rows.tocsr()[rewards > -np.inf], rewards[rewards > -np.inf]
+    rows, legal = rows.tocsr(), rewards > -np.inf
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     result = optimize.linprog(
-        np.ones(mdp.n_states), rows, -rewards, bounds=(None, None), options=tight
+        np.ones(mdp.n_states), rows[legal], -rewards[legal], bounds=(None, None), options=tight
     )
     assert result.success
-    return result.x
+    # HiGHS drops coefficients below 1e-9, so solve again on the constraints that it found tight.
+    slacks = np.full(mdp.rewards.size, np.inf)
+    slacks[legal] = result.slack
+    states = np.arange(mdp.n_states)
+    binding = slacks.reshape(-1, mdp.n_states).argmin(axis=0) * mdp.n_states + states
+    return sparse.linalg.spsolve(rows[binding], -rewards[binding])
 
 
 def error(agent):

@@ -93,9 +93,9 @@ class ModelFault(_Kind):
         "policy without memory may be poor."
     )
     LAST_STEP_PAYS = (
-        "Step {step} of an episode had a reward of {real:.4g}, where the same state and action "
-        "have {usual:.4g} at other times. The model leaves that out, since the observation does "
-        "not show the time. Add the number of steps so far to the observation."
+        "Step {step} of an episode can have a reward of {real:.4g}, where the same state and "
+        "action have {usual:.4g} at other times. The model leaves that out, since the observation "
+        "does not show the time. Add the number of steps so far to the observation."
     )
     NAN_OBSERVED = (
         "The observation {observation} has a NaN, so the model cannot tell apart the states that "

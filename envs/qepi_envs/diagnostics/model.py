@@ -1,7 +1,6 @@
 """Checks of a model that has just been built."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +8,17 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.diagnostics.findings import Finding, ModelFault
+from qepi_envs.diagnostics.last_step import check_last_step
 from qepi_envs.extraction.grid.builder import GridBuilder
 from qepi_envs.extraction.grid.verification import TOLERANCE, find_mismatch, random_states
 from qepi_envs.extraction.model import Model
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
 from qepi_envs.simulation.dynamics import Dynamics, HiddenState, Outcomes
-from qepi_envs.simulation.runner import Episode, Step
+from qepi_envs.simulation.runner import Step
+from qepi_envs.simulation.stepped_dynamics import SteppedDynamics
 from qepi_envs.simulation.wrappers import wrapper_names
 
 _TOLERATED_SAMPLING_LOSS = 0.01
-_TOLERATED_LAST_REWARD = 0.12  # as a share of the absolute rewards of an episode
 _HIDDEN_STATE = {
     HiddenState.REMEMBERED: ModelFault.REMEMBERS,
     HiddenState.DRAWN: ModelFault.DRAWN_BY_RESET,
@@ -69,10 +69,8 @@ def check_grid(model: Model, builder: GridBuilder, dynamics: Dynamics) -> Iterat
         yield ModelFault.STARTS_OUTSIDE(start=states[0], grid=grid)
     if not model.noisy:
         yield from _check_periodic(dynamics, discretizer)
-    if dynamics.steps_simulator and not (model.noisy or model.hidden_state):
-        episodes = builder.source.rollout().episodes()
-        timed_out = [episode for episode in episodes if len(episode) == model.limits.steps]
-        yield from _check_last_steps(replace(dynamics, repeat=1), discretizer, timed_out)
+    if isinstance(dynamics, SteppedDynamics) and not model.hidden_state:
+        yield from check_last_step(dynamics, builder.source.rollout().steps, model.limits.steps)
     # Vertices at the edge often lead outside. That matters only if real episodes do too.
     if model.clipped > 0.1 and (states is None or grid.outside(states).mean() > 0.25):
         yield ModelFault.CLIPPED(share=model.clipped)
@@ -103,24 +101,6 @@ def _check_user_dynamics(
     """The user's own model may differ on purpose, so this is no refusal."""
     if mismatch := find_mismatch(steps, discretizer, partial(_replay, dynamics, steps)):
         yield ModelFault.DYNAMICS_DIFFER(mismatch=mismatch)
-
-
-def _check_last_steps(
-    dynamics: Dynamics, discretizer: GridDiscretizer, episodes: list[Episode]
-) -> Iterator[Finding]:
-    """A reward that only the last step pays matters if it differs between episodes."""
-    if len(episodes) < 2:
-        return
-    steps = [episode[-1] for episode in episodes]
-    states = discretizer.points_of([step.observation for step in steps])
-    usual = _replay(dynamics, steps, states).rewards
-    extra = [step.reward for step in steps] - usual
-    at_stake = np.mean([episode.at_stake for episode in episodes])
-    if np.ptp(extra) > _TOLERATED_LAST_REWARD * at_stake:
-        row = np.abs(extra).argmax()
-        yield ModelFault.LAST_STEP_PAYS(
-            step=len(episodes[row]), real=steps[row].reward, usual=usual[row]
-        )
 
 
 def _replay(dynamics: Dynamics, steps: list[Step], states: np.ndarray) -> Outcomes:

@@ -41,6 +41,8 @@ class SteppedDynamics(Dynamics):
 
     A grid has vertices that no episode reaches, where a step may fail or give no finite result.
     Such a step is taken from the nearest state that works, on the way to the `visited` ones.
+
+    With a `lead_in`, those steps follow each reset, so that the episode's clock has run on.
     """
 
     steps_simulator: ClassVar[bool] = True
@@ -53,6 +55,7 @@ class SteppedDynamics(Dynamics):
     visited: Bounds = _EVERYWHERE  # the range of the states that real episodes stepped from
     steppable: Bounds = _EVERYWHERE  # states are clipped to this, since episodes end beyond it
     follows_masks: bool = False  # a masked action is then replaced by the first legal one
+    lead_in: tuple[np.ndarray, Any, int] | None = None  # a state, an action, and how often
 
     def __call__(self, states: np.ndarray, action: Any, noise: SetNoise | None = None) -> Outcomes:
         states = states.clip(*self.steppable)
@@ -121,6 +124,16 @@ class SteppedDynamics(Dynamics):
             row[self.at_nearest_valid(state, legal_actions)] = False
         return masked
 
+    def _begin(self) -> None:
+        self.simulator.reset()
+        if self.lead_in:
+            state, action, count = self.lead_in
+            for _ in range(count):
+                self.set_state(state)
+                if self.simulator.step_env(self.legal(action))[2]:
+                    self.simulator.reset()  # an episode that has ended may pay anything
+                    return
+
     def _by_resets(self, states: np.ndarray, action: Any, noise: SetNoise | None) -> Outcomes:
         rows = []
         is_clear = False
@@ -129,7 +142,7 @@ class SteppedDynamics(Dynamics):
             if is_clear:
                 result = self.at_nearest_valid(state, step)
             if not is_clear or result[2]:  # with no reset, that end may be a time limit's
-                self.simulator.reset()
+                self._begin()
                 result = self.at_nearest_valid(state, step)
             rows.append(result)
             is_clear = self.clearing == "reset after an end" and not result[2]
@@ -217,7 +230,7 @@ class SteppedDynamics(Dynamics):
         access = self.access
         if isinstance(access, StateAccess) and (access.mujoco_paths or access.has_views):
             raise StaleSnapshots
-        self.simulator.reset()
+        self._begin()
         constants = Constants(self.simulator.env)
         return InPlaceSnapshots(constants).take(self.simulator.env), constants
 

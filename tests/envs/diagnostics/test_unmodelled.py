@@ -37,11 +37,12 @@ def test_a_repeat_that_outlasts_the_episode_is_told(repeat):
 
 
 class Parking(gym.Env):
-    """Ten moves on a line, each at a cost. `last_reward` is added on the tenth."""
+    """Moves on a line, each at a cost. `last_reward` is added on the last, which `flag` reports."""
 
     action_space = Discrete(3)
 
-    def __init__(self, last_reward, shows_time=False):
+    def __init__(self, last_reward, shows_time=False, length=10, flag="terminated", noise=0):
+        self.length, self.flag, self.noise = length, flag, noise
         self.last_reward = last_reward
         self.shown = 1 + shows_time
         self.observation_space = Box(0, np.array([1.0, 10])[: self.shown], dtype=np.float64)
@@ -53,10 +54,13 @@ class Parking(gym.Env):
         return np.array([self.x, self.t])[: self.shown], {}
 
     def step(self, action):
-        self.x = min(max(self.x + 0.13 * (action - 1), 0), 1)
+        slip = self.np_random.normal(0, self.noise) if self.noise else 0
+        self.x = min(max(self.x + 0.13 * (action - 1) + slip, 0), 1)
         self.t += 1
-        reward = -0.1 * (action != 1) + (self.last_reward(self.x) if self.t == 10 else 0)
-        return np.array([self.x, self.t])[: self.shown], reward, self.t == 10, False, {}
+        is_last = self.t == self.length
+        reward = (action != 1) / -self.length + (self.last_reward(self.x) if is_last else 0)
+        flags = (is_last and self.flag == name for name in ("terminated", "truncated"))
+        return np.array([self.x, self.t])[: self.shown], reward, *flags, {}
 
 
 def test_a_reward_on_the_last_step_is_told_and_the_advice_works():
@@ -67,6 +71,16 @@ def test_a_reward_on_the_last_step_is_told_and_the_advice_works():
         VI(Parking(prize), grid=101).learn()
     env = Parking(prize, shows_time=True)
     assert evaluate(VI(env).learn(), env, 20).mean >= 9.6  # four moves reach it from any start
+
+
+@pytest.mark.parametrize(
+    ("length", "flag", "noise"),
+    [(37, "truncated", 0), (80, "truncated", 0.01), (200, None, 0), (700, "terminated", 0)],
+)
+def test_a_last_reward_is_told_though_random_episodes_never_earn_it(length, flag, noise):
+    env = Parking(lambda x: 5 * (abs(x - 0.6) < 0.015), length=length, flag=flag, noise=noise)
+    with pytest.warns(ModelWarning, match=f"Step {length} .* a reward of [45]"):
+        VI(env if flag else TimeLimit(env, length), grid=21).mdp  # noqa: B018
 
 
 @pytest.mark.parametrize("last_reward", [lambda x: 0.01 * x, lambda x: 0.05])

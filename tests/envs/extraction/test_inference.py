@@ -14,6 +14,7 @@ from gymnasium.spaces import Box, Discrete
 
 from qepi_agents import VI, evaluate, plot
 from qepi_envs import GridMDPWrapper, ModelError
+from qepi_envs.extraction.inference import fitting
 from tests.oracles import CAR, assert_same_model
 from tests.toy_envs import Rule, Slider, Swing
 
@@ -63,10 +64,12 @@ def test_a_scaled_state_is_solved_saved_and_batched(kind):
     assert kind != "scaled" or plot(loaded).axes[0].get_xlabel() == "x"
 
 
-def beside_distances(count, noise=0):
+def beside_distances(count, noise=0, seed=0):
+    rng = np.random.default_rng(seed)
+
     def show(degrees):
         distances = np.abs(degrees - np.linspace(15, 25, count))
-        return np.float32([degrees, *distances + np.random.default_rng().normal(0, noise, count)])
+        return np.float32([degrees, *distances + rng.normal(0, noise, count)])
 
     return thermostat(show, Box(-30, 30, (1 + count,)))
 
@@ -86,6 +89,13 @@ def test_numbers_that_follow_from_the_state_are_no_axes(count):
 def test_numbers_that_do_not_follow_from_it_are_too_many_axes(count):
     with pytest.raises(ModelError, match=f"{1 + count} axes, which is too many"):
         VI(beside_distances(count, noise=1))
+
+
+@pytest.mark.parametrize("period", [1, 1 / 2, 1.00001])
+def test_a_step_counter_is_no_angle_of_two_other_numbers(period, monkeypatch):
+    monkeypatch.setattr(fitting, "_periods", lambda *_: [period])
+    pair = np.random.default_rng(0).normal(size=(600, 2))
+    assert fitting.circle(pair, np.arange(600.0) % 40) is None
 
 
 @pytest.mark.parametrize("unit", [1, 180 / math.pi, 1 / math.tau, 24 / math.tau, 0.7371])

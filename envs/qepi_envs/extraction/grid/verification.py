@@ -258,15 +258,17 @@ def quickest(sure: SteppedDynamics) -> SteppedDynamics:
     actions = sure.discretizer.actions
     batches = np.array_split(random_states(grid, _RANDOM_STATES), min(len(actions), 8))
 
-    def outcomes(dynamics: SteppedDynamics, states: np.ndarray, action: Any) -> Outcomes:
-        generators = dynamics.simulator.generators
-        return generators.controlling(lambda: dynamics(states, action, generators.set_noise))
-
     for states, action in zip(batches, actions[:: max(1, len(actions) // 8)], strict=False):
-        expected = outcomes(sure, states, action)
-        if expected.differ(outcomes(quick, states, action), grid, TOLERANCE / 10).any():
+        expected = with_common_noise(sure, states, action)
+        if expected.differ(with_common_noise(quick, states, action), grid, TOLERANCE / 10).any():
             return sure
     return replace(sure, clearing=quick.clearing)
+
+
+def with_common_noise(dynamics: SteppedDynamics, states: np.ndarray, action: Any) -> Outcomes:
+    """Each row gets the noise of its own number, as far as a seed can set that."""
+    generators = dynamics.simulator.generators
+    return generators.controlling(lambda: dynamics(states, action, generators.set_noise))
 
 
 def _has_effect(dynamics: SteppedDynamics) -> bool:

@@ -56,8 +56,10 @@ def circle(pair: np.ndarray, angle: np.ndarray) -> Circle | None:
         turned = angle * (math.tau / period)
         wanted = np.column_stack([np.sin(turned), np.cos(turned)])
         weights, _, rank, _ = np.linalg.lstsq(terms, wanted, rcond=1e-6)
-        allowed = min(10 * _PRECISION * max(1, np.abs(turned).max() / 10), np.ptp(wanted) / 1000)
-        if rank == 3 and np.abs(terms @ weights - wanted).max() <= allowed:
+        # A counter that makes a whole turn in each step stands still, which any pair would fit.
+        moved = np.ptp(wanted, axis=0).max()
+        allowed = min(10 * _PRECISION * max(1, np.abs(turned).max() / 10), moved / 1000)
+        if rank == 3 and np.abs(terms @ weights - wanted).max() < allowed:
             return Circle(period, *np.where(np.abs(weights) < _PRECISION / 10, 0, weights).T)
     return None
 
