@@ -11,6 +11,7 @@ import textwrap
 import weakref
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from pathlib import PurePath
 from tokenize import TokenError
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
@@ -170,4 +171,6 @@ def _is_user_module(name: str | None) -> bool:
     if package in sys.stdlib_module_names or package in ("qepi_agents", "qepi_envs"):
         return False
     path = getattr(sys.modules.get(str(name)), "__file__", None) or ""
-    return not path.startswith(_LIBRARIES)
+    # Windows lists the environment's own folder too, which may be the user's project.
+    folders = set(map(PurePath, _LIBRARIES)) - {PurePath(sys.prefix)}
+    return folders.isdisjoint(PurePath(path).parents)

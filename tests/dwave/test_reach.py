@@ -1,5 +1,6 @@
 """The meter reaches a paid sampler however it is held, and on whatever thread it is used."""
 
+import sys
 import threading
 import weakref
 from collections import deque
@@ -7,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing.pool import ThreadPool
+from pathlib import PureWindowsPath
 from types import ModuleType, SimpleNamespace
 
 import dimod
@@ -19,6 +21,7 @@ from dwave.samplers import SimulatedAnnealingSampler
 
 from benchmarks.mocks import mock_chip
 from qepi_agents import SamplerError
+from qepi_agents.dwave import search
 from tests.dwave.staging import (
     PENDING,
     Wrapper,
@@ -85,6 +88,27 @@ def test_a_paid_sampler_is_found_however_it_is_held(name, leap, caplog):
     GLOBAL.clear()
     assert promised(caplog) == (2, 6)
     assert (len(leap.accepted), charged(agent)) == (2, 6)
+
+
+@pytest.mark.parametrize(
+    ("prefix", "file", "has_budget"),
+    [
+        (r"C:\proj\env", r"C:\proj\envs\x.py", True),
+        (r"C:\proj", r"C:\proj\x.py", True),
+        (r"C:\proj\env", r"C:\proj\env\Lib\site-packages-mine\x.py", True),
+        (r"C:\proj\env", r"c:\proj\ENV\lib\site-packages\x.py", False),
+    ],
+)
+def test_a_file_beside_a_windows_venv_is_no_library(prefix, file, has_budget, leap, monkeypatch):
+    module = ModuleType("x")
+    vars(module).update(__file__=file, paid=system.LeapHybridSampler())
+    call = eval("lambda _, bqm: paid.sample(bqm)", vars(module))
+    monkeypatch.setitem(sys.modules, "x", module)
+    monkeypatch.setattr(search, "PurePath", PureWindowsPath)
+    listed = prefix, prefix + r"\Lib\site-packages"
+    monkeypatch.setattr(search, "_LIBRARIES", (*search._LIBRARIES, *listed))
+    monkeypatch.setattr(search, "sys", SimpleNamespace(**vars(sys) | {"prefix": prefix}))
+    assert (make(Wrapper(None, call)).resources().seconds > 0) == has_budget
 
 
 def free_wrapper():
