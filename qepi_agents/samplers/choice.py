@@ -1,6 +1,7 @@
 """The user's choice of sampler: an object, or a name that is opened when it is needed."""
 
 import json
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,7 +30,7 @@ class SamplerChoice:
     """`sampler` and `sampler_kwargs`."""
 
     def __init__(self, sampler: Any, options: dict[str, Any] | None) -> None:
-        self.options = dict(options or {})
+        self.options = _as_keywords(options)
         self.name = sampler.lower() if isinstance(sampler, str) else None
         if any(map(looks_secret, self.options)):
             raise ValueError(
@@ -56,6 +57,17 @@ class SamplerChoice:
         except (AttributeError, TypeError, ValueError):
             return {"sampler": UNSAVED, "sampler_kwargs": {}}
         return {"sampler": self.name or UNSAVED, "sampler_kwargs": options}
+
+
+def _as_keywords(options: Any) -> dict[str, Any]:
+    with suppress(TypeError, ValueError):
+        keywords = dict(options or {})
+        if all(isinstance(name, str) for name in keywords):
+            return keywords
+    raise ValueError(  # it does not quote them, as they may hold a token
+        'sampler_kwargs must be a dict from names to values, such as {"num_reads": 10}; got '
+        f"{type(options).__name__}."
+    )
 
 
 def connect(name: str | None) -> Any:

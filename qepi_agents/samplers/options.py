@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qepi_agents.samplers.profile import Profile
+from qepi_envs.errors import is_integer
 
 if TYPE_CHECKING:
     import dimod
@@ -33,6 +34,19 @@ def check_options(name: str, profile: Profile, given: SamplerKwargs) -> None:
         raise ValueError("A QPU takes anneal_schedule or annealing_time. Leave one of them out.")
     if profile.paid == "qpu":
         _check_run_duration(profile, given)
+    if profile.solver == "sqa":
+        _check_schedule(given)
+
+
+def _check_schedule(given: SamplerKwargs) -> None:
+    """The options that `add_transverse_field` computes with. The sampler checks all the others."""
+    for option, least in (("num_sweeps", 0), ("num_sweeps_per_beta", 1)):
+        value = given.get(option)
+        if value is not None and not (is_integer(value) and value >= least):
+            raise ValueError(f"{option} must be an int of at least {least}, got {value!r}.")
+    betas = given.get("beta_range")
+    if betas is not None and not (np.shape(betas) == (2,) and np.asarray(betas).dtype.kind in "if"):
+        raise ValueError(f"beta_range must be two numbers, the hot one first; got {betas!r}.")
 
 
 def _check_run_duration(profile: Profile, given: SamplerKwargs) -> None:
