@@ -122,7 +122,7 @@ class ApproxQEPI(ApproxPI):
         total = check_integer("total_timesteps", total_timesteps, least=0)
         updates = Schedule.of(total, self.n_envs, self._encoder.size).n_updates
         with self._annealer.surveying() as (annealer, sampler):
-            layout = dense.Layout.of(annealer, self.features, self._n_bits)
+            layout = dense.Partition.of(annealer, self.features, self._n_bits)
             variables = sum(layout.block_variables)
             calls = updates * self._calls_per_update(layout) * annealer.problems_per_call
             seconds = calls * annealer.seconds_per_problem(variables)
@@ -144,7 +144,7 @@ class ApproxQEPI(ApproxPI):
     def _solver_open(self, schedule: Schedule) -> Iterator[None]:
         self._records_before_learn = len(self.history)
         with self._annealer.learning(type(self).__name__, self.history, {"step": 0}):
-            layout = dense.Layout.of(self._annealer, self.features, self._n_bits)
+            layout = dense.Partition.of(self._annealer, self.features, self._n_bits)
             calls = schedule.n_updates * self._calls_per_update(layout)
             self._annealer.begin(sum(layout.block_variables), lambda: calls)
             yield
@@ -152,7 +152,7 @@ class ApproxQEPI(ApproxPI):
     def _require_solver(self) -> None:
         self._annealer.afford(1)
 
-    def _calls_per_update(self, layout: dense.Layout) -> int:
+    def _calls_per_update(self, layout: dense.Partition) -> int:
         return len(layout.calls) * self._systems_per_update
 
     def _shortfall(self) -> str | None:

@@ -147,7 +147,7 @@ class QEPI(PolicyIteration):
         n_bits = self._qubo.given_bits
         rounds = refine.Refinement(store, plan.discount, n_bits, self._annealer, self._rng)
         ahead = partial(forecast, store, plan.discount, plan.values, plan.tolerance)
-        self._annealer.begin(rounds.layout.variables, lambda: ahead(rounds.layout)[1])
+        self._annealer.begin(rounds.packing.variables, lambda: ahead(rounds.packing)[1])
         limits = plan.tolerance.at(plan.values)
         while (residuals > limits).any():
             if rounds.stalled:

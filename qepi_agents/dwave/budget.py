@@ -9,7 +9,7 @@ _QPU_MARGIN = 2  # a QPU's time is known only roughly beforehand
 
 
 @dataclass
-class Budget:
+class CallBudget:
     """Counts a sampler's calls, and the problems that a paid service may have accepted.
 
     Each has its own limit, since a call may send several problems, or none.
@@ -29,7 +29,7 @@ class Budget:
     @classmethod
     def for_paid(
         cls, category: str, max_calls: int | None, problems_per_call: int | None, price: float
-    ) -> "Budget":
+    ) -> "CallBudget":
         """For a "qpu" or "hybrid" solver that should charge `price` seconds for a problem."""
         margin = _QPU_MARGIN if category == "qpu" else 1
         problems = max_calls or _DEFAULT_PROBLEMS[category]

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import dimod
 
 from qepi_agents.dwave import cloud
-from qepi_agents.dwave.budget import Budget
+from qepi_agents.dwave.budget import CallBudget
 from qepi_agents.dwave.faults import (
     PASSING,
     Fault,
@@ -44,7 +44,7 @@ _CALLING: list["Meter"] = []  # the meters whose sampler is being called now
 class Meter:
     """Intercepts every paid problem: where the cloud client submits it, or else in `sample`."""
 
-    def __init__(self, billed: tuple[Any, ...], budget: Budget) -> None:
+    def __init__(self, billed: tuple[Any, ...], budget: CallBudget) -> None:
         for client in filter(None, [client_class(), *map(client_of, billed)]):
             cloud.require_private_names(client)
         # Each sampler, by the id of the object that is intercepted for it.

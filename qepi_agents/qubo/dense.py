@@ -44,14 +44,14 @@ class Block(NamedTuple):
     unknowns: range
 
 
-class Layout(NamedTuple):
+class Partition(NamedTuple):
     """How the unknowns go into calls of a sampler: the blocks of each call."""
 
     calls: list[list[Block]]
     n_bits: int
 
     @classmethod
-    def of(cls, annealer: Annealer, n_unknowns: int, n_bits: int) -> "Layout":
+    def of(cls, annealer: Annealer, n_unknowns: int, n_bits: int) -> "Partition":
         """All unknowns in one block if the sampler can take that, or else in even blocks."""
         size, slots = _largest_block(annealer, n_unknowns, n_bits)
         # The largest slots are listed last. One that has room holds several blocks.
@@ -116,7 +116,7 @@ def solve(
     weights = bit_weights(n_bits)
     solution = np.zeros(len(rhs))
     answered = []
-    for call in Layout.of(annealer, len(rhs), n_bits).calls:
+    for call in Partition.of(annealer, len(rhs), n_bits).calls:
         if not (residual.any() and _can_afford(annealer)):
             break
         blocks = [block.unknowns for block in call]

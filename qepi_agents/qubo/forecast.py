@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from qepi_agents.qubo.refine import Layout
+from qepi_agents.qubo.refine import Packing
 from qepi_envs.bellman import backup
 from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp.store import Store
@@ -17,10 +17,10 @@ _DRY_ROUNDS = 2000  # the rest is extrapolated
 
 
 def forecast(
-    mdp: Store, gamma: float, values: np.ndarray, tolerance: Tolerance, layout: Layout
+    mdp: Store, gamma: float, values: np.ndarray, tolerance: Tolerance, packing: Packing
 ) -> tuple[int, int]:
     """The rounds and calls that should bring the residuals of `values` within `tolerance`."""
-    peaks, calls = _dry_run(mdp, gamma, values.copy(), tolerance, layout)
+    peaks, calls = _dry_run(mdp, gamma, values.copy(), tolerance, packing)
     if not peaks:
         return 0, 0
     dry_rounds = float(len(peaks))
@@ -29,13 +29,13 @@ def forecast(
         decay = math.log(peaks[_DRY_ROUNDS // 2] / peaks[-1]) / (_DRY_ROUNDS / 2)
         dry_rounds += math.log(peaks[-1] / threshold) / max(decay, 1 - gamma)
     # Fitted to simulated annealing: blocks of 16 halve the rounds, and coarse levels add some.
-    speed_up = 1 + math.log2(layout.block_states) / 4
+    speed_up = 1 + math.log2(packing.block_states) / 4
     rounds = dry_rounds / speed_up + 0.45 * math.log(max(peaks) / threshold)
     return math.ceil(rounds), math.ceil(rounds * float(np.mean(calls)))
 
 
 def _dry_run(
-    mdp: Store, gamma: float, values: np.ndarray, tolerance: Tolerance, layout: Layout
+    mdp: Store, gamma: float, values: np.ndarray, tolerance: Tolerance, packing: Packing
 ) -> tuple[list[float], list[int]]:
     """Each round's largest residual, and the calls that it would take. It changes `values`."""
     model = mdp.arrays
@@ -58,5 +58,5 @@ def _dry_run(
         values += residuals.clip(min=0) / diagonal
         in_blocks = min(len(values), 1.25 * active)  # blocks take in some converged states too
         peaks.append(float(residuals.max()))
-        calls.append(math.ceil(in_blocks / layout.slots.sum()))
+        calls.append(math.ceil(in_blocks / packing.slots.sum()))
     return peaks, calls

@@ -33,7 +33,7 @@ def sampler_defaults(n_bits: int) -> dict[str, Any]:
     }
 
 
-class Layout(NamedTuple):
+class Packing(NamedTuple):
     """How states go into one call of a sampler."""
 
     levels: Levels
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
     slots: np.ndarray  # how many states fit in each fully connected part of a QUBO
 
     @classmethod
-    def of(cls, annealer: Annealer, n_bits: int | None, n_states: int) -> "Layout":
+    def of(cls, annealer: Annealer, n_bits: int | None, n_states: int) -> "Packing":
         """The largest blocks that the sampler can take, by default with as many bits as fit."""
         if n_bits is not None:
             choices = [n_bits]
@@ -91,9 +91,9 @@ class Refinement:
         self._progress: deque[float] = deque(maxlen=PATIENCE)
 
     @property
-    def layout(self) -> Layout:
+    def packing(self) -> Packing:
         """For the sampler as it is now: a failover brings another chip."""
-        return Layout.of(self._annealer, self._n_bits, self._mdp.n_states)
+        return Packing.of(self._annealer, self._n_bits, self._mdp.n_states)
 
     @property
     def stalled(self) -> bool:
@@ -107,16 +107,16 @@ class Refinement:
 
         Returns its record, or None if it ended before any call was answered.
         """
-        layout = self.layout
+        packing = self.packing
         self._annealer.afford(1)  # if the budget is spent, stop before drawing random numbers
         # 1: blocks of states that the policy links, the largest residuals first.
         blocks = form_blocks(
-            self._mdp, policy, self._gamma, residuals, limits, layout.block_states, self._rng
+            self._mdp, policy, self._gamma, residuals, limits, packing.block_states, self._rng
         )
         # 2: as many blocks to a QUBO as fit.
-        calls = layout.calls(blocks)
+        calls = packing.calls(blocks)
         calls = calls[: self._annealer.afford(len(calls))]
-        jobs = ((blocks.select(chosen), layout.levels, slots) for chosen, slots in calls)
+        jobs = ((blocks.select(chosen), packing.levels, slots) for chosen, slots in calls)
         # 3 and 4: anneal each QUBO, and validate each block's answer.
         records = []
         with closing(self._annealer.map(_anneal, jobs, len(calls), self._rng)) as answers:

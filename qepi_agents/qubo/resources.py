@@ -10,7 +10,7 @@ from qepi_agents.qubo.blocks import form_blocks
 from qepi_agents.qubo.encoding import gram, sparsity
 from qepi_agents.qubo.forecast import forecast
 from qepi_agents.qubo.options import QEPIOptions
-from qepi_agents.qubo.refine import Layout
+from qepi_agents.qubo.refine import Packing
 from qepi_envs.bellman import backup
 from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp.store import Store
@@ -90,9 +90,9 @@ def estimate(mdp: Store, gamma: float, tolerance: Tolerance, settings: QEPIOptio
     policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.discretizer.idle_action, tolerance)
     with settings.annealer.surveying() as (annealer, sampler):
         if settings.refining:
-            layout = Layout.of(annealer, settings.given_bits, mdp.n_states)
-            report = _of_refinement(mdp, policy, gamma, layout)
-            rounds, calls = forecast(mdp, gamma, floor, tolerance, layout)
+            packing = Packing.of(annealer, settings.given_bits, mdp.n_states)
+            report = _of_refinement(mdp, policy, gamma, packing)
+            rounds, calls = forecast(mdp, gamma, floor, tolerance, packing)
         else:
             report = _of_paper(mdp.linear_system(policy, gamma)[0], settings.n_bits)
             rounds = calls = settings.n_updates
@@ -106,15 +106,15 @@ def _of_paper(matrix: sparse.csr_array, n_bits: int) -> Resources:
     return Resources(variables, couplers, degree, sparsity(variables, couplers), 1, variables)
 
 
-def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout) -> Resources:
+def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, packing: Packing) -> Resources:
     """For a round in which every state takes part."""
     residuals = np.ones(len(policy))
     policy = _avoid_self_loops(mdp, policy)
     rng = np.random.default_rng(0)
-    blocks = form_blocks(mdp, policy, gamma, residuals, 0, layout.block_states, rng)
-    bits = layout.levels.n_bits
+    blocks = form_blocks(mdp, policy, gamma, residuals, 0, packing.block_states, rng)
+    bits = packing.levels.n_bits
     counts = []
-    for chosen, _ in layout.calls(blocks):
+    for chosen, _ in packing.calls(blocks):
         coupling = blocks.select(chosen).coupling
         counts.append(_count(sparse.eye_array(coupling.shape[0], format="csr") - coupling, bits))
     variables, couplers, _ = max(counts)
@@ -124,7 +124,7 @@ def _of_refinement(mdp: Store, policy: np.ndarray, gamma: float, layout: Layout)
         largest_degree=max(degree for _, _, degree in counts),
         sparsity=sparsity(variables, couplers),
         qubos_per_update=len(counts),
-        clique=layout.block_states * bits,
+        clique=packing.block_states * bits,
         block_states=int(np.median(blocks.spread(blocks.sizes))),
     )
 

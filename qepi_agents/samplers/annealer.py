@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
-from qepi_agents.dwave.budget import Budget
+from qepi_agents.dwave.budget import CallBudget
 from qepi_agents.dwave.faults import NeedsFailover, explain
 from qepi_agents.errors import SamplerError, StoppedShort
 from qepi_agents.samplers.caller import Caller
@@ -67,7 +67,7 @@ class Annealer:
         self._opened: Any = None  # the cloud sampler that we opened, and must close
         self._chip: Chip | None = None
         self._meter: Meter | None = None
-        self._budget = Budget()
+        self._budget = CallBudget()
         self._failovers = 0
         self._agent = ""  # its name, for the notice
         self._history: list[Record] = []
@@ -113,7 +113,7 @@ class Annealer:
             self._describe(self.choice.instance)
 
     def __enter__(self) -> Self:
-        self._budget = Budget()
+        self._budget = CallBudget()
         self._sampler = self.choice.instance
         try:
             if self._sampler is None:
@@ -243,14 +243,14 @@ class Annealer:
         self._failovers = 0
         paid = self.profile.paid
         if paid is None:
-            self._budget = Budget(self._max_calls)
+            self._budget = CallBudget(self._max_calls)
             self._meter = None
             return
         from qepi_agents.dwave.meter import Meter
 
         per_call = self.profile.problems_per_call
         price = self.seconds_per_problem(variables)
-        self._budget = Budget.for_paid(paid, self._max_calls, per_call, price)
+        self._budget = CallBudget.for_paid(paid, self._max_calls, per_call, price)
         self._meter = Meter(self.profile.billed, self._budget)
         notice = self._budget.notice(self._agent, paid, per_call, calls_needed())
         logging.getLogger("qepi_agents").warning(notice)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qepi_agents.errors import import_extra
-from qepi_agents.samplers.profile import Graph, accepted_options
+from qepi_agents.samplers.profile import WorkingGraph, accepted_options
 
 if TYPE_CHECKING:
     import dimod
@@ -22,7 +22,7 @@ _BAND = 150  # qubits by which the region that is being packed grows
 class Chip:
     """A structured sampler's graph, and the cliques in use on it. Each clique is one slot."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: WorkingGraph) -> None:
         self.graph = graph
         self._packed = _packings(
             tuple(graph.nodes), tuple(map(tuple, graph.edges)), str(graph.topology)

@@ -25,7 +25,7 @@ _HYBRID_VARIABLES = 1024  # up to here, Leap's hybrid solver asks for its least 
 _WORKFLOW_READS = 100  # what dwave-hybrid asks of a QPU by default
 
 
-class Graph(NamedTuple):
+class WorkingGraph(NamedTuple):
     """The qubits and couplers of a structured sampler."""
 
     nodes: list[Any]
@@ -50,7 +50,7 @@ class Profile:
     threadsafe: bool = False
     rescales: bool = False  # a composite scales the energies, so our temperatures do not suit
     capacity: Capacity = field(default_factory=Capacity)
-    graph: Graph | None = None  # given if we have to embed QUBOs ourselves
+    graph: WorkingGraph | None = None  # given if we have to embed QUBOs ourselves
     chained: bool = False  # whether variables become chains of qubits, whoever embeds them
     paid: str | None = None  # "qpu" or "hybrid"
     billed: tuple[Any, ...] = ()  # the samplers or solvers inside that send problems to be paid for
@@ -182,7 +182,7 @@ def _embeds(sampler: Any) -> bool:
     return hasattr(sampler, "target_structure") or hasattr(sampler, "largest_clique")
 
 
-def _graph(layers: list[Any]) -> Graph | None:
+def _graph(layers: list[Any]) -> WorkingGraph | None:
     """That of the outermost structured layer, unless a layer above it does the embedding."""
     from dimod import Structured
 
@@ -194,7 +194,7 @@ def _graph(layers: list[Any]) -> Graph | None:
                     "ones have other couplers. Pass the sampler inside it, which we embed on."
                 )
             topology = (layer.properties or {}).get("topology")
-            return Graph(list(layer.nodelist), list(layer.edgelist), topology)
+            return WorkingGraph(list(layer.nodelist), list(layer.edgelist), topology)
         if _embeds(layer):
             break
     return None
