@@ -4,15 +4,23 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qepi_envs.building import LazyModel
 from qepi_envs.classic_control.angles import as_state_map
 from qepi_envs.diagnostics.findings import warn_of
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import ModelError, brief, is_number
 from qepi_envs.mdp.arrays import read_arrays
-from qepi_envs.mdp.discretizer import GridDiscretizer, IdentityDiscretizer, IndexDiscretizer
+from qepi_envs.mdp.discretizer import (
+    Discretizer,
+    GridDiscretizer,
+    IdentityDiscretizer,
+    IndexDiscretizer,
+)
 from qepi_envs.mdp.finite import MDP, store_of
 from qepi_envs.mdp.observations import unflatten
+from qepi_envs.mdp.store import Store
+from qepi_envs.mdp.table_store import ROUNDING
 from qepi_envs.options import Options
 from qepi_envs.task import find_task
 
@@ -84,13 +92,77 @@ class FiniteMDP(MDP):
         >>> FiniteMDP.from_env(gym.make("FrozenLake-v1")).observations()[:3]
         array([0, 1, 2])
         """
-        discretizer = store_of(self).discretizer
-        if isinstance(discretizer, IndexDiscretizer):
-            return discretizer.observations()
-        if isinstance(discretizer, GridDiscretizer):
-            return unflatten(discretizer.observation_space, _numbers_at_vertices(discretizer))
-        assert isinstance(discretizer, IdentityDiscretizer)
-        return discretizer.observation_space.start + np.arange(self.n_states)
+        return observations_of(store_of(self).discretizer)
+
+    def evaluate_policy(self, policy: ArrayLike, gamma: float) -> np.ndarray:
+        """A policy's value in each state: the solution of V = r + gamma P V.
+
+        On a grid, the states may be in one axis or in the grid's shape. The values are as they are.
+
+        Args:
+            policy: An action number for each state, like an agent's `greedy_actions`. Or, with one
+                more axis, the probability of each action in each state.
+            gamma: The discount for each real step. It may be 1 if every episode ends.
+
+        >>> mdp = FiniteMDP.from_arrays([[[0.5, 0.5], [0, 1]]], [[-1], [0]], terminal=[False, True])
+        >>> mdp.evaluate_policy([0, 0], gamma=1)
+        array([-2.,  0.])
+        """
+        from qepi_envs.bellman.solvers import evaluate_policy  # it loads Numba
+
+        if not (is_number(gamma) and 0 <= gamma <= 1):
+            raise ValueError(f"gamma, the discount, must be from 0 to 1, got {gamma!r}.")
+        store = store_of(self)
+        checked = checked_policy(store, policy)
+        shape = np.shape(policy)[: None if checked.ndim == 1 else -1]
+        return evaluate_policy(store, checked, gamma).reshape(shape)
+
+
+def checked_policy(store: Store, given: ArrayLike) -> np.ndarray:
+    """A legal action number for each state, or a row of probabilities."""
+    shapes = (store.n_states,), store.discretizer.shape
+    try:
+        policy = np.array(given, float)
+    except (TypeError, ValueError):
+        policy = np.empty(0)
+    if policy.shape in shapes and np.isin(policy, np.arange(store.n_actions)).all():
+        policy = policy.ravel().astype(int)
+        states, actions = np.arange(store.n_states), policy
+    elif policy.shape in [(*shape, store.n_actions) for shape in shapes]:
+        policy = policy.reshape(store.rewards.shape)
+        is_valid = (policy >= 0).all(axis=1) & (np.abs(policy.sum(axis=1) - 1) <= ROUNDING)
+        if not is_valid.all():
+            state = is_valid.argmin()
+            raise ValueError(
+                f"The action probabilities of state {state} are {brief(policy[state].tolist())}. "
+                "None may be negative, and they must sum to 1."
+            )
+        policy /= policy.sum(axis=1, keepdims=True)
+        states, actions = np.nonzero(policy)
+    else:
+        raise ValueError(
+            f"policy must hold an action number from 0 to {store.n_actions - 1} for each of the "
+            f"{store.n_states:,} states, or be probabilities of shape {store.rewards.shape}; got "
+            f"{brief(given)}."
+        )
+    is_illegal = store.rewards[states, actions] == -np.inf
+    if is_illegal.any():
+        state, action = states[is_illegal][0], actions[is_illegal][0]
+        legal = np.flatnonzero(store.rewards[state] > -np.inf).tolist()
+        raise ValueError(
+            f"The policy takes action {action} in state {state}, which has only {brief(legal)}."
+        )
+    return policy
+
+
+def observations_of(discretizer: Discretizer) -> np.ndarray | list[Any]:
+    if isinstance(discretizer, IndexDiscretizer):
+        return discretizer.observations()
+    if isinstance(discretizer, GridDiscretizer):
+        return unflatten(discretizer.observation_space, _numbers_at_vertices(discretizer))
+    assert isinstance(discretizer, IdentityDiscretizer)
+    space = discretizer.observation_space
+    return space.start + np.arange(space.n)
 
 
 def _numbers_at_vertices(discretizer: GridDiscretizer) -> np.ndarray:

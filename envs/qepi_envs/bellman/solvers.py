@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
 
 from qepi_envs.bellman import backup, modified
 from qepi_envs.bellman.induction import Induction
 from qepi_envs.bellman.sweeps import sweep_in_place, sweep_until_converged
-from qepi_envs.bellman.tolerance import ROUNDING, Tolerance
-from qepi_envs.mdp.store import Arrays, Store, TableArrays
+from qepi_envs.bellman.tolerance import Tolerance
+from qepi_envs.markov.chain import MarkovChain
+from qepi_envs.mdp.store import Arrays, Store
 
 Sweeps = Generator[tuple[int, float], None, float | None]
 
@@ -20,7 +20,6 @@ _MOST_SWEEPS = 250_000  # enough for a discount of 0.9999
 _LEAST_STATES = 1024  # a sweep of fewer takes hardly less time, so small models get more sweeps
 _FACTORISED = 1000  # states, at most
 _FACTORISED_ON_A_PLANE = 10_000
-_EVALUATION_ERROR = 1e-10  # as a share of the largest value that the rewards allow
 
 
 class Solved(NamedTuple):
@@ -60,41 +59,19 @@ def solve_finite_horizon(store: Store, gamma: float, horizon: int) -> Induction:
 
 def evaluate_policy(store: Store, policy: np.ndarray, gamma: float) -> np.ndarray:
     """A policy's values, V = r + gamma P V. `policy` is as for `markov_chain`, and legal."""
-    chances, rewards = markov_chain(store, policy)
-    discount = gamma**store.discretizer.repeat
-    if can_factorise(store):
-        identity = sparse.eye_array(store.n_states, format="csr")
-        return linalg.spsolve(identity - discount * chances, rewards)
-
-    # A chain is a model with one action.
-    bounds = chances.indptr.astype(np.uint64)
-    targets = chances.indices.astype(np.uint32)
-    chain = TableArrays(rewards[:, None], targets, chances.data, bounds[:-1], bounds[1:])
-    chain.rewards.flags.writeable = False  # as a store's are, so that no kernel is compiled again
-    share = max(_EVALUATION_ERROR, 4 * ROUNDING / (1 - discount))
-    limit = share * backup.magnitude(rewards)
-    tolerance = Tolerance(most=limit, least=limit)
-    values = np.zeros(store.n_states)
-    closed = bool(chances.sum(axis=1).min() > 1 - 1e-12)
-    _exhaust(value_iteration(chain, discount, values, closed, tolerance), _MOST_SWEEPS, len(values))
-    residual, _ = backup.residual(chain, discount, values, tolerance)
-    if residual > 2 * limit:
-        raise RuntimeError(
-            f"The policy's values did not converge at gamma={gamma}: they may still be off by "
-            f"{residual / (1 - discount):.3g}. Lower gamma."
-        )
-    return values
+    return markov_chain(store, policy).values(gamma**store.discretizer.repeat)
 
 
-def markov_chain(store: Store, policy: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """P and r of a policy: an action number for each state, or a row of action probabilities."""
+def markov_chain(store: Store, policy: np.ndarray) -> MarkovChain:
+    """That of a policy: an action number for each state, or a row of action probabilities."""
     if policy.ndim == 1:
         states = np.arange(store.n_states)
-        return store.rows(states, policy).astype(float), store.rewards[states, policy].astype(float)
+        return MarkovChain(store.rows(states, policy), store.rewards[states, policy].astype(float))
     states, actions = np.nonzero(policy)
     shape = store.n_states, len(states)
     mixing = sparse.csr_array((policy[states, actions], (states, np.arange(len(states)))), shape)
-    return mixing @ store.rows(states, actions), mixing @ store.rewards[states, actions]
+    rewards = store.rewards[states, actions]
+    return MarkovChain(mixing @ store.rows(states, actions), mixing @ rewards)
 
 
 def can_factorise(store: Store) -> bool:
