@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.agents.planner import Planner, task_of
-from qepi_agents.evaluation.losses import action_weights
 from qepi_agents.evaluation.naming import axis_names, name_action
 from qepi_agents.evaluation.result import Mistake, Regret, figure
 from qepi_agents.plotting.board import Board, draw_arrows, draw_board
@@ -16,6 +15,7 @@ from qepi_agents.plotting.figures import BLUE, RED, new_figure
 from qepi_agents.plotting.layout import Layout
 from qepi_agents.plotting.line import draw_line_policy, ticks_of
 from qepi_agents.plotting.plane import Plane
+from qepi_envs.mdp.actions import action_weights
 from qepi_envs.simulation.runner import Episode
 from qepi_envs.task import Task
 

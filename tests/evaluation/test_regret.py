@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from qepi_agents import VI, SoftVI, evaluate, regret
-from qepi_agents.evaluation.losses import action_weights
 from qepi_envs import FiniteMDP, MDPEnv
+from qepi_envs.mdp.actions import action_weights
 from tests.mazes import KINDS, Maze
 from tests.oracles import CAR
 from tests.toy_envs import Rule, Slider

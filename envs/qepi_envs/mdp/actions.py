@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -70,3 +71,36 @@ def _require_few(counts: Any) -> None:
             f"{math.prod(map(int, counts)):,} actions are too many to try in every state. Offer "
             "fewer, with a gymnasium.ActionWrapper."
         )
+
+
+def action_weights(levels: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Each action taken as a mixture of the planner's. One beyond them goes to the nearest.
+
+    >>> action_weights(np.array([-2.0, 2.0, 0.0]), np.array([0.5, -3.0]))
+    array([[0.  , 0.25, 0.75],
+           [1.  , 0.  , 0.  ]])
+    """
+    levels = levels.reshape(len(levels), -1)
+    taken = taken.reshape(len(taken), -1)
+    distinct, first = np.unique(levels, axis=0, return_index=True)
+    axes = [np.unique(column, return_inverse=True) for column in levels.T]
+    if math.prod(len(ticks) for ticks, _ in axes) != len(distinct):
+        return _scattered_weights(levels, taken)
+    weights = np.zeros((len(taken), len(levels)))
+    weights[:, first] = 1  # a level may be listed twice
+    for (ticks, places), column in zip(axes, taken.T, strict=True):
+        place = np.interp(column, ticks, np.arange(len(ticks)))
+        weights *= np.maximum(0, 1 - np.abs(place[:, None] - places))
+    return weights
+
+
+def _scattered_weights(levels: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """For actions that the user listed, and that form no lattice."""
+    from scipy import interpolate, spatial  # slow to import, and seldom needed
+
+    each = np.eye(len(levels))
+    nearest = each[spatial.KDTree(levels).query(taken)[1]]
+    with suppress(spatial.QhullError):  # they lie in a line, and enclose nothing
+        inside = interpolate.LinearNDInterpolator(levels, each)(taken)
+        return np.where(np.isnan(inside), nearest, inside)
+    return nearest
