@@ -4,29 +4,24 @@ This is the natural actor-critic of Peters and Schaal, with Boyan's LSTD(lambda)
 """
 
 import copy
-import time
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import Any, Never, Self
+from typing import Any, Never
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from qepi_agents.agents.approx_base import ApproxAgent
-from qepi_agents.agents.collector import Step
+from qepi_agents.common.adapter import VectorStep
 from qepi_agents.common.base import Record
-from qepi_agents.common.callbacks import Callbacks
-from qepi_agents.errors import ConvergenceWarning, StoppedShort
-from qepi_agents.linear import progress
+from qepi_agents.linear import convergence
 from qepi_agents.linear.batch import Batch
+from qepi_agents.linear.blas import one_blas_thread
 from qepi_agents.linear.critic import gae, lstd
 from qepi_agents.linear.model import ActorCritic
-from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS, Schedule
-from qepi_envs.errors import check_integer
-from qepi_envs.progress import Bar
+from qepi_agents.linear.rollout import Decision, RolloutBuffer
+from qepi_agents.linear.schedule import UpdateSchedule
+from qepi_envs.types import Action, EnvLike, Observation
 
 _PARTIAL_SYSTEMS = 4  # in an update, where one system cannot hold all the weights
 
@@ -37,6 +32,9 @@ class ApproxPI(ApproxAgent):
     Each update collects steps, evaluates the policy by solving one linear system A w = b, and
     improves it by one natural-gradient step. There is no error bound: it may stop at a local
     optimum, and it misses goals that random actions never reach.
+
+    Its steps shrink towards the end of each call of `learn`, which takes 500,000 real steps by
+    default, and are large again at the start of the next.
 
     Args:
         env: An id, an environment, or a vector environment of Gymnasium or Stable-Baselines3. From
@@ -63,7 +61,7 @@ class ApproxPI(ApproxAgent):
         self,
         policy_or_env: Any = None,
         /,
-        env: Any = None,
+        env: EnvLike = None,
         *,
         features: int = 200,
         gamma: float | None = None,
@@ -113,132 +111,45 @@ class ApproxPI(ApproxAgent):
     def _systems_per_update(self) -> int:
         return 1 if self.features == len(self._model.critic.weights) else _PARTIAL_SYSTEMS
 
-    # The loop around it
-
-    def learn(
-        self,
-        total_timesteps: int = DEFAULT_TIMESTEPS,
-        callback: Any = None,
-        log_interval: int | None = 1,
-        tb_log_name: str | None = None,
-        reset_num_timesteps: bool = True,
-        progress_bar: bool = False,
-        *,
-        use_masking: bool = True,
-    ) -> Self:
-        """Step the environment and improve the policy, in steps that shrink towards the end.
-
-        A second call goes on from the policy so far, with steps that are large again at first.
-        A `ConvergenceWarning` says if no reward ever differed, or the policy is no better than it
-        began, unless a callback stopped the run.
-
-        Args:
-            total_timesteps: Real steps, counted over all environments, as for PPO.
-            callback: One of Stable-Baselines3's, a function of `(locals, globals)`, or a list.
-                It is called after each step of the vector environment.
-            log_interval: Updates between records to the logger, or None for none.
-            tb_log_name: The name of the run in TensorBoard; by default, the class's.
-            reset_num_timesteps: Whether `num_timesteps` and the episodes start again.
-            progress_bar: Whether to show one.
-            use_masking: Whether to keep to the environment's action masks, if it has any.
-        """
-        total = check_integer("total_timesteps", total_timesteps, least=0)
-        callbacks = Callbacks(callback)
-        if self._venv is None:
-            raise RuntimeError(
-                "This agent was loaded without an environment. Pass env to load, or call "
-                "set_env(env)."
-            )
-        name = type(self).__name__
-        schedule = Schedule.of(total, self.n_envs, self._encoder.size)
-        self._begin_learning(tb_log_name or name, reset_num_timesteps, time.perf_counter())
-        if reset_num_timesteps:
-            self._collector = None
-            self.ep_info_buffer.clear()
-
-        shows_bar = progress_bar or self.verbose == 1
-        display = Bar(desc=name, total=total) if shows_bar else nullcontext()
-        with display as bar, self._solver_open(schedule):
-            callbacks.training_start(
-                self,
-                total_timesteps=self.num_timesteps + total,
-                log_interval=log_interval,
-                tb_log_name=tb_log_name or name,
-            )
-            try:
-                is_complete = self._iterate(schedule, callbacks, log_interval, bar, use_masking)
-                shortfall = self._shortfall() if is_complete else None
-            except StoppedShort as reason:
-                shortfall = f"stopped after {self._timesteps_so_far:,} of {total:,} steps: {reason}"
-        callbacks.training_end()
-        if shortfall:
-            warnings.warn(f"{name} {shortfall}", ConvergenceWarning, stacklevel=2)
-        if self.verbose and self.ep_info_buffer:
-            mean = np.mean([episode["r"] for episode in self.ep_info_buffer])
-            print(f"{self!r} mean return of the last training episodes {mean:.4g}")
-        return self
-
-    def _iterate(
-        self,
-        schedule: Schedule,
-        callbacks: Callbacks,
-        log_interval: int | None,
-        bar: Any,
-        use_masking: bool,
-    ) -> bool:
-        """Collect and update in turn. Returns False if a callback stopped that."""
-        blas = ThreadpoolController().select(user_api="blas")
-        with self._collecting(use_masking) as collector:
-            while n_steps := schedule.steps_after(self._timesteps_so_far):
-                self._require_solver()
-                kl_limit = schedule.kl_limit(self._timesteps_so_far)
-                returns: list[float] = []
-                on_step = partial(self._on_step, callbacks, bar, returns)
-                callbacks.rollout_start()
-                newest = collector.collect(self._model.policy, n_steps, self._rng, on_step)
-                if newest is None:
-                    return False
-                callbacks.rollout_end()
-                if not len(newest.rewards):  # every environment spent its one step on a reset
-                    continue
-
-                self._masked |= not newest.masks.all()
-                self._time_limit = max(self._time_limit, collector.time_limit)
-                recent = self._window.add(newest, len(returns))
-                record = progress.summarise(newest, returns)
-                if progress.has_signal(recent):
-                    with blas.limit(limits=1):  # or the rounding would depend on the threads
-                        record |= self._update(newest, recent, kl_limit)
-                self._note_update(record, log_interval)
-        return True
-
-    def _note_update(self, record: Record, log_interval: int | None) -> None:
-        self.history.append({"step": self.num_timesteps, **record})
-        if log_interval and len(self.history) % log_interval == 0:
-            for key, value in record.items():
-                self.logger.record(f"train/{key}", value)
-            self.dump_logs()
-
-    def _on_step(self, callbacks: Callbacks, bar: Any, returns: list[float], step: Step) -> bool:
-        self.num_timesteps += step.timesteps
-        for total, length in step.episodes:
-            returns.append(total)
-            self._note_episode(total, length)
-        if bar is not None:
-            bar.update(step.timesteps)
-        return not callbacks or callbacks.step(**step._asdict())
-
-    @property
-    def _timesteps_so_far(self) -> int:
-        return self.num_timesteps - self._timesteps_before_learn
+    # The rollouts that it learns from
 
     @contextmanager
-    def _solver_open(self, schedule: Schedule) -> Iterator[None]:
-        """Holds whatever `_solve` needs for one call of `learn`."""
-        yield
+    def _learning(self, total_timesteps: int) -> Iterator[None]:
+        self._schedule = UpdateSchedule.of(total_timesteps, self.n_envs, self._encoder.size)
+        with one_blas_thread():
+            yield
 
-    def _require_solver(self) -> None:
-        """Raises `StoppedShort` if `_solve` could not serve another update."""
+    def _begin_rollout(self) -> int:
+        self._buffer = RolloutBuffer()
+        self._kl_limit = self._schedule.kl_limit(self._timesteps_so_far)
+        return self._schedule.steps_after(self._timesteps_so_far)
+
+    def _explore(self, observations: Observation, masks: np.ndarray) -> Action:
+        policy = self._model.policy
+        rows = self._encoder(observations)
+        outputs = policy.outputs(rows)
+        self._decision = Decision(rows, masks, outputs, policy.sample(outputs, masks, self._rng))
+        return policy.to_env(self._decision.actions)
+
+    def _store(self, step: VectorStep) -> None:
+        self._reached = step.next_observations
+        finals = {}
+        if step.episodes:
+            rows = self._encoder(self._reached)
+            finals = {i: rows[i].copy() for i in np.flatnonzero(step.terminated | step.truncated)}
+        self._buffer.add(self._decision, step.rewards, step.terminated, finals, step.is_real)
+
+    def _train(self, returns: list[float]) -> Record:
+        newest = self._buffer.take(self._model.policy, self._encoder(self._reached))
+        recent = self._window.add(newest, len(returns))
+        record: Record = {"reward_mean": float(newest.rewards.mean())}
+        if convergence.has_signal(recent):
+            record |= self._update(newest, recent, self._kl_limit)
+        return record
+
+    def _finish(self, is_complete: bool) -> list[str]:
+        shortfall = self._shortfall() if is_complete else None
+        return [shortfall] if shortfall else []
 
     def _shortfall(self) -> str | None:
-        return progress.shortfall(self.history)
+        return convergence.shortfall(self.history[self._first_record :])

@@ -8,16 +8,17 @@ from typing import Any, Never
 
 import numpy as np
 
-from qepi_agents.agents.approx_base import Unplugged
 from qepi_agents.agents.approx_pi import ApproxPI
 from qepi_agents.common.base import Record
+from qepi_agents.common.stepping import Unplugged
 from qepi_agents.linear.batch import Batch
-from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS, Schedule
+from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS, UpdateSchedule
 from qepi_agents.qubo import dense
 from qepi_agents.qubo.encoding import check_bits, sparsity
 from qepi_agents.qubo.resources import Resources
 from qepi_agents.samplers.annealer import Annealer
 from qepi_envs.errors import check_integer
+from qepi_envs.types import EnvLike, Sampler
 
 _USELESS = 0.9  # a sampler that leaves this share of the residual has solved nothing
 
@@ -50,11 +51,11 @@ class ApproxQEPI(ApproxPI):
         self,
         policy_or_env: Any = None,
         /,
-        env: Any = None,
+        env: EnvLike = None,
         *,
         features: int = 40,
         n_bits: int = 4,
-        sampler: Any = "sa",
+        sampler: str | Sampler = "sa",
         sampler_kwargs: dict[str, Any] | None = None,
         max_variables: int | None = None,
         max_sampler_calls: int | None = None,
@@ -120,7 +121,7 @@ class ApproxQEPI(ApproxPI):
             total_timesteps: The length of that run.
         """
         total = check_integer("total_timesteps", total_timesteps, least=0)
-        updates = Schedule.of(total, self.n_envs, self._encoder.size).n_updates
+        updates = UpdateSchedule.of(total, self.n_envs, self._encoder.size).n_updates
         with self._annealer.surveying() as (annealer, sampler):
             layout = dense.Partition.of(annealer, self.features, self._n_bits)
             variables = sum(layout.block_variables)
@@ -141,16 +142,20 @@ class ApproxQEPI(ApproxPI):
         )
 
     @contextmanager
-    def _solver_open(self, schedule: Schedule) -> Iterator[None]:
+    def _learning(self, total_timesteps: int) -> Iterator[None]:
         self._records_before_learn = len(self.history)
-        with self._annealer.learning(type(self).__name__, self.history, {"step": 0}):
+        with (
+            super()._learning(total_timesteps),
+            self._annealer.learning(type(self).__name__, self.history, {"step": 0}),
+        ):
             layout = dense.Partition.of(self._annealer, self.features, self._n_bits)
-            calls = schedule.n_updates * self._calls_per_update(layout)
+            calls = self._schedule.n_updates * self._calls_per_update(layout)
             self._annealer.begin(sum(layout.block_variables), lambda: calls)
             yield
 
-    def _require_solver(self) -> None:
-        self._annealer.afford(1)
+    def _begin_rollout(self) -> int:
+        self._annealer.afford(1)  # before any step is taken for an update that cannot be made
+        return super()._begin_rollout()
 
     def _calls_per_update(self, layout: dense.Partition) -> int:
         return len(layout.calls) * self._systems_per_update

@@ -19,6 +19,7 @@ from qepi_agents.agents.refusals import naming_alternatives
 from qepi_agents.agents.validation import validate
 from qepi_agents.common.base import BaseAgent, Record
 from qepi_agents.common.callbacks import SweepCallbacks
+from qepi_agents.common.logger import check_log_interval
 from qepi_agents.common.normalising import Denormaliser, warm_up
 from qepi_agents.common.vec_env import as_vec_env
 from qepi_agents.common.view import Access, View
@@ -154,6 +155,7 @@ class Planner(BaseAgent, Generic[P]):
         if total_timesteps is not None:
             limit = check_integer("total_timesteps", total_timesteps, least=0)
         began = time.perf_counter()
+        check_log_interval(log_interval)
         callbacks = SweepCallbacks(callback)
         plan = self._plan
 

@@ -16,7 +16,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents import storage
-from qepi_agents.common.logger import Logger, tensorboard_logger
+from qepi_agents.common.logger import Logger, check_verbose, tensorboard_logger
 from qepi_agents.common.normalising import Denormaliser
 from qepi_agents.common.vec_env import as_vec_env
 from qepi_agents.common.vectors import EnvList
@@ -41,7 +41,7 @@ class BaseAgent(Viewable):
 
     def __init__(self, seed: int | None, verbose: int, tensorboard_log: str | None) -> None:
         self.seed = None if seed is None else check_integer("seed", seed, least=0)
-        self.verbose = int(verbose)
+        self.verbose = check_verbose(verbose)
         self.tensorboard_log = tensorboard_log
         self.num_timesteps = 0
         self.history: list[Record] = []
@@ -295,6 +295,7 @@ class BaseAgent(Viewable):
             scales=self._denormaliser.scales if self._denormaliser else {},
             details=details,
             arrays=self._parameters(),
+            tensorboard_log=str(self.tensorboard_log) if self.tensorboard_log else None,
         )
 
     @classmethod
@@ -335,6 +336,8 @@ class BaseAgent(Viewable):
         if changes:  # only now, so that an error in them is not blamed on the file
             agent = construct(saved_env, **saved.options | changes)
         agent._restore(saved)  # noqa: SLF001  # a new instance of this very class
+        if "tensorboard_log" not in changes:
+            agent.tensorboard_log = agent.tensorboard_log or saved.tensorboard_log
         if env is not None:
             agent.set_env(env)
         return agent
@@ -342,7 +345,8 @@ class BaseAgent(Viewable):
     @classmethod
     def _algorithm(cls) -> str:
         """The name in saved files. A user's subclass saves as the agent that it extends."""
-        return next(base.__name__ for base in cls.__mro__ if base.__name__ in storage.ALGORITHMS)
+        names = (base.__name__ for base in cls.__mro__)
+        return next((name for name in names if name in storage.ALGORITHMS), cls.__name__)
 
     def __getstate__(self) -> dict[str, Any]:
         _require_portable("environment", self._given_env)

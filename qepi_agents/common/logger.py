@@ -2,9 +2,25 @@
 
 import warnings
 from collections import defaultdict
+from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from qepi_agents.errors import import_extra
+
+
+def check_verbose(verbose: Any) -> int:
+    if not isinstance(verbose, Real | np.bool_):
+        raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}.")
+    return int(verbose)
+
+
+def check_log_interval(log_interval: Any) -> None:
+    if not isinstance(log_interval, Real | None):
+        raise ValueError(
+            f"log_interval must be a number of updates, or None for no log; got {log_interval!r}."
+        )
 
 
 class Logger:

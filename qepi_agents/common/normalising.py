@@ -1,4 +1,4 @@
-"""Planning under Stable-Baselines3's VecNormalize: on raw states, from normalised observations."""
+"""Undoing running normalisation, so that agents learn from raw observations and rewards."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,6 +11,9 @@ from qepi_envs.errors import ModelError
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer, IndexDiscretizer
 from qepi_envs.simulation.runner import Step
 from qepi_envs.simulation.simulator import Simulator, random_steps
+from qepi_envs.simulation.vector import find_normaliser, vector_layers
+from qepi_envs.simulation.wrappers import is_bookkeeping
+from qepi_envs.types import Observation, VecEnv
 
 NO_KEY = ""  # in place of a Dict's key, for an observation that is one Box
 Scales = dict[str, tuple[np.ndarray, np.ndarray]]  # by key: the mean and the standard deviation
@@ -18,6 +21,7 @@ Scales = dict[str, tuple[np.ndarray, np.ndarray]]  # by key: the mean and the st
 _WARM_COUNT = 1e6  # the weight that a million steps of training would give the statistics
 _TRAINED_COUNT = 100  # observations; fewer are from a reset or a trial of a few steps
 _STEPS = 500
+_FLOAT32_ROUNDING = 2.0**-22
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Denormaliser:
         statistics = _statistics(self.source)
         return {k: (s.mean, np.sqrt(s.var + self.source.epsilon)) for k, s in statistics.items()}
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: Observation) -> Observation:
         scales = self.scales
         try:
             if NO_KEY in scales:
@@ -44,12 +48,44 @@ class Denormaliser:
         except (LookupError, TypeError, ValueError):
             return observation  # the predictor says what is wrong with it
 
-    def normalise(self, raw: Any) -> Any:
+    def normalise(self, raw: Observation) -> Observation:
         """The other way, and without clipping."""
         scales = self.scales
         if NO_KEY in scales:
             return (raw - scales[NO_KEY][0]) / scales[NO_KEY][1]
         return {**raw, **{k: (raw[k] - m) / d for k, (m, d) in scales.items()}} if scales else raw
+
+    def last_rewards(self) -> np.ndarray:
+        """Those of the live VecNormalize's latest step."""
+        return self.source.get_original_reward()
+
+    def last_observations(self, shown: Observation) -> Observation:
+        """Exactly those that the live VecNormalize has just turned into `shown`."""
+        keys = _statistics(self.source)
+        if not keys:
+            return shown
+        raw = self.source.get_original_obs()
+        return raw if NO_KEY in keys else {**shown, **{key: raw[key] for key in keys}}
+
+    def restored(self, final: Observation, like: Observation) -> Observation:
+        """An episode's final observation, in the types of the raw batch `like`.
+
+        VecNormalize keeps no original of it. So it is exact only to float32's rounding, which is
+        removed from integers, and it stays clipped if it was.
+        """
+
+        def restore(part: np.ndarray, key: str) -> np.ndarray:
+            mean, _ = scales[key]
+            nearest = np.rint(part)
+            is_integer = np.abs(part - nearest) <= _FLOAT32_ROUNDING * np.abs(part - mean)
+            dtype = (like if key == NO_KEY else like[key]).dtype
+            return np.where(is_integer, nearest, part).astype(dtype)
+
+        scales = self.scales
+        raw = self(final)
+        if NO_KEY in scales:
+            return restore(raw, NO_KEY)
+        return {**raw, **{key: restore(raw[key], key) for key in scales}} if scales else raw
 
     def clipped(self, raw: list[Any]) -> Iterator[tuple[int, Any, Any]]:
         """Those that VecNormalize clips: the index of each, itself, and what comes back of it."""
@@ -66,6 +102,46 @@ class Denormaliser:
             raise ValueError("broadcasting would hide a wrong shape")
         raw = normalised * deviation + mean
         return np.rint(raw) if self.rounds else raw
+
+
+def find_denormaliser(venv: VecEnv) -> Denormaliser | None:
+    """None also where another wrapper changes what VecNormalize returns: it is then taken as is."""
+    normaliser = find_normaliser(venv)
+    for layer in vector_layers(venv):
+        if layer is normaliser:
+            return Denormaliser(normaliser, rounds=False)
+        if not (is_bookkeeping(layer) or type(layer).__name__ == "VecTransposeImage"):
+            break
+    return None
+
+
+class RewardScale:
+    """What rewards were divided by, by wrappers that keep no original. False if by none."""
+
+    def __init__(self, outer: list[Any], bare: VecEnv, inner: list[str]) -> None:
+        """`outer` are wrappers of the vector `bare`, and `inner` names those of its members."""
+        self._of_sb3 = [layer for layer in outer if layer is find_normaliser(layer)]
+        self._of_gymnasium = [
+            x for x in outer if isinstance(x, gym.wrappers.vector.NormalizeReward)
+        ]
+        self._members = bare if "NormalizeReward" in inner else None
+        self._epsilon = bare.get_attr("epsilon")[0] if self._members else 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self._of_sb3 or self._of_gymnasium or self._members)
+
+    def undo(self, rewards: np.ndarray) -> np.ndarray:
+        if not self:
+            return rewards
+        for normaliser in self._of_sb3:
+            rewards = normaliser.unnormalize_reward(rewards)
+        for layer in self._of_gymnasium:
+            rewards = rewards * np.sqrt(layer.return_rms.var + layer.epsilon)
+        if self._members:
+            variances = np.array([each.var for each in self._members.get_attr("return_rms")])
+            rewards = rewards * np.sqrt(variances + self._epsilon)
+        # Without the rounding of a float32, rewards that were equal are equal again.
+        return np.array([float(f"{reward:.6g}") for reward in rewards])
 
 
 def warm_up(normaliser: Any, env: gym.Env, discretizer: Discretizer) -> None:

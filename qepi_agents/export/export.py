@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from qepi_agents import storage
 from qepi_agents.common.base import BaseAgent
-from qepi_agents.common.view import view_of
+from qepi_agents.common.view import Access, view_of
 from qepi_agents.export.graph import Graph, NotExportable, Signature
 from qepi_agents.export.linear import linear_policy
 from qepi_agents.export.tables import planner_policy
@@ -16,8 +16,8 @@ from qepi_agents.linear.model import ActorCritic
 from qepi_agents.storage.paths import writing
 from qepi_envs.errors import brief
 from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
-from qepi_envs.simulation.vector import vector_layers
-from qepi_envs.simulation.wrappers import layers
+from qepi_envs.origin import Origin
+from qepi_envs.simulation.mask_place import SCALING
 
 
 def export_onnx(agent: BaseAgent, path: storage.Target) -> None:
@@ -50,9 +50,10 @@ def export_onnx(agent: BaseAgent, path: storage.Target) -> None:
     elif isinstance(view.policy, ActorCritic):
         both = agent.observation_space, agent.action_space
         action = linear_policy(graph, numbers, view.policy, *both)
-        _warn_of_outer_scaling(agent)
     else:
         raise NotExportable("its policy is neither a table nor linear in features")
+    if view.access is Access.STEPS:
+        _warn_of_outer_scaling(view.origin)
     about = view.algorithm + (f" on {view.origin.env_id}" if view.origin.env_id else "")
     content = graph.serialise(inputs, action, _signature(agent.action_space), about)
     with writing(path, ".onnx") as file:
@@ -67,17 +68,9 @@ def _signature(space: spaces.Space) -> Signature:
     return dtype, bounds[0].shape if space.shape is None else space.shape
 
 
-def _warn_of_outer_scaling(agent: BaseAgent) -> None:
-    """An approximate agent takes such a wrapper for a part of its environment."""
-    names = set(view_of(agent).origin.changed_by)
-    if (venv := agent._given_env) is not None:  # noqa: SLF001  # `get_env` may fail to wrap it
-        *outer, bare = vector_layers(venv)
-        inner = (layer for env in getattr(bare, "envs", ()) for layer in layers(env))
-        names |= {type(layer).__name__ for layer in (*outer, *inner)}
-    normaliser = agent.get_vec_normalize_env()
-    if view_of(agent).normalise or not (normaliser and normaliser.norm_obs):
-        names.discard("VecNormalize")
-    for name in names & {"NormalizeObservation", "VecNormalize"}:
+def _warn_of_outer_scaling(origin: Origin) -> None:
+    """An agent that steps takes such a wrapper for a part of its environment."""
+    for name in sorted(SCALING.intersection(origin.changed_by)):
         warnings.warn(
             f"The statistics of {name} are not in the file, which takes observations as the agent "
             "got them. For a file that takes raw ones, learn without it: the agent standardises "

@@ -6,8 +6,9 @@ from gymnasium import spaces
 from qepi_agents.export.graph import Graph, Tensor
 from qepi_agents.linear.features import CLIP, Features
 from qepi_agents.linear.model import ActorCritic
-from qepi_agents.linear.policies import GaussianPolicy, choice_counts
+from qepi_agents.linear.policies import GaussianPolicy
 from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
+from qepi_envs.simulation.masks import Choices
 
 
 def linear_policy(
@@ -59,7 +60,7 @@ def _means(graph: Graph, outputs: Tensor, policy: GaussianPolicy, space: spaces.
 
 
 def _choices(graph: Graph, logits: Tensor, space: spaces.Space) -> Tensor:
-    counts = choice_counts(space)
+    counts = Choices(space).counts
     parts = np.split(np.arange(counts.sum()), np.cumsum(counts)[:-1])
     choices = graph.Concat(*(graph.ArgMax(graph.columns(logits, p), axis=1) for p in parts), axis=1)
     return graph.Add(choices, np.ravel(getattr(space, "start", 0)).astype(np.int64))

@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from qepi_agents.common.adapter import VectorAdapter
 from qepi_envs.mdp.observations import map_leaves, quick_copy
 from qepi_envs.simulation.vector import find_normaliser, vector_layers
 from qepi_envs.simulation.wrappers import is_bookkeeping
+from qepi_envs.types import Observation, VecEnv
 
 
 class TrainingEnv:
     """Observations are raw, as the environments gave them. `shown` makes the network's of them."""
 
-    def __init__(self, venv: Any) -> None:
+    def __init__(self, venv: VecEnv) -> None:
         *wrappers, self.bare = vector_layers(venv)
-        self._venv = venv
         self._normaliser = find_normaliser(venv)
         self._wrappers = [wrapper for wrapper in wrappers if not is_bookkeeping(wrapper)]
         for wrapper in self._wrappers:
@@ -24,27 +25,28 @@ class TrainingEnv:
                     "planner cannot tell which state the model is in. Remove it, or wrap each "
                     "environment instead and let the planner learn on that."
                 )
-        self._has_masks = venv.has_attr("action_masks")
-        self.n_envs: int = venv.num_envs
-        self.t = np.zeros(self.n_envs, int)  # the steps of each episode so far
+        self.adapter = VectorAdapter(venv)
+        self.n_envs = self.adapter.n_envs
         self.n_episodes = 0  # that have ended
-        self.batch: Any = None  # what the network would be shown now
-        self.observations: list[Any] = []
-
-    def reset(self, seed: int) -> None:
-        self._venv.seed(seed)
-        self.t[:] = 0
-        self._observe(self._venv.reset())
 
     def step(self, actions: np.ndarray) -> None:
-        batch, _, dones, _ = self._venv.step(actions)
-        self.n_episodes += int(dones.sum())
-        self.t = np.where(dones, 0, self.t + 1)
-        self._observe(batch)
+        self.n_episodes += len(self.adapter.step(actions).episodes)
 
-    def masks(self) -> list[Any]:
-        """What each environment's `action_masks()` says, or None for each."""
-        return self._venv.env_method("action_masks") if self._has_masks else [None] * self.n_envs
+    def observations(self) -> list[Observation]:
+        batch = self.adapter.observations
+        for wrapper in self._wrappers:
+            if wrapper is not self._normaliser and not wrapper.skip:
+                batch = _channels_last(batch, wrapper)
+        space = self.bare.observation_space
+        return [
+            map_leaves(lambda leaf: quick_copy(leaf[row]), space, batch)  # noqa: B023
+            for row in range(self.n_envs)
+        ]
+
+    def masks(self) -> np.ndarray:
+        """A row for each environment: by choice of each part, or by combination of choices."""
+        joint = self.adapter.mask_reader.joint
+        return self.adapter.masks if joint is None else joint
 
     def reward_scale(self) -> float:
         """What a `VecNormalize` divides the rewards by, as its statistics are now."""
@@ -53,7 +55,7 @@ class TrainingEnv:
             return 1.0
         return float(np.sqrt(normaliser.ret_rms.var + normaliser.epsilon))
 
-    def shown(self, observations: list[Any]) -> Any:
+    def shown(self, observations: list[Observation]) -> Observation:
         """One batch for the network, normalised by the statistics as they are now."""
         if isinstance(observations[0], dict):
             batch: Any = {k: np.array([each[k] for each in observations]) for k in observations[0]}
@@ -66,21 +68,8 @@ class TrainingEnv:
                 batch = wrapper.transpose_observations(batch)
         return batch
 
-    def _observe(self, batch: Any) -> None:
-        self.batch = batch
-        for wrapper in self._wrappers:
-            if wrapper is self._normaliser:
-                batch = wrapper.get_original_obs()
-            elif not wrapper.skip:
-                batch = _channels_last(batch, wrapper)
-        space = self.bare.observation_space
-        self.observations = [
-            map_leaves(lambda leaf: quick_copy(leaf[row]), space, batch)  # noqa: B023
-            for row in range(self.n_envs)
-        ]
 
-
-def _channels_last(batch: Any, transposer: Any) -> Any:
+def _channels_last(batch: Observation, transposer: Any) -> Observation:
     if isinstance(batch, dict):
         return batch | {key: np.moveaxis(batch[key], 1, -1) for key in transposer.image_space_keys}
     return np.moveaxis(batch, 1, -1)

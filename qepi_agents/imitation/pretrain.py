@@ -15,13 +15,14 @@ from qepi_agents.imitation.environment import TrainingEnv
 from qepi_agents.imitation.teacher import Teacher, teacher_of
 from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.spaces import same_space
+from qepi_envs.types import Observation
 
 if TYPE_CHECKING:
     from qepi_agents.imitation.student import Student
 
 Model = TypeVar("Model")
-Policy = Callable[[Any, np.ndarray], np.ndarray]  # from a batch and its labels to actions
-Labelled = tuple[list[Any], list[np.ndarray]]  # raw observations, and a label for each
+Actor = Callable[[Observation, np.ndarray], np.ndarray]  # from a batch and its labels to actions
+Labelled = tuple[list[Observation], list[np.ndarray]]  # raw observations, and a label for each
 
 _ROUNDS = 20
 _GOOD_ENOUGH = 0.002  # the model's regret, as a share of that of random actions
@@ -61,12 +62,14 @@ def pretrain(
 
     from qepi_agents.imitation.student import Student  # it loads torch
 
-    student = Student(sb3_model.policy, teacher.actions, is_masked, rng)
+    student = Student(sb3_model.policy, teacher, is_masked, rng)
     try:
-        env.reset(int(rng.integers(2**30)))
+        env.adapter.reset(int(rng.integers(2**30)))
+        if teacher.actions is None:  # a planner's own model knows what is legal
+            env.adapter.mask_reader.warn_if_incomplete()
         observations, labels = _dagger(env, teacher, student, total, rng)
         if teacher.gamma == sb3_model.gamma:
-            values = np.max(labels, axis=1) / env.reward_scale()
+            values = np.max(labels, axis=(1, 2)) / env.reward_scale()
             student.fit_critic(env.shown(observations), values, _rates(total))
     finally:
         sb3_model.set_env(venv)  # so that `learn` begins with a reset
@@ -112,27 +115,30 @@ def _rates(total: int) -> np.ndarray:
     return np.linspace(1, 0, n_updates, endpoint=False)
 
 
-def _collect(env: TrainingEnv, teacher: Teacher, policy: Policy, steps: int) -> Labelled:
+def _collect(env: TrainingEnv, teacher: Teacher, policy: Actor, steps: int) -> Labelled:
     """The raw observations that the policy meets and the teacher knows, and their labels."""
     observations = []
     labels = []
     for _ in range(steps):
-        latest = list(map(teacher.label, env.observations, env.t, env.masks()))
-        for observation, label in zip(env.observations, latest, strict=True):
+        met = env.observations()
+        latest = list(map(teacher.label, met, env.adapter.lengths, env.masks()))
+        for observation, label in zip(met, latest, strict=True):
             if np.isfinite(label.max()):
                 observations.append(observation)
                 labels.append(label)
-        env.step(policy(env.batch, np.array(latest)))
+        env.step(policy(env.adapter.shown, np.array(latest)))
     return observations, labels
 
 
-def _explore(teacher: Teacher, rng: np.random.Generator, _: Any, labels: np.ndarray) -> np.ndarray:
+def _explore(
+    teacher: Teacher, rng: np.random.Generator, _: Observation, labels: np.ndarray
+) -> np.ndarray:
     """The teacher's actions, with some random ones that show how to recover from mistakes."""
-    if teacher.actions is None:
+    if not teacher.sizes:
         return labels
-    is_random = np.isnan(labels) | (rng.random((len(labels), 1)) < _EXPLORATION)
+    is_random = np.isnan(labels) | (rng.random((len(labels), 1, 1)) < _EXPLORATION)
     scores = np.where(is_random & (labels != -np.inf), rng.random(labels.shape), labels)
-    return teacher.actions[scores.argmax(axis=1)]
+    return teacher.action_of(scores.argmax(axis=2))
 
 
 def _check_model(model: Any) -> bool:

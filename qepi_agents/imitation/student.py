@@ -13,6 +13,7 @@ from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.utils import obs_as_tensor
 
 from qepi_agents.imitation.scaling import standardised_inputs, unit_outputs
+from qepi_agents.imitation.teacher import Teacher
 from qepi_envs.mdp.actions import combinations, part_sizes
 
 _BATCH = 512
@@ -25,15 +26,15 @@ _MASKED = -1e8  # an illegal action's logit, as in MaskablePPO
 
 
 class Student:
-    """`actions` are those that the teacher scores, or None if it only shows its own."""
+    """Its logits are laid out as the teacher's labels are: by observation, part and choice."""
 
     def __init__(
-        self, policy: Any, actions: np.ndarray | None, is_masked: bool, rng: np.random.Generator
+        self, policy: Any, teacher: Teacher, is_masked: bool, rng: np.random.Generator
     ) -> None:
         self._policy = policy
         self._device = policy.device
         self._space = policy.action_space
-        self._actions = actions
+        self._teacher = teacher
         self._is_masked = is_masked
         self._rng = rng
         policy.set_training_mode(False)  # as when it predicts, with no dropout or batch statistics
@@ -43,8 +44,8 @@ class Student:
             low, high = self._space.low.ravel(), self._space.high.ravel()
             self._centre = (high + low) / 2
             self._half_range = np.where(high > low, (high - low) / 2, 1)
-        if actions is not None:
-            self._statistics, self._offsets = map(self._tensor, self._exponential_family(actions))
+        if teacher.sizes:
+            self._statistics, self._offsets = map(self._tensor, self._exponential_family())
 
     def act(self, batch: Any, labels: np.ndarray) -> np.ndarray:
         """For each observation, the mean action of a Box, or else a draw among the legal ones."""
@@ -55,24 +56,23 @@ class Student:
                 actions = means.reshape(-1, *self._space.shape)
                 return actions.clip(self._space.low, self._space.high).astype(self._space.dtype)
             logits = self._logits(outputs).cpu().numpy() + self._rng.gumbel(size=labels.shape)
-        assert self._actions is not None
-        return self._actions[np.where(labels == -np.inf, -np.inf, logits).argmax(axis=1)]
+        return self._teacher.action_of(np.where(labels == -np.inf, -np.inf, logits).argmax(axis=2))
 
     def relative_regret(self, batch: Any, labels: np.ndarray) -> float:
         """What its likeliest actions lose by the teacher's scores, over what random ones would."""
-        if self._actions is None:
+        if not self._teacher.sizes:
             return np.inf
         regrets, masks = self._regrets(labels)
         with torch.inference_mode():
             logits = self._logits(self._outputs(obs_as_tensor(batch, self._device))).cpu().numpy()
-        chosen = np.take_along_axis(regrets, (logits + masks).argmax(axis=1)[:, None], axis=1)
+        chosen = np.take_along_axis(regrets, (logits + masks).argmax(axis=2)[..., None], axis=2)
         return float(chosen.mean() / regrets.mean()) if regrets.any() else np.inf
 
     def fit(self, batch: Any, labels: np.ndarray, rates: np.ndarray) -> None:
         """Take a step of Adam for each of `rates`, which are shares of the first learning rate."""
         inputs = obs_as_tensor(batch, self._device)
         loss: Callable[..., Any]
-        if self._actions is None:
+        if not self._teacher.sizes:
             targets = [(labels.reshape(len(labels), -1) - self._centre) / self._half_range]
             loss = torch.nn.functional.smooth_l1_loss
         else:
@@ -117,20 +117,21 @@ class Student:
     def _regrets(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What each action loses against the best, and what masking adds to its logit."""
         legal = scores > -np.inf
-        regrets = np.where(legal, scores.max(axis=1, keepdims=True) - scores, 0)
+        regrets = np.where(legal, scores.max(axis=2, keepdims=True) - scores, 0)
         if self._is_masked:
             return regrets, np.where(legal, 0, _MASKED)
-        worst = regrets.max(axis=1, keepdims=True)
+        worst = regrets.max(axis=2, keepdims=True)
         penalty = np.maximum(2 * worst, worst.mean() or 1)  # it must learn to avoid them by itself
-        return np.where(legal, regrets, penalty), np.zeros(scores.shape)
+        exists = np.broadcast_to(self._teacher.exists, scores.shape)
+        return np.where(legal | ~exists, regrets, penalty), np.where(exists, 0, _MASKED)
 
     def _targets(self, scores: np.ndarray) -> list[np.ndarray]:
         """The arguments of `_ranking_loss`. A state weighs more where more is at stake."""
         regrets, masks = self._regrets(scores)
-        stakes = regrets.mean(axis=1, keepdims=True)
+        stakes = regrets.mean(axis=2, keepdims=True)
         sharpness = _SHARPNESS / stakes.clip(min=1e-300)
         # Tiny chances are rounded to 0, since arithmetic on subnormal floats is slow.
-        chances = special.softmax(masks - sharpness * regrets, axis=1).round(6)
+        chances = special.softmax(masks - sharpness * regrets, axis=2).round(6)
         unit = stakes.mean() or 1
         return [regrets / unit, stakes / unit * chances, masks]
 
@@ -140,8 +141,8 @@ class Student:
         Where two ways round an obstacle are as good, cross-entropy alone would take a Box action
         to their mean, which is into the obstacle. The expected regret picks one of them.
         """
-        log_probs = torch.log_softmax(self._logits(outputs) + masks, dim=1)
-        return (log_probs.exp() * regrets - _CROSS_ENTROPY * chances * log_probs).sum(dim=1).mean()
+        log_probs = torch.log_softmax(self._logits(outputs) + masks, dim=2)
+        return (log_probs.exp() * regrets - _CROSS_ENTROPY * chances * log_probs).sum(dim=2).mean()
 
     def _outputs(self, inputs: Any) -> Any:
         """Logits, or the mean of a Box action in units that put its bounds at -1 and 1."""
@@ -155,16 +156,22 @@ class Student:
         return extractor(preprocess_obs(inputs, policy.observation_space, policy.normalize_images))
 
     def _logits(self, outputs: Any) -> Any:
-        """One for each of the teacher's actions."""
-        return torch.addmm(self._offsets, outputs, self._statistics)
+        logits = torch.addmm(self._offsets, outputs, self._statistics)
+        return logits.reshape(-1, *self._teacher.exists.shape)
 
-    def _exponential_family(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """T and c, such that the log-probabilities of `actions` are outputs @ T + c + constant."""
+    def _exponential_family(self) -> tuple[np.ndarray, np.ndarray]:
+        """T and c, such that the choices' log-probabilities are outputs @ T + c + constant."""
+        actions = self._teacher.actions
+        has_one_logit = isinstance(self._space, spaces.MultiBinary) and not self._is_masked
+        if actions is None:
+            exists = self._teacher.exists.ravel()
+            selection = np.flatnonzero(exists)[:, None] == np.arange(len(exists))
+            return selection[1::2] if has_one_logit else selection, np.zeros(len(exists))
         rows = actions.reshape(len(actions), -1)
         if isinstance(self._space, spaces.Box):
             scaled = (rows - self._centre) / self._half_range / _SPREAD
             return scaled.T / _SPREAD, -0.5 * np.square(scaled).sum(axis=1)
-        if not isinstance(self._space, spaces.MultiBinary) or self._is_masked:
+        if not has_one_logit:
             sizes = part_sizes(self._space) or [len(actions)]
             parts = zip(sizes, combinations(sizes).T, strict=True)
             rows = np.hstack([np.eye(size)[choices] for size, choices in parts])

@@ -6,7 +6,9 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_envs.errors import brief
-from qepi_envs.mdp.observations import flatten_batch, leaf_spaces
+from qepi_envs.mdp.numbers import read_numbers
+from qepi_envs.mdp.observations import leaf_spaces
+from qepi_envs.types import Observation
 
 MAX_NUMBERS = 4096
 
@@ -35,17 +37,9 @@ class Encoder:
         self._counts = counts[self._is_code]
         self._firsts = firsts[self._is_code]
 
-    def __call__(self, observation: Any) -> np.ndarray:
+    def __call__(self, observation: Observation) -> np.ndarray:
         """A vector for one observation, and a row for each of a batch."""
-        try:
-            numbers = flatten_batch(self._space, observation)
-        except (LookupError, TypeError, ValueError):
-            raise self._refusal(observation) from None
-        if not np.isfinite(numbers).all():
-            raise ValueError(
-                f"An observation holds NaN or infinity: {brief(_first_not_finite(numbers))}. "
-                "Find where the environment makes it, or replace it with a wrapper."
-            )
+        numbers = read_numbers(self._space, observation)
         if not self._has_codes:
             return numbers
 
@@ -56,17 +50,6 @@ class Encoder:
         rows[..., self._columns[~self._is_code]] = numbers[..., ~self._is_code]
         np.put_along_axis(rows, self._columns[self._is_code] + choices.astype(int), 1, axis=-1)
         return rows
-
-    def _refusal(self, observation: Any) -> ValueError:
-        if isinstance(observation, tuple) and observation and isinstance(observation[-1], dict):
-            return ValueError(
-                "This is the (observation, info) pair that env.reset() returns. "
-                "Write `obs, info = env.reset()`, and pass obs."
-            )
-        got = f"shape {observation.shape}" if hasattr(observation, "shape") else brief(observation)
-        return ValueError(
-            f"Expected an observation of {brief(self._space)}, or a batch of them; got {got}."
-        )
 
 
 def _check_part(space: Any) -> None:
@@ -92,7 +75,3 @@ def _choices(space: Any) -> np.ndarray:
     if isinstance(space, spaces.MultiDiscrete):
         return np.array([space.nvec.ravel(), space.start.ravel()], int)
     return np.zeros((2, spaces.flatdim(space)), int)
-
-
-def _first_not_finite(numbers: np.ndarray) -> list[float]:
-    return next(row for row in np.atleast_2d(numbers) if not np.isfinite(row).all()).tolist()

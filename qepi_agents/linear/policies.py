@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from qepi_agents.linear.batch import Batch
 from qepi_agents.linear.features import Moments, PolicyFeatures
-from qepi_envs.mdp.actions import part_sizes
+from qepi_envs.simulation.masks import Choices
 
 MAX_OUTPUTS = 1024
 
@@ -154,8 +154,8 @@ class SoftmaxPolicy(Policy):
 
     def __init__(self, n_inputs: int, space: Any, rng: np.random.Generator) -> None:
         super().__init__(n_inputs, space, rng)
-        self.sizes = choice_counts(space)
-        self._starts = np.cumsum(self.sizes) - self.sizes
+        choices = Choices(space)
+        self.sizes, self._starts = choices.counts, choices.starts
 
     def mode(self, outputs: np.ndarray, masks: np.ndarray) -> np.ndarray:
         logits = np.where(masks, outputs, -np.inf)
@@ -236,7 +236,7 @@ def count_outputs(space: spaces.Space) -> int:
     if isinstance(space, spaces.Box):
         count = space.low.size
     elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
-        count = int(choice_counts(space).sum())
+        count = Choices(space).width
     else:
         raise ValueError(
             "The action space must be a Box, Discrete, MultiDiscrete or MultiBinary, and is "
@@ -248,13 +248,6 @@ def count_outputs(space: spaces.Space) -> int:
             "Split a large Discrete into a MultiDiscrete, or use a Box."
         )
     return count
-
-
-def choice_counts(space: spaces.Space) -> np.ndarray:
-    """How many choices each part of an action has. A Box has no such parts."""
-    if isinstance(space, spaces.Discrete):
-        return np.array([space.n])
-    return np.array(part_sizes(space), int)
 
 
 def _step_length(curvature: float, damped_curvature: float, max_kl: float) -> float:

@@ -18,7 +18,7 @@ _WINDOW_EPISODES = 32
 _WINDOW_BATCHES = 4
 
 
-class Schedule(NamedTuple):
+class UpdateSchedule(NamedTuple):
     """For one call of `learn`."""
 
     total_timesteps: int
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     n_steps: int  # of each environment, in a batch
 
     @classmethod
-    def of(cls, total_timesteps: int, n_envs: int, n_inputs: int) -> "Schedule":
+    def of(cls, total_timesteps: int, n_envs: int, n_inputs: int) -> "UpdateSchedule":
         """A longer run has both more updates and larger batches."""
         batch = _USUAL_BATCH * math.sqrt(total_timesteps / DEFAULT_TIMESTEPS)
         batch = min(max(batch, _LEAST_BATCH), _MOST_BATCH, _MOST_NUMBERS / n_inputs)

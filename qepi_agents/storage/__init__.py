@@ -4,6 +4,7 @@ from qepi_agents.storage.archive import read, write
 from qepi_agents.storage.linear import Linear
 from qepi_agents.storage.manifest import ALGORITHMS, Details, Saved
 from qepi_agents.storage.paths import Target, prepare_path
+from qepi_agents.storage.stepping import Stepping
 from qepi_agents.storage.tables import Tabular, check_tables
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Details",
     "Linear",
     "Saved",
+    "Stepping",
     "Tabular",
     "Target",
     "check_tables",

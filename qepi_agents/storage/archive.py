@@ -7,13 +7,14 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from qepi_agents.errors import LoadError
-from qepi_agents.storage.manifest import Saved, describe, parse
+from qepi_agents.storage.manifest import ALGORITHMS, Saved, describe, parse
 from qepi_agents.storage.paths import Target, expand_home, writing
 from qepi_envs.errors import require_memory
 
@@ -22,6 +23,8 @@ _LARGEST_MANIFEST = 2**28  # bytes; a million steps of history
 
 
 def write(target: Target, saved: Saved) -> None:
+    if saved.algorithm not in ALGORITHMS:
+        raise TypeError(f"{saved.algorithm} cannot be saved, since storage.ALGORITHMS lacks it.")
     with writing(target, ".zip") as file:
         _write_zip(file, saved)
 
@@ -97,7 +100,7 @@ def _check_header(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], d
             npy.read_magic(member)
             found_shape, _, found_dtype = npy.read_array_header_1_0(member)
             stored = archive.getinfo(name).file_size - member.tell()
-    except (KeyError, ValueError) as error:
+    except (KeyError, SyntaxError, TokenError, TypeError, ValueError) as error:
         raise LoadError(f"it is inconsistent: {name} is missing, or is no array.") from error
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if (found_shape, found_dtype.type, stored) != (shape, dtype, size):

@@ -8,25 +8,21 @@ from gymnasium import spaces
 from qepi_agents.linear.encoder import Encoder
 from qepi_agents.linear.model import ActorCritic, check_array
 from qepi_agents.storage.tables import Layouts, require
-from qepi_envs.errors import check_integer
 from qepi_envs.origin import Origin
 
 
 class Linear(NamedTuple):
     observation_space: spaces.Space
     action_space: spaces.Space
-    masked: bool  # whether a mask ever ruled an action out while it learned
-    time_limit: int  # as far as episodes have shown one, or else 0
 
     def describe(self) -> dict[str, Any]:
-        return {"masked": self.masked, "time_limit": self.time_limit}
+        return {}
 
     @classmethod
     def parse(
         cls, manifest: dict[str, Any], observed: spaces.Space, acted: spaces.Space, origin: Origin
     ) -> "Linear":
-        time_limit = check_integer("time_limit", manifest["time_limit"], least=0)
-        return cls(observed, acted, bool(manifest["masked"]), time_limit)
+        return cls(observed, acted)
 
     def layouts(self, names: list[str], options: dict[str, Any]) -> Layouts:
         n_inputs = Encoder(self.observation_space).size

@@ -10,13 +10,14 @@ from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
 from qepi_agents.storage.linear import Linear
+from qepi_agents.storage.stepping import Stepping, fields_of_version_4
 from qepi_agents.storage.tables import Layouts, Tabular, require
 from qepi_envs.errors import check_integer
 from qepi_envs.mdp.spaces import describe_space, parse_space
 from qepi_envs.origin import Origin
 
 FORMAT = "qepi-agents"
-VERSION = 4  # raise it for any change, and teach `parse` to upgrade the versions before
+VERSION = 5  # raise it for any change, and teach `parse` to upgrade the versions before
 
 
 class Details(Protocol):
@@ -56,6 +57,8 @@ class Saved:
     scales: dict[str, tuple[np.ndarray, np.ndarray]]  # VecNormalize's means and deviations
     details: Details
     arrays: dict[str, np.ndarray]  # empty before the agent has learned
+    tensorboard_log: str | None = None
+    stepping: Stepping | None = None  # a planner has none
 
 
 def describe(saved: Saved) -> dict[str, Any]:
@@ -67,6 +70,8 @@ def describe(saved: Saved) -> dict[str, Any]:
         "observation_space": describe_space(saved.observation_space),
         "action_space": describe_space(saved.action_space),
         **saved.details.describe(),
+        "stepping": saved.stepping and saved.stepping.describe(),
+        "tensorboard_log": saved.tensorboard_log,
         "origin": dataclasses.asdict(saved.origin),
         "counters": saved.counters,
         "rng": saved.rng.bit_generator.state,
@@ -87,11 +92,16 @@ def parse(manifest: Any) -> tuple[Saved, Layouts]:
             f"{VERSION}. Upgrade qepi-agents."
         )
     try:
-        require(version in (1, 2, 3, 4), f"no format has version {version!r}")
+        require(version in (1, 2, 3, 4, 5), f"no format has version {version!r}")
         if version == 1:  # its `tol` was always a number, so `converged` follows from the bound
             manifest = manifest | {"catalogue": None, "converged": True, "stages": 0, "scales": {}}
         if version in (1, 2):
             manifest = manifest | {"repeat": 1, "readout": None}
+        if version in (1, 2, 3, 4):
+            manifest = manifest | {
+                "stepping": fields_of_version_4(manifest),
+                "tensorboard_log": None,
+            }
         saved = _parse_fields(manifest)
         return saved, saved.details.layouts(manifest["arrays"], saved.options)
     except KeyError as error:
@@ -111,6 +121,9 @@ def _parse_fields(manifest: dict[str, Any]) -> Saved:
     rng.bit_generator.state = manifest["rng"]
     observed = parse_space(manifest["observation_space"])
     acted = parse_space(manifest["action_space"])
+    details = ALGORITHMS[algorithm](manifest, observed, acted, origin)
+    require(isinstance(manifest["tensorboard_log"], str | None), "tensorboard_log is no path")
+    is_planner = isinstance(details, Tabular)
     return Saved(
         algorithm=algorithm,
         options=dict(manifest["options"]),
@@ -125,8 +138,10 @@ def _parse_fields(manifest: dict[str, Any]) -> Saved:
         scales={
             key: _parse_scale(observed, key, *pair) for key, pair in manifest["scales"].items()
         },
-        details=ALGORITHMS[algorithm](manifest, observed, acted, origin),
+        details=details,
         arrays={},
+        tensorboard_log=manifest["tensorboard_log"],
+        stepping=None if is_planner else Stepping.parse(manifest["stepping"], observed),
     )
 
 

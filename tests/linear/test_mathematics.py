@@ -12,7 +12,7 @@ from qepi_agents.linear.critic import Critic, gae, lstd
 from qepi_agents.linear.encoder import Encoder
 from qepi_agents.linear.features import Moments
 from qepi_agents.linear.policies import make_policy
-from qepi_agents.linear.schedule import Schedule
+from qepi_agents.linear.schedule import UpdateSchedule
 
 
 def batch_of(observations, **fields):
@@ -124,7 +124,7 @@ def test_observations_are_encoded_as_gymnasium_flattens_them():
 @pytest.mark.parametrize("total", [1, 100, 500_000, 10**9])
 @pytest.mark.parametrize(("n_envs", "n_inputs"), [(1, 4), (3, 4096), (16, 8)])
 def test_a_schedule_spends_the_steps_in_batches_of_bounded_size(total, n_envs, n_inputs):
-    schedule = Schedule.of(total, n_envs, n_inputs)
+    schedule = UpdateSchedule.of(total, n_envs, n_inputs)
     before_last = (schedule.n_updates - 1) * schedule.n_steps * n_envs
     assert total <= before_last + schedule.steps_after(before_last) * n_envs < total + n_envs
     assert schedule.n_steps * n_envs * n_inputs < 5e6

@@ -12,7 +12,8 @@ Record = dict[str, Any]
 
 _FIRST_EPISODES = 16  # few, since the policy soon changes
 _LAST_EPISODES = 64
-_ADVICE = (
+NO_BETTER = "ended no better than it began"
+ADVICE = (
     "More steps or a denser reward may help. If the task has finitely many observations or few "
     "axes, VI finds goals that random actions miss."
 )
@@ -24,14 +25,6 @@ def has_signal(batch: Batch) -> bool:
     return bool(np.ptp(rewards) > 0 or (rewards[0] != 0 and batch.terminated.any()))
 
 
-def summarise(batch: Batch, returns: Sequence[float]) -> Record:
-    """What `history` keeps of a batch, and of the episodes that ended in it."""
-    record: Record = {"reward_mean": float(batch.rewards.mean()), "episodes": len(returns)}
-    if returns:
-        record |= {"return_mean": float(np.mean(returns)), "return_std": float(np.std(returns))}
-    return record
-
-
 def shortfall(history: Sequence[Record]) -> str | None:
     """What to tell the user, or None if the policy improved or it is too early to say."""
     records = [record for record in history if "episodes" in record]
@@ -40,7 +33,7 @@ def shortfall(history: Sequence[Record]) -> str | None:
     if not any("kl_limit" in record for record in records):
         return (
             f"learned nothing, since no reward ever differed: each was "
-            f"{records[0]['reward_mean']:g}. {_ADVICE}"
+            f"{records[0]['reward_mean']:g}. {ADVICE}"
         )
     if not any(record["episodes"] for record in records):
         before = records[0]["reward_mean"]
@@ -48,8 +41,8 @@ def shortfall(history: Sequence[Record]) -> str | None:
         if len(records) == 1 or after > before:
             return None
         return (
-            f"ended no better than it began: the mean reward was {before:.4g} at first, and "
-            f"{after:.4g} at last, and no episode ended. {_ADVICE}"
+            f"{NO_BETTER}: the mean reward was {before:.4g} at first, and "
+            f"{after:.4g} at last, and no episode ended. {ADVICE}"
         )
 
     remaining = iter(records)
@@ -63,9 +56,9 @@ def shortfall(history: Sequence[Record]) -> str | None:
     if after - before > noise:
         return None
     return (
-        f"ended no better than it began: training episodes earned {before:.4g} at first, and "
+        f"{NO_BETTER}: training episodes earned {before:.4g} at first, and "
         f"{after:.4g} at last, where chance explains a gain of {noise:.2g}. Random actions may "
-        f"already be about as good as any. {_ADVICE}"
+        f"already be about as good as any. {ADVICE}"
     )
 
 
