@@ -61,13 +61,20 @@ def tune(
     """
     budget = check_integer("budget", budget)
     n_episodes = check_integer("n_episodes", n_episodes, least=2)
-    seed = check_integer("seed", seed or 0, least=0)
+    seed = 0 if seed is None else check_integer("seed", seed, least=0)
     check_executor(executor)
     if isinstance(env, FiniteMDP) or is_table(env):
         raise TypeError(
             "tune compares models of an environment, and this is a model already. Pass the "
             "environment, or solve this model with VI."
         )
+    if "total_timesteps" in options:
+        options["total_timesteps"] = check_integer("total_timesteps", options["total_timesteps"])
+        if options["total_timesteps"] >= budget:
+            raise ValueError(
+                f"total_timesteps={options['total_timesteps']:_} leaves nothing of a budget of "
+                f"{budget:,} steps for episodes. Raise budget, or leave total_timesteps out."
+            )
     options = _without_paid_sampler(options)
     algos = _algos_taking(algo, options)
     episodes = Episodes(env, n_episodes, seed)
