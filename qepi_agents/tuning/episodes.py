@@ -1,5 +1,6 @@
 """The real episodes by which `tune` compares agents, and the fresh ones that it reports."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -25,6 +26,7 @@ from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
 from qepi_envs.simulation.wrappers import time_limit
 
 _KEPT_OBSERVATIONS = 50  # of each episode
+_TRIES = 3  # that may fail, in the winner's evaluation
 _SEEDS_APART = 10**6  # and so far from those of `evaluate`, and of the search for bounds
 
 
@@ -56,7 +58,8 @@ class Episodes:
         self._can_copy = _can_copy(self.env)
         self.max_steps = time_limit(self.env)  # where there is none, the first agent settles it
 
-    def run(self, agent: Any, seeds: range) -> Sample:
+    def run(self, agent: Any) -> Sample:
+        """On the episodes that all trials share."""
         self.max_steps = self.max_steps or self._cut_for(agent)
         starts = []
         observations = []
@@ -69,18 +72,36 @@ class Episodes:
                 observations.extend(episode.observations[:: 1 + len(episode) // _KEPT_OBSERVATIONS])
                 observations.append(episode[-1].observation)
                 sizes.append(episode.at_stake)
-                if not math.isfinite(sizes[-1]):
-                    raise BrokenEnvError(
-                        f"An episode had a return of {episode.total}. Make the environment give "
-                        "finite rewards."
-                    )
                 cuts.append(0 if episode[-1].terminated else len(episode))
                 yield episode
 
-        with self._runner(seeds.start) as runner:
-            evaluation = summarise(noting(run_episodes(agent, runner, seeds, self.max_steps)))
+        evaluation = summarise(noting(self._play(agent, self.search_seeds)))
         cut = max(cuts) if max(cuts) == evaluation.lengths.max() else self.max_steps
         return Sample(evaluation, float(np.mean(sizes)), starts, observations, cut)
+
+    def run_fresh(self, agent: Any) -> tuple[Evaluation | None, list[BaseException]]:
+        """The winner's return, unless no episode could be finished, and the errors on the way.
+
+        An error here must not lose the search, so its episode is run again on a new copy.
+        """
+        errors: list[BaseException] = []
+
+        def persisting(seeds: range) -> Iterator[Episode]:
+            while len(errors) < _TRIES:
+                try:
+                    for episode in self._play(agent, seeds):
+                        seeds = seeds[1:]
+                        yield episode
+                    return
+                except KeyboardInterrupt as error:
+                    errors.append(error)
+                    return
+                except Exception as error:
+                    errors.append(error)
+
+        episodes = persisting(self.fresh_seeds)
+        first = next(episodes, None)
+        return (summarise(itertools.chain([first], episodes)) if first else None), errors
 
     @contextmanager
     def for_training(self) -> Iterator[Any]:
@@ -99,6 +120,16 @@ class Episodes:
             return "env"
         copies = f"[lambda: copy.deepcopy(env)] * {OWN_ENVS}"
         return f"gym.vector.SyncVectorEnv({copies}, autoreset_mode='SameStep')"
+
+    def _play(self, agent: Any, seeds: range) -> Iterator[Episode]:
+        with self._runner(seeds.start) as runner:
+            for episode in run_episodes(agent, runner, seeds, self.max_steps):
+                if not math.isfinite(episode.total):
+                    raise BrokenEnvError(
+                        f"An episode had a return of {episode.total}. Make the environment give "
+                        "finite rewards."
+                    )
+                yield episode
 
     def _runner(self, seed: int) -> AbstractContextManager[Runner]:
         if not self._can_copy:

@@ -37,7 +37,7 @@ class Tuning:
     settled: bool
     reason: str
     _winner: int  # its place among the trials
-    _seeds: range  # of the fresh episodes
+    _fresh_seed: int | None  # the first, or None if no fresh episode could be finished
 
     def plot(self) -> Any:
         """A Matplotlib figure of each trial's return against its states. Needs the `plot` extra."""
@@ -55,10 +55,13 @@ class Tuning:
             yield "  ".join([*cells, note])
 
     def _conclusion(self) -> Iterator[str]:
-        seeds = self._seeds
+        count = len(self.evaluation.returns)
+        episodes = f"{count} fresh episodes, from seed {self._fresh_seed}"
+        if self._fresh_seed is None:
+            episodes = f"the {count} episodes that chose it"
         yield (
-            f"Trial {self._winner + 1} is the best. On {len(seeds)} fresh episodes, from seed "
-            f"{seeds.start}, it earns {_with_margin(self.evaluation)} (95% interval)."
+            f"Trial {self._winner + 1} is the best. On {episodes}, it earns "
+            f"{_with_margin(self.evaluation)} (95% interval)."
         )
         verdict = "Settled" if self.settled else "Not settled"
         yield from textwrap.wrap(f"{verdict}: {self.reason}.", 100)

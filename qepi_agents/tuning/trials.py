@@ -152,7 +152,7 @@ class Trials:
                 agent = self._planner(candidate, task)
                 solve(agent)
             self.counter.limit = self.budget - self._episode_steps
-            sample = self.episodes.run(agent, self.episodes.search_seeds)
+            sample = self.episodes.run(agent)
             self._episode_steps = max(self._episode_steps, sample.steps)
             return self._conclude(candidate, agent, sample, [each.message for each in caught])
         return None

@@ -10,6 +10,7 @@ from qepi_agents.agents.approx_pi import ApproxPI
 from qepi_agents.agents.planner import Planner
 from qepi_agents.agents.vi import VI
 from qepi_agents.dwave.search import paid_category, reachable, samplers_among
+from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_agents.samplers.choice import CLOUD
 from qepi_agents.tuning.candidate import MODEL_OPTIONS, Candidate, options_taken_by
 from qepi_agents.tuning.episodes import Episodes
@@ -88,11 +89,12 @@ def tune(
     with Bar(desc="Tuning", total=budget, unit=" steps", disable=None, delay=1) as bar:
         trials = Trials(episodes, budget, executor, bar)
         try:
-            return _report(env, trials, search(trials, planner, approx, fixed=set(options)))
+            stop = search(trials, planner, approx, fixed=set(options))
         except KeyboardInterrupt:
             if trials.best is None:
                 raise
-            return _report(env, trials, Stop.INTERRUPTED)
+            stop = Stop.INTERRUPTED
+        return _report(env, trials, stop)
 
 
 def _algos_taking(algo: Any, options: dict[str, Any]) -> list[type]:
@@ -151,20 +153,40 @@ def _report(env: Any, trials: Trials, stop: Stop) -> Tuning:
     episodes = trials.episodes
     agent = best.agent
     with holding_back_messages():
-        evaluation = episodes.run(agent, episodes.fresh_seeds).evaluation
+        fresh, errors = episodes.run_fresh(agent)
         if isinstance(agent, ApproxAgent) or find_normaliser(env) is not None:
             agent.set_env(env)  # in place of the copy, or of the bare sub-environment
     for warning in best.warnings:
         warnings.warn(warning, stacklevel=3)
+    if errors or fresh is None:
+        warnings.warn(_account_of(fresh, errors), stacklevel=3)
     on_grid = isinstance(agent, Planner) and best.plan.discretizer.grid is not None
     return Tuning(
         agent=agent,
         options=dict(best.candidate.options),
         code=best.candidate.code(episodes.written(isinstance(agent, ApproxAgent)), on_grid),
-        evaluation=evaluation,
+        evaluation=fresh or best.sample.evaluation,
         trials=trials.records,
         settled=stop.is_settled,
         reason=stop.value + ", and the predicted return matches the real one" * stop.is_settled,
         _winner=trials.records.index(best.trial),
-        _seeds=episodes.fresh_seeds,
+        _fresh_seed=episodes.fresh_seeds.start if fresh else None,
+    )
+
+
+def _account_of(fresh: Evaluation | None, errors: list[BaseException]) -> str:
+    """Of a last evaluation that did not go as planned."""
+    cause = "ran out of steps"
+    if errors and isinstance(errors[-1], KeyboardInterrupt):
+        cause = "was interrupted"
+    elif errors:
+        cause = f"raised {type(errors[-1]).__name__}: {errors[-1]}".rstrip(".")
+    if fresh is None:
+        return (
+            f"The winner's evaluation {cause}. No fresh episode was finished, so its return is "
+            "that of the episodes that chose it, which may be too high. Measure it with evaluate."
+        )
+    return (
+        f"The winner's evaluation {cause}. Its return is that of the {len(fresh.returns)} fresh "
+        "episodes that were finished."
     )

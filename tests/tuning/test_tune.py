@@ -290,6 +290,52 @@ def test_an_error_in_a_later_trial_loses_nothing():
     assert result.evaluation.mean > 0
 
 
+def failing(fault, seed, times):
+    """A walk on which `fault` is called, so many times, in the episode of this seed."""
+    left = [fault] * times
+
+    class Failing(Walk):
+        def reset(self, *, seed=None, options=None):
+            self.last_seed = seed
+            return super().reset(seed=seed)
+
+        def move(self, action):
+            return left.pop()() if left and self.last_seed == seed else super().move(action)
+
+    return Failing()
+
+
+def disconnect():
+    raise OSError("the rig is offline")
+
+
+def press_ctrl_c():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("fault", "times", "told", "finished"),
+    [
+        (disconnect, 1, "the rig is offline", 10),
+        (lambda: (np.nan, True), 1, "a return of nan", 10),
+        (disconnect, 99, "the rig is offline", 4),
+        (press_ctrl_c, 1, "was interrupted", 4),
+    ],
+)
+def test_an_error_in_the_last_evaluation_loses_nothing(fault, times, told, finished):
+    with pytest.warns(UserWarning, match=f"{told}.* the {finished} fresh episodes"):
+        result = quick(failing(fault, 2_000_004, times), grid=33, gamma=0.9, repeat=1)
+    assert result.evaluation.returns.tolist() == returns(result.agent, Walk())[:finished]
+    assert f"On {finished} fresh episodes" in str(result)
+
+
+def test_a_return_with_no_fresh_episode_is_not_called_fresh():
+    with pytest.warns(UserWarning, match="offline.*may be too high"):
+        result = quick(failing(disconnect, 2_000_000, 99), grid=33, gamma=0.9, repeat=1)
+    assert "On the 10 episodes that chose it" in str(result)
+    assert result.evaluation.terminated == 1
+
+
 def test_a_model_that_mispredicts_is_never_settled():
     def too_kind(states, action):
         return states + (0.3 if action else -0.3), -1, states[:, 0] > 0.6
