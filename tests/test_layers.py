@@ -40,9 +40,12 @@ def test_there_is_no_cycle(depth):
 
 
 def test_data_flows_from_the_environment_to_the_rollout():
-    order = order_at(2)
     layers = [
         *(f"qepi_envs.{name}" for name in ("mdp", "simulation", "extraction", "diagnostics")),
         *(f"qepi_agents.{name}" for name in ("agents", "evaluation", "plotting", "comparison")),
     ]
-    assert sorted(layers, key=order.index) == layers
+    for module in FILES:
+        for imported in imports_of(module):
+            user, used = (".".join(name.split(".")[:2]) for name in (module, imported))
+            if user in layers and used in layers:
+                assert layers.index(used) <= layers.index(user), (module, imported)

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qepi_agents.common.normalising import is_fresh
-from qepi_agents.common.view import Access, plan_of, view_of
+from qepi_agents.common.view import plan_of, view_of
 from qepi_agents.evaluation.rollouts import own_normaliser
 from qepi_agents.planning.plan import Plan
 from qepi_agents.planning.predictor import QuietPolicy
@@ -104,14 +104,6 @@ def check_actions(episodes: list[Episode], space: gym.Space) -> None:
     for step in (step for episode in episodes for step in episode):
         if np.size(step.action) != np.prod(space.shape or 1) or np.isnan(step.action).any():
             raise ValueError(f"predict gave the action {brief(step.action)}, for {space}.")
-
-
-def trains_on(policy: Any, env: gym.Env) -> bool:
-    """Whether to step `env` would cut into the episodes of the policy's training."""
-    view = view_of(policy)
-    if (view and view.access is not Access.STEPS) or not hasattr(policy, "get_env"):
-        return False
-    return any(each.unwrapped is env.unwrapped for each in getattr(policy.get_env(), "envs", ()))
 
 
 def normaliser_for(policy: Any, offered: Any) -> tuple[Any, list[str]]:

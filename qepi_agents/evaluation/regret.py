@@ -43,7 +43,7 @@ def regret(
     seeds = rollouts.episode_seeds(n_episodes, seed)
     policy = rollouts.as_agent(policy)
     with rollouts.opened(env) as single:
-        on_copy = fairness.trains_on(policy, single)
+        on_copy = rollouts.trains_on(policy, single)
         normaliser = find_normaliser(env)
         return RegretAccounts(
             policy, planner, single, seeds, max_steps, normaliser, on_copy

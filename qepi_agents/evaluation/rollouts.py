@@ -1,17 +1,17 @@
 """`evaluate`: any agent or function, in the real environment."""
 
 import inspect
+import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_agents.agents.planner import Planner
-from qepi_agents.common.base import BaseAgent, normaliser_of
+from qepi_agents.common.view import Access, View, view_of
 from qepi_envs import FiniteMDP, ModelError
 from qepi_envs.errors import brief, check_integer
 from qepi_envs.mdp.env import as_env
@@ -19,13 +19,17 @@ from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.mdp.toy_text import is_table
 from qepi_envs.progress import Bar
+from qepi_envs.simulation.copying import CopyError, private_copy
 from qepi_envs.simulation.evaluator import Paired
+from qepi_envs.simulation.generators import generator_types, global_generators, seeded
+from qepi_envs.simulation.masks import Masks
 from qepi_envs.simulation.runner import Episode, Runner, make_env
 from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
-from qepi_envs.simulation.wrappers import is_stock
+from qepi_envs.simulation.wrappers import is_stock, layers
+from qepi_envs.types import Action, EnvLike, Observation, PolicyLike, Rule, VecEnv
 
 DEFAULT_MAX_STEPS = 10_000  # where there is no time limit
-_RECORDERS = ("VecVideoRecorder", "RecordVideo")
+_RECORDERS = ("VecVideoRecorder", "RecordVideo", "RenderCollection")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,8 @@ class Evaluation:
         terminated: The share of the episodes that terminated, as against running out of time.
         mean, std: Of the returns.
         interval: The mean's 95% interval, from Student's t. One episode gives an infinite one.
+        reward_per_step: All the reward over all the steps, for a task that has no natural end.
+        reward_per_step_interval: Its 95% interval.
     """
 
     returns: np.ndarray
@@ -56,47 +62,74 @@ class Evaluation:
         margin = Paired(np.zeros_like(self.returns), self.returns).margin()
         return self.mean - margin, self.mean + margin
 
+    @property
+    def reward_per_step(self) -> float:
+        return float(self.returns.sum() / self.lengths.sum())
+
+    @property
+    def reward_per_step_interval(self) -> tuple[float, float]:
+        """By the delta method for a ratio, since the steps of an episode are not independent."""
+        rate = self.reward_per_step
+        margin = float(Paired(rate * self.lengths, self.returns).margin() / self.lengths.mean())
+        return rate - margin, rate + margin
+
     def __repr__(self) -> str:
+        low, high = self.reward_per_step_interval
+        interval = f" (95% interval {low:.4g} to {high:.4g})" if math.isfinite(low) else ""
         return (
-            f"return {self.mean:.2f} +- {self.std:.2f} over {len(self.returns)} episodes, "
-            f"mean length {self.lengths.mean():.1f}, {self.terminated:.0%} terminated"
+            f"return {self.mean:.2f} +- {self.std:.2f} (standard deviation) over "
+            f"{len(self.returns)} episodes, mean length {self.lengths.mean():.1f}, "
+            f"{self.terminated:.0%} terminated, "
+            f"reward per step {self.reward_per_step:.4g}{interval}"
         )
 
 
 def evaluate(
-    agent: Any, env: Any, n_episodes: int = 100, seed: int = 0, *, max_steps: int | None = None
+    agent: PolicyLike,
+    env: EnvLike,
+    n_episodes: int = 100,
+    seed: int = 0,
+    *,
+    max_steps: int | None = None,
+    deterministic: bool = True,
 ) -> Evaluation:
-    """Run an agent's deterministic policy in real episodes.
+    """Run an agent's policy in real episodes.
 
     Args:
         agent: Anything with `predict`. It is given its state and the environment's action masks,
             if its signature takes them. Or a function from one observation to an action.
         env: An id, an environment, an MDP, or a vector environment, of which the first is used.
+            One in a vector, or that the agent trains on, is copied, so that training can go on.
         n_episodes: How many to run.
         seed: Episode i is reset with `seed + i`.
         max_steps: Episodes are cut there. With no time limit either, they are cut at 10,000.
+        deterministic: With False, `predict` samples its actions, with noise that follows `seed`.
     """
     seeds = episode_seeds(n_episodes, seed)
+    if deterministic not in (True, False):
+        raise TypeError(f"deterministic must be True or False, got {brief(deterministic)}.")
     agent = as_agent(agent)
     if not hasattr(agent, "predict"):
         raise TypeError(
             "evaluate takes an agent with predict, or a function of the observation, and then env; "
             f"got {brief(agent)}."
         )
-    with opened(env) as single:
+    normaliser = find_normaliser(env)
+    with opened(env, agent) as single:
         _check_sizes(agent, single)
-        if isinstance(agent, BaseAgent):
+        if view_of(agent):
             _check_space(agent, single, "observation_space")
             _check_space(agent, single, "action_space")
-        elif find_normaliser(env) is None and getattr(own_normaliser(agent), "norm_obs", False):
+        elif normaliser is None and getattr(own_normaliser(agent), "norm_obs", False):
             warnings.warn(
                 "This policy has a VecNormalize, and env has none, so it is shown raw "
-                "observations. Pass a VecNormalize with its statistics as env.",
+                "observations. Pass model.get_vec_normalize_env() as env. To score it on another "
+                "environment, save that VecNormalize, and pass "
+                "VecNormalize.load(path, DummyVecEnv([lambda: env])).",
                 stacklevel=2,
             )
-        return summarise(
-            run_episodes(agent, Runner(single), seeds, max_steps, find_normaliser(env))
-        )
+        runner = Runner(single)
+        return summarise(run_episodes(agent, runner, seeds, max_steps, normaliser, deterministic))
 
 
 def as_agent(policy: Any) -> Any:
@@ -109,9 +142,9 @@ def as_agent(policy: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Function:
-    act: Callable[[Any], Any]
+    act: Rule
 
-    def predict(self, observation: Any) -> tuple[Any, None]:
+    def predict(self, observation: Observation) -> tuple[Action, None]:
         action = self.act(observation)
         if action is None or (isinstance(action, tuple) and any(each is None for each in action)):
             raise TypeError(
@@ -121,7 +154,7 @@ class _Function:
         return action, None
 
 
-def own_normaliser(policy: Any) -> Any:
+def own_normaliser(policy: Any) -> VecEnv | None:
     return policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
 
 
@@ -131,7 +164,7 @@ def episode_seeds(n_episodes: int, seed: int) -> range:
     return range(seed, seed + n_episodes)
 
 
-def _check_space(agent: BaseAgent, env: gym.Env, name: str) -> None:
+def _check_space(agent: object, env: gym.Env, name: str) -> None:
     """Bounds may differ, so that an agent can be tried on a variant of its environment."""
     learned = getattr(agent, name)
     given = getattr(env, name)
@@ -140,7 +173,7 @@ def _check_space(agent: BaseAgent, env: gym.Env, name: str) -> None:
         raise _mismatch(name, learned, given)
 
 
-def _check_sizes(agent: Any, env: gym.Env) -> None:
+def _check_sizes(agent: object, env: gym.Env) -> None:
     """Unlike a bound, another size of a Discrete space gives its numbers another meaning."""
     for name in ("observation_space", "action_space"):
         learned = getattr(agent, name, None)
@@ -149,8 +182,14 @@ def _check_sizes(agent: Any, env: gym.Env) -> None:
             continue
         # Some environments mask actions by shrinking their space, and may have done so already.
         has_shrunk = name == "action_space" and _sizes(given) < _sizes(learned)
-        if not (has_shrunk and isinstance(agent, Planner) and agent.q_values.min() == -np.inf):
+        if not (has_shrunk and _knows_of_masks(view_of(agent))):
             raise _mismatch(name, learned, given)
+
+
+def _knows_of_masks(view: View | None) -> bool:
+    if view is None or view.plan is None:
+        return bool(view and view.needs_masks)
+    return bool(view.plan.q.min() == -np.inf)
 
 
 def _sizes(space: Any) -> list[int]:
@@ -171,7 +210,12 @@ def summarise(episodes: Iterable[Episode]) -> Evaluation:
 
 
 def run_episodes(
-    agent: Any, runner: Runner, seeds: range, max_steps: int | None, normaliser: Any = None
+    agent: PolicyLike,
+    runner: Runner,
+    seeds: range,
+    max_steps: int | None,
+    normaliser: VecEnv | None = None,
+    deterministic: bool = True,
 ) -> Iterator[Episode]:
     """One for each seed, and a warning at the end if some had to be cut unasked.
 
@@ -182,52 +226,57 @@ def run_episodes(
         cap: int | None = check_integer("max_steps", max_steps)
     else:
         cap = None if runner.has_time_limit else DEFAULT_MAX_STEPS
-    policy = _AgentPolicy(agent, runner.env, normaliser)
+    policy = _AgentPolicy(agent, runner.env, normaliser, deterministic)
     cut = 0
     for seed in Bar(seeds, desc="Evaluating", disable=None, delay=2):
-        episode = Episode(runner.rollout(policy, seed, cap))
+        with nullcontext() if deterministic else seeded(_generators_of(agent), seed):
+            episode = Episode(runner.rollout(policy, seed, cap))
         if not (episode[-1].terminated or episode[-1].truncated):
             cut += 1
         yield episode
     if cut and max_steps is None:
         warnings.warn(
             f"{cut} episodes had not ended after {cap:,} steps, and were cut there. "
-            "Set the limit with max_steps.",
+            "Give the environment a TimeLimit, or pass max_steps to evaluate or regret.",
             stacklevel=4,
         )
 
 
-class _AgentPolicy:
-    """Calls an agent's `predict`, with as much as its signature takes."""
+def _generators_of(agent: object) -> list[object]:
+    """Those that sampling may draw from: the global ones, the agent's, and any inner agent's."""
+    held = list(getattr(agent, "__dict__", {}).values())
+    held += [each for inner in held if view_of(inner) for each in vars(inner).values()]
+    held += [space.np_random for space in held if isinstance(space, gym.Space)]
+    return [*global_generators(), *(each for each in held if isinstance(each, generator_types()))]
 
-    def __init__(self, agent: Any, env: gym.Env, normaliser: Any) -> None:
+
+class PolicyCaller:
+    """Calls an agent's `predict` on raw observations, with as much as its signature takes."""
+
+    def __init__(
+        self, agent: Any, normaliser: VecEnv | None = None, deterministic: bool = True
+    ) -> None:
         takes = inspect.signature(agent.predict).parameters
         takes_all = any(each.kind is each.VAR_KEYWORD for each in takes.values())
+        view = view_of(agent)
+        self.takes_masks = "action_masks" in takes or (takes_all and view is not None)
+        self.state: Any = None  # the agent's memory, as it last returned it
         self._predict = agent.predict
-        self._is_ours = isinstance(agent, BaseAgent)
         self._is_recurrent = takes_all or {"state", "episode_start"} <= takes.keys()
-        self._is_stochastic = takes_all or "deterministic" in takes
-        # Of Gymnasium's own environments only Taxi has a mask, which a planner has no use for.
-        has_no_use = isinstance(agent, Planner) and is_stock(env)
-        self._takes_masks = (
-            "action_masks" in takes or (takes_all and self._is_ours)
-        ) and not has_no_use
-        self._normalise = normaliser and normaliser.normalize_obs
-        if self._is_ours:
-            self._normalise = normaliser_of(agent)
-        self._state: Any = None
+        is_stochastic = takes_all or "deterministic" in takes
+        self._options = {"deterministic": bool(deterministic)} if is_stochastic else {}
+        self._normalise = view.normalise if view else normaliser and normaliser.normalize_obs
 
-    def __call__(self, runner: Runner) -> Any:
-        if runner.t == 0:
-            self._state = None
-        options: dict[str, Any] = {"deterministic": True} if self._is_stochastic else {}
+    def act(self, observation: Observation, mask: np.ndarray | None, is_first: bool) -> Action:
+        if is_first:
+            self.state = None
+        options: dict[str, Any] = dict(self._options)
         if self._is_recurrent:
-            options["episode_start"] = np.array([runner.t == 0])
-        if self._is_recurrent or self._state is not None:
-            options["state"] = self._state
-        if self._takes_masks:
-            options["action_masks"] = self._mask(runner)
-        observation = runner.observation
+            options["episode_start"] = np.array([is_first])
+        if self._is_recurrent or self.state is not None:
+            options["state"] = self.state
+        if self.takes_masks:
+            options["action_masks"] = mask
         answer = self._predict(
             self._normalise(observation) if self._normalise else observation, **options
         )
@@ -236,34 +285,85 @@ class _AgentPolicy:
                 f"predict must return (action, state), and returned {brief(answer)}. "
                 "A policy with no memory ends in `return action, None`."
             )
-        action, self._state = answer
+        action, self.state = answer
         if isinstance(action, np.ndarray) and action.ndim == 0:
             return action[()]  # Stable-Baselines3's 0-d array is no key for a toy-text table
         return action
 
+
+class _AgentPolicy:
+    """An agent as a `Runner`'s policy, which gives it the masks that it needs."""
+
+    def __init__(
+        self, agent: Any, env: gym.Env, normaliser: VecEnv | None, deterministic: bool
+    ) -> None:
+        self._caller = PolicyCaller(agent, normaliser, deterministic)
+        self._view = view = view_of(agent)
+        # Of Gymnasium's own environments only Taxi has a mask, which a plan has no use for.
+        has_no_use = view and view.plan and not view.needs_masks and is_stock(env)
+        self._reads_masks = self._caller.takes_masks and not has_no_use
+        space = agent.action_space if view and view.needs_masks else None
+        self._n_actions = int(space.n) if isinstance(space, gym.spaces.Discrete) else 0
+        self._masks = Masks(env, self._n_actions) if self._n_actions else None
+
+    def __call__(self, runner: Runner) -> Action:
+        mask = self._mask(runner) if self._reads_masks else None
+        return self._caller.act(runner.observation, mask, is_first=runner.t == 0)
+
     def _mask(self, runner: Runner) -> np.ndarray | None:
         mask = runner.action_mask()
-        if mask is None or (self._is_ours and not runner.masks.is_usable(mask)):
+        if mask is None and self._masks:  # a table, or a space that shrinks, restricts actions too
+            legal = self._masks.legal(runner.env, runner.observation, runner.info)
+            return np.isin(np.arange(self._n_actions), legal) if legal else None
+        if mask is None or (self._view and not runner.masks.is_usable(mask)):
             return None  # as when the model is built, since the key in `info` may mean anything
         return np.asarray(mask, bool)
 
 
 @contextmanager
-def opened(env: Any) -> Iterator[gym.Env]:
-    """The single environment to step. One that was made from an id is closed afterwards."""
+def opened(env: EnvLike, agent: object = None) -> Iterator[gym.Env]:
+    """The single environment to step. One that was made from an id is closed afterwards.
+
+    One that is in the middle of an episode of training is copied, unless that would lose its
+    pictures, or cannot be done.
+    """
     single = single_env(env)
+    if (is_vector(env) or trains_on(agent, single)) and not _draws(single):
+        with suppress(CopyError):
+            single = private_copy(single)
     try:
         yield single
     finally:
         if isinstance(env, str):
             single.close()
+    if trains_on(agent, single):
+        single.reset()  # or the next step of training would come after an episode's end
 
 
-def single_env(env: Any) -> gym.Env:
+def trains_on(policy: Any, env: gym.Env) -> bool:
+    """Whether to step `env` would cut into the episodes of the policy's training."""
+    view = view_of(policy)
+    if (view and view.access is not Access.STEPS) or not hasattr(policy, "get_env"):
+        return False
+    return any(each.unwrapped is env.unwrapped for each in getattr(policy.get_env(), "envs", ()))
+
+
+def is_image(space: gym.Space) -> bool:
+    return space.dtype == np.uint8 and len(space.shape or ()) > 1
+
+
+def _draws(env: gym.Env) -> bool:
+    """Whether its frames are shown, recorded or observed. A copy renders none."""
+    is_recorded = any(type(layer).__name__ in _RECORDERS for layer in layers(env))
+    is_observed = any(map(is_image, leaf_spaces(env.observation_space)))
+    return env.render_mode == "human" or bool(env.render_mode and (is_recorded or is_observed))
+
+
+def single_env(env: EnvLike) -> gym.Env:
     if isinstance(env, str):
         return make_env(env)
     if is_table(env):
-        env = FiniteMDP.from_env(env)
+        env = FiniteMDP.from_env(cast(Any, env))
     if isinstance(env, FiniteMDP):
         discretizer = store_of(env).discretizer
         if env.grid is not None or not isinstance(

@@ -39,16 +39,28 @@ def generator_types() -> tuple[type, ...]:
     return (*_GENERATORS, of_torch) if of_torch else _GENERATORS
 
 
+def global_generators() -> list[Any]:
+    """NumPy's and Python's, and torch's if that has been imported."""
+    of_torch = getattr(sys.modules.get("torch"), "default_generator", None)
+    return [*_GLOBAL, of_torch] if of_torch else [*_GLOBAL]
+
+
 @contextmanager
 def borrowed_generators(env: gym.Env, seed: int) -> Iterator[None]:
     """Seed the generators that copies share with the user, and then put them back as they were."""
     with ExitStack() as stack:
         if not is_stock(env):
             stack.enter_context(_borrowing)
-            shared = _shared(env)
-            stack.enter_context(restoring(shared))
-            for number, generator in enumerate(shared):
-                _reseed(generator, seed, number)
+            stack.enter_context(seeded(_shared(env), seed))
+        yield
+
+
+@contextmanager
+def seeded(generators: list[Any], seed: int) -> Iterator[None]:
+    """Their noise follows from `seed` in this block. Afterwards they are as they were before."""
+    with restoring(generators):
+        for number, generator in enumerate(generators):
+            _reseed(generator, seed, number)
         yield
 
 
@@ -231,8 +243,7 @@ def _shared(env: gym.Env) -> list[Any]:
     # The class's own action and observation spaces do not count, since each copy gets new ones.
     state = [(path, value) for path, value in shared_state(env) if path[-1] not in _DECLARED]
     named = [value for _, value in (*state, *_within_spaces(state)) if _is_generator(value)]
-    of_torch = getattr(sys.modules.get("torch"), "default_generator", None)
-    return unique([*_GLOBAL, *named, *filter(None, [of_torch])])
+    return unique([*_GLOBAL, *named, *global_generators()])
 
 
 def _within_spaces(found: Iterable[tuple[Path, Any]]) -> Iterator[tuple[Path, Any]]:
