@@ -49,8 +49,9 @@ def all_envs(venv: Any, most: int | None = None) -> list[gym.Env]:
         if not (is_bookkeeping(wrapper) or wrapper is normaliser):
             raise ModelError(
                 f"{type(wrapper).__name__} changes what the environments return, and a model "
-                "cannot see through it. Remove it: planning needs no history and no order of "
-                "channels. For any other change, wrap each environment instead."
+                "cannot see through it. If the observations beneath it hold the whole state, "
+                "learn without it. For a change that needs no history, wrap each environment "
+                "instead."
             )
     if hasattr(venv, "envs"):
         return venv.envs[:most]

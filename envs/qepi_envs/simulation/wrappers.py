@@ -109,5 +109,6 @@ def refuse_layers(env: gym.Env, kinds: tuple[type, ...] = WITH_MEMORY) -> None:
         if isinstance(layer, kinds) and getattr(layer, "update_running_mean", True):
             raise ModelError(
                 f"{type(layer).__name__} depends on earlier steps, so no model of the state can "
-                "describe it. Remove it: planning needs neither normalisation nor history."
+                "describe it. If the observation beneath it holds the whole state, a planner needs "
+                "no such wrapper: learn without it."
             )

@@ -4,7 +4,9 @@ import gymnasium as gym
 import pytest
 from gymnasium.envs.classic_control import MountainCarEnv
 from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
+from qepi_agents import VI
 from qepi_envs import ModelError
 from qepi_envs.simulation.copying import pack_env, private_env, unpack_env
 from qepi_envs.simulation.vector import first_env
@@ -50,6 +52,13 @@ def test_changes_to_an_ezpickle_environment_survive():
 def test_an_environment_that_cannot_be_copied_says_so():
     with pytest.raises(ModelError, match=r"cannot be copied.*generator.*dynamics="):
         model(changed(Slider(), {"feed": (n for n in range(9))}))
+
+
+def test_a_frame_stack_is_not_called_needless():
+    stacked = gym.wrappers.FrameStackObservation(Slider(), 2)
+    for env in (stacked, VecFrameStack(DummyVecEnv([Slider]), 2)):
+        with pytest.raises(ModelError, match=r"(?s)If the observations? beneath it.*ApproxPI"):
+            VI(env)
 
 
 def out_of_a_worker(env):
