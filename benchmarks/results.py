@@ -1,6 +1,5 @@
 """A benchmark's JSON file: written after every job, and resumed only under the same settings."""
 
-import importlib.metadata
 import json
 import platform
 from collections.abc import Iterable
@@ -11,6 +10,8 @@ from typing import Any
 import click
 import numpy as np
 import psutil
+
+from qepi_agents.comparison.record import versions
 
 Result = dict[str, Any]
 
@@ -34,14 +35,6 @@ def hardware() -> dict[str, Any]:
         "memory_gb": round(psutil.virtual_memory().total / 2**30),
         "system": f"{platform.system()} {platform.machine()}",
     }
-
-
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with suppress(importlib.metadata.PackageNotFoundError):
-            found[package] = importlib.metadata.version(package)
-    return found
 
 
 def carry_over(path: Path, jobs: Iterable[str], settings: dict[str, Any]) -> dict[str, Result]:
@@ -74,7 +67,7 @@ class Results:
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / f"{name}.json"
-        header = {"settings": settings, "versions": versions(), "hardware": hardware()}
+        header = {"settings": settings, "versions": versions(_PACKAGES), "hardware": hardware()}
         header = json.loads(json.dumps(header))
         self._content: dict[str, Any] = {**header, "jobs": {}}
         self._any_hardware = any_hardware

@@ -1,6 +1,8 @@
 import json
 import re
 import shlex
+import shutil
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from PIL import Image
 
 from qepi_agents import QEPI, VI, ApproxPI, SoftVI, demo, evaluate
 from qepi_agents.cli import main
+from qepi_agents.cli.environments import find_env
 from tests.oracles import CAR, coarse
 from tests.toy_envs import Slider
 
@@ -141,10 +144,16 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
         ("evaluate car --env Pendulum-v1", "other observations"),
         ("plot car --axes 0,2", "two different axes"),
         ("train FrozenLake-v1 --out ~no-such-user/x", "home folder"),
-        ("export car --out car.zip", "car.onnx"),
+        ("export car --out car.zip", "car.zip.onnx"),
         (f"compare {CAR} --algos vi,trpo", "softvi"),
         (f"compare {CAR} --algos ppo --grid 4", "--grid needs a planner"),
         (f"compare {CAR} --algos vi --out car.zip", "car.zip"),
+        (f"compare {CAR} --hyperparams gamma=0.9", "as in ppo.gamma=0.9"),
+        (f"compare {CAR} --hyperparams ppo.gama=0.9", "ppo has no option gama"),
+        (f"compare {CAR} --env-kwargs wind=1", "wind"),
+        (f"compare {CAR} --env-kwargs wind", "NAME=VALUE"),
+        ("compare nowhere:Task", "No module named 'nowhere'"),
+        ("compare some/where.py:Task", "write where:Task"),
         ("plot car --at 1", "AXIS=VALUE"),
         ("plot car --out car.bad", "not supported"),
     ],
@@ -200,6 +209,48 @@ def test_compare_says_which_settings_ppo_has_and_resumes(qepi):
     assert "ppo has RL Zoo's tuned settings" in printed
     assert "dqn has only stock settings" in printed
     rows = json.loads(Path("pole/compare.json").read_text())["rows"]
-    assert (rows["vi"]["steps"], rows["ppo"]["steps"]) == (3**4 * 2, 8 * 32)
+    assert rows["ppo"]["steps"] == 8 * 32
     assert Path("pole/compare.png").exists()
-    assert "options={'grid': 3} for vi" in qepi(f"{command} --out pole --grid 4", fails=True)
+    assert "grid=3 for vi" in qepi(f"{command} --out pole --grid 4", fails=True)
+
+
+@pytest.fixture
+def mine(qepi, monkeypatch):
+    """A user's module in the current folder, and a way to forget it as a new process would."""
+    shutil.copy(Path(__file__).with_name("comparison") / "tasks.py", "mine.py")
+    with Path("mine.py").open("a") as file:
+        file.write('gym.register("Mine-v0", Counted, max_episode_steps=4)\n')
+    monkeypatch.setattr(sys, "path", sys.path[:])
+
+    def forget():
+        sys.modules.pop("mine", None)
+        for name in [name for name in gym.registry if name.lower().startswith("mine")]:
+            del gym.registry[name]
+
+    yield forget
+    forget()
+
+
+def test_a_contest_on_a_class_in_the_current_folder_has_both_ppos(qepi, mine):
+    printed = qepi(
+        "compare mine:Scaled --algos ppo --env-kwargs offset=300 --env-kwargs max_episode_steps=2 "
+        "--hyperparams ppo.n_steps=64 --timesteps 64 --seeds 1 --episodes 2 --no-curve --out out"
+    )
+    assert "observations of about 300" in " ".join(printed.split())
+    runs = json.loads(Path("out/compare.json").read_text())["runs"]
+    assert [(run["label"], run["normalized"], run["lengths"]) for run in runs] == [
+        ("ppo", False, [2, 2]),
+        ("ppo-normalized", True, [2, 2]),
+    ]
+    assert [run["curve"][-1][0] for run in runs] == [64, 64]
+
+
+@pytest.mark.parametrize("name", ["mine:Mine-v0", "mine:Scaled"])
+def test_evaluate_says_what_to_type_for_a_users_environment(qepi, mine, name):
+    env = gym.make(find_env(name), max_episode_steps=2)
+    ApproxPI(env, seed=0).learn(50).save("agent")
+    mine()
+    assert qepi("evaluate agent", fails=True).endswith(f"--env {name}\n")
+    report = json.loads(qepi(f"evaluate agent --env {name} --episodes 2 --json --stochastic"))
+    assert report["lengths"] == [2, 2]
+    assert report["reward_per_step"] == pytest.approx(report["mean"] / 2)

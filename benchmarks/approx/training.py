@@ -13,7 +13,7 @@ from benchmarks.results import Result
 from benchmarks.versus_ppo.frozen import Frozen
 from qepi_agents import ApproxPI, ConvergenceWarning, evaluate
 from qepi_agents.common.vectors import EnvList
-from qepi_agents.comparison.zoo import Tuning, make_ppo
+from qepi_agents.comparison.zoo import PPOSettings, make_ppo
 
 _POINTS = 50  # of a learning curve
 
@@ -59,7 +59,7 @@ class Timed(gym.Wrapper):
         return result
 
 
-def run_ppo(env_id: str, tuning: Tuning, seed: int, episodes: int) -> Result:
+def run_ppo(env_id: str, tuning: PPOSettings, seed: int, episodes: int) -> Result:
     make_ppo(env_id, seed, tuning)  # imports torch, which is not counted
     model, result = _train(lambda: make_ppo(env_id, seed, tuning), tuning.steps)
     return result | _score(Frozen(model), env_id, episodes)

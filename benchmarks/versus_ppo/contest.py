@@ -12,10 +12,11 @@ from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result, hardware
 from benchmarks.versus_ppo.frozen import Frozen
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI
+from qepi_agents.common.view import Access, view_of
 from qepi_agents.comparison.contestant import Contestant
 from qepi_agents.comparison.environments import EnvFactory
 from qepi_agents.comparison.run import Job
-from qepi_agents.comparison.zoo import Tuning, make_ppo
+from qepi_agents.comparison.zoo import PPOSettings, make_ppo
 
 
 def planners(env_id: str) -> dict[str, Callable[..., Any]]:
@@ -32,10 +33,13 @@ def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: i
 
     contestant = Contestant(name, partial(make, grid=grid) if grid else make, total_timesteps=0)
     agent, result = _measure(env_id, contestant, seed, episodes, warm_up)
+    if result["access"] == Access.PHYSICS:  # which stands in for these steps
+        steps = agent.mdp.rewards.size * view_of(agent).plan.discretizer.repeat
+        result |= {"simulator_steps": steps, "curve_steps": [steps] * len(result["curve"])}
     return result | {"grid": str(agent.mdp.grid), "converged": agent.converged}
 
 
-def run_ppo(env_id: str, tuning: Tuning, seed: int, episodes: int) -> Result:
+def run_ppo(env_id: str, tuning: PPOSettings, seed: int, episodes: int) -> Result:
     make = partial(make_ppo, tuning=tuning)
     contestant = Contestant("PPO", make, tuning.steps)
     return _measure(env_id, contestant, seed, episodes, lambda: make(env_id, seed))[1]
@@ -56,6 +60,7 @@ def _measure(
         "terminated": run.terminated,
         "seconds": run.curve[-1].seconds,
         "simulator_steps": run.curve[-1].steps,
+        "access": run.access,
         "warm_up_seconds": warm_up_seconds,
         "peak_bytes": memory.peak,
         "predict_seconds": best_time(

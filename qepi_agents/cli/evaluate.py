@@ -11,7 +11,12 @@ from qepi_agents.errors import import_extra
 from qepi_agents.evaluation import rollouts
 from qepi_agents.plotting.video import MOST_EPISODES, record
 
-_LABELS = {"mean": "mean return", "interval": "95% interval", "std": "std of return"}
+_LABELS = {
+    "mean": "mean return",
+    "interval": "95% interval",
+    "std": "std of return",
+    "reward_per_step_interval": "95% interval",
+}
 
 
 @click.command()
@@ -19,6 +24,7 @@ _LABELS = {"mean": "mean return", "interval": "95% interval", "std": "std of ret
 @options.env
 @options.episodes
 @options.seed
+@click.option("--stochastic", is_flag=True, help="Sample the actions, as in training.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 @click.option("--render", is_flag=True, help="Show the episodes in a window.")
 @click.option(
@@ -31,6 +37,7 @@ def evaluate(
     env_id: str | None,
     episodes: int,
     seed: int,
+    stochastic: bool,
     as_json: bool,
     render: bool,
     video: str | None,
@@ -40,6 +47,8 @@ def evaluate(
     film = derived_path(video, file, ".gif") if video else None
     if film and film.suffix.lower() != ".gif":
         raise ValueError(f"--video writes a GIF. Name it {film.with_suffix('.gif')}.")
+    if film and stochastic:
+        raise click.UsageError("--video records the deterministic policy. Leave --stochastic out.")
     if render or video:
         import_extra("pygame", "render")
     if film:
@@ -47,7 +56,7 @@ def evaluate(
             record(agent, env, range(seed, seed + episodes), film)
         click.echo(f"Saved {film}", err=True)
     with env_for(agent, env_id, **({"render_mode": "human"} if render else {})) as env:
-        result = rollouts.evaluate(agent, env, episodes, seed)
+        result = rollouts.evaluate(agent, env, episodes, seed, deterministic=not stochastic)
     summary = {
         "algorithm": type(agent).__name__,
         "env": env.spec.id if env.spec else env_id,
@@ -58,6 +67,8 @@ def evaluate(
         "std": result.std,
         "mean_length": float(result.lengths.mean()),
         "terminated": result.terminated,
+        "reward_per_step": result.reward_per_step,
+        "reward_per_step_interval": result.reward_per_step_interval if episodes > 1 else None,
     }
     if as_json:
         each = {"returns": result.returns.tolist(), "lengths": result.lengths.tolist()}
@@ -65,6 +76,10 @@ def evaluate(
         return
     summary["interval"] = "{:.2f} to {:.2f}".format(*result.interval)
     summary["terminated"] = f"{result.terminated:.0%}"
+    summary["reward_per_step"] = f"{result.reward_per_step:.4g}"
+    summary["reward_per_step_interval"] = "{:.4g} to {:.4g}".format(
+        *result.reward_per_step_interval
+    )
     for name, value in summary.items():
         label = _LABELS.get(name, name.replace("_", " "))
-        click.echo(f"{label:<15}{value:{'.2f' if isinstance(value, float) else ''}}")
+        click.echo(f"{label:<17}{value:{'.2f' if isinstance(value, float) else ''}}")

@@ -1,11 +1,14 @@
 """The algorithms' names, and the options that several commands share."""
 
+import ast
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import click
 
 from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, SoftVI
+from qepi_agents.cli.environments import find_env
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
 from qepi_agents.samplers.choice import CLOUD, LOCAL
 
@@ -43,7 +46,27 @@ def parse_grid(text: str) -> int | tuple[int, ...]:
     return sizes[0] if len(sizes) == 1 else sizes
 
 
-def choice(names: Any) -> click.Choice:
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """A value is a Python literal, or else text.
+
+    >>> parse_assignment("ppo.learning_rate=1e-3"), parse_assignment("map_name=8x8")
+    (('ppo.learning_rate', 0.001), ('map_name', '8x8'))
+    """
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise ValueError(f"{text!r} is not NAME=VALUE.")
+    try:
+        # As text, "false" would count as true.
+        return name, ast.literal_eval(value.title() if value in ("true", "false") else value)
+    except (SyntaxError, ValueError):
+        if value.startswith(("{", "[", "(", "dict(")):
+            raise ValueError(
+                f"{value} is no Python literal, such as {{'net_arch': [64]}}."
+            ) from None
+        return name, value
+
+
+def choice(names: Iterable[str]) -> click.Choice:
     return click.Choice(list(names), case_sensitive=False)
 
 
@@ -63,7 +86,22 @@ timesteps = click.option(
 )
 episodes = click.option("--episodes", default=100, type=click.IntRange(1), show_default=True)
 seed = click.option("--seed", default=0, type=click.IntRange(0), show_default=True)
-env = click.option("--env", "env_id", help="An environment id; by default, the saved one.")
+env_argument = click.argument("env", type=find_env)
+env = click.option(
+    "--env",
+    "env_id",
+    type=find_env,
+    metavar="ENV",
+    help="An id, module:id or module:Class.  [default: the saved one]",
+)
+env_kwargs = click.option(
+    "--env-kwargs",
+    multiple=True,
+    type=parse_assignment,
+    callback=lambda context, option, pairs: dict(pairs),
+    metavar="NAME=VALUE",
+    help="An argument of gym.make, such as max_episode_steps=100. May be repeated.",
+)
 
 
 def for_algorithm(options: dict[str, Any], algo: str) -> dict[str, Any]:

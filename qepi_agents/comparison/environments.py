@@ -1,30 +1,44 @@
-"""A new environment for every run, in the form in which the user gave theirs."""
+"""A new environment for every run and every evaluation, in the form that the user gave."""
 
 import json
 import pickle
+from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from qepi_agents.common.vec_env import as_vec_env
 from qepi_agents.common.vectors import EnvList
+from qepi_agents.comparison.description import Description, checksum
+from qepi_agents.errors import import_extra
 from qepi_agents.evaluation.rollouts import single_env
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.origin import origin_of_env
-from qepi_envs.simulation.copying import pack_env, private_env, unpack_env
+from qepi_envs.simulation.copying import IN_A_COPY, pack_env, private_env, unpack_env
 from qepi_envs.simulation.runner import make_env
+from qepi_envs.simulation.simulator import Simulator
+from qepi_envs.simulation.traversal import held_by, parts
 from qepi_envs.simulation.vector import all_envs, find_normaliser, is_vector
 from qepi_envs.simulation.wrappers import NORMALISERS, layers, time_limit, wrapper_names
+from qepi_envs.task import wrapper_options
+from qepi_envs.types import Action, EnvLike, VecEnv
+
+_NO_SETTINGS = {*IN_A_COPY, "spec", "metadata", "_np_random", "_np_random_seed"}
+_OF_VEC_NORMALIZE = ("norm_obs", "norm_reward", "clip_obs", "clip_reward", "gamma", "training")
+_TRIAL_STEPS = 300  # that show which attributes an episode changes
 
 
 class EnvFactory:
     """It can be sent to another process, and never steps what it was made from."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: EnvLike | Callable[[], gym.Env]) -> None:
         self._id: str | None = None
-        self._spec: Any = None
-        self._function: Callable[[], Any] | None = None
+        self._spec: EnvSpec | None = None
+        self._function: Callable[[], gym.Env] | None = None
         self._templates: list[gym.Env] = []
         self._is_vector = is_vector(env)
         normaliser = find_normaliser(env)
@@ -33,17 +47,20 @@ class EnvFactory:
             with make_env(env) as made:
                 assert made.spec is not None
                 self._spec = gym.spec(made.spec.id)
-            self._id = env if ":" in env else self._spec.id
+                self._id = env if ":" in env else made.spec.id
         elif self._is_vector:
-            self._templates = _members(env)
+            self._templates = list(map(private_env, _members(env)))
         elif callable(env):
             self._function = env
+            with self.single() as first, self.single() as second:
+                if first.unwrapped is second.unwrapped:  # as from `lambda: env`
+                    self._function, self._templates = None, [private_env(first)]
         else:
-            self._templates = [single_env(env)]
+            self._templates = [private_env(single_env(env))]
         with self.single() as sample:
             _refuse_running_statistics(sample)
             self.name = sample.spec.id if sample.spec else type(sample.unwrapped).__name__
-            self.description = self._describe(sample)
+            self.summary = self._summarise(sample)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_templates": list(map(pack_env, self._templates))}
@@ -51,18 +68,11 @@ class EnvFactory:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _templates=list(map(unpack_env, state["_templates"])))
 
-    def for_training(self) -> Any:
+    def for_training(self) -> EnvLike:
         if self._id is not None:
             self._register()
             return self._id
-        if not self._is_vector:
-            return self.single()
-        venv = as_vec_env(EnvList(list(map(private_env, self._templates))))
-        if self._normaliser is None:
-            return venv
-        normaliser = pickle.loads(self._normaliser)
-        normaliser.set_venv(venv)
-        return normaliser
+        return self.vector(self.normaliser()) if self._is_vector else self.single()
 
     def single(self) -> gym.Env:
         if self._id is not None:
@@ -77,23 +87,95 @@ class EnvFactory:
             )
         return made
 
+    def normaliser(self) -> VecEnv | None:
+        """A copy of the user's VecNormalize, around no environment."""
+        return self._normaliser and pickle.loads(self._normaliser)
+
+    def vector(self, normaliser: VecEnv | None) -> VecEnv:
+        """`normaliser` is around no environment yet."""
+        venv = as_vec_env(EnvList(list(map(private_env, self._templates)) or [self.single()]))
+        if normaliser is None:
+            return venv
+        if normaliser.observation_space.shape != venv.observation_space.shape:
+            venv = import_extra("stable_baselines3", "sb3").common.vec_env.VecTransposeImage(venv)
+        normaliser.set_venv(venv)
+        return normaliser
+
+    def describe(self) -> Description:
+        """All that it holds after a seeded reset, but what differs each time that it is made."""
+        first = self._read()
+        varying = [] if self._templates else first.changes(self._read())
+        return Description(
+            *({k: v for k, v in each.items() if k not in varying} for each in vars(first).values())
+        )
+
+    def changed_by_episodes(self) -> list[str]:
+        """The names in its description that are state, such as a count of steps."""
+        return self._read().changes(self._read(_TRIAL_STEPS))
+
+    def _read(self, steps: int = 0) -> Description:
+        held: dict[str, object] = {}
+        for number in range(len(self._templates) or 1):
+            with private_env(self._templates[number]) if number else self.single() as env:
+                found = _attributes_after(env, steps)
+            held |= {f"{name} (environment {number})" if number else name: x for name, x in found}
+        if normaliser := self.normaliser():
+            held |= {f"VecNormalize.{name}": vars(normaliser)[name] for name in _OF_VEC_NORMALIZE}
+        description = Description.of(held)
+        for name, text in description.firm.items():  # the user's data stays out of the folder
+            if not isinstance(held[name], int | float | np.number | None):
+                description.firm[name] = checksum(text)
+        return description
+
     def _register(self) -> None:
         """A worker process has not run the lines of the script that registered the id."""
+        assert self._spec is not None
         gym.registry.setdefault(self._spec.id, self._spec)
 
-    def _describe(self, sample: gym.Env) -> dict[str, Any]:
-        """As far as JSON can tell one environment from another."""
-        description = {
+    def _summarise(self, sample: gym.Env) -> dict[str, Any]:
+        """What a reader needs to make it again, as far as JSON can say."""
+        summary = {
             "name": self.name,
             "arguments": origin_of_env(sample, None, on_grid=False).env_kwargs,
             "wrappers": wrapper_names(sample) + ["VecNormalize"] * (self._normaliser is not None),
             "time_limit": time_limit(sample),
             "n_envs": len(self._templates) or 1,
         }
-        return json.loads(json.dumps(description))
+        return json.loads(json.dumps(summary), parse_constant=str)
 
 
-def _members(venv: Any) -> list[gym.Env]:
+def _attributes_after(env: gym.Env, steps: int) -> list[tuple[str, object]]:
+    """After so many random steps and a reset, all of whose noise is seeded."""
+    options = wrapper_options(env)
+    found: dict[str, object] = {
+        f"GridMDPWrapper.{name}": value
+        for name, value in (vars(options) if options else {}).items()
+    }
+    found.pop("GridMDPWrapper.executor", None)
+    # One that cannot be copied or reset is read as it is. A run will name any fault.
+    with suppress(ModelError), Simulator.open(env, np.zeros(0), may_remake=False) as simulator:
+        with suppress(ModelError):
+            deque(simulator.steps(_random_action, steps), maxlen=0)
+        simulator.reset(0)
+        env = simulator.env
+    for part in parts(env):
+        owner = type(part).__name__
+        while owner in found:  # the same wrapper twice
+            owner += "'"
+        found[owner] = type(part)
+        found |= {f"{owner}.{name}": x for name, x in held_by(part) if name not in _NO_SETTINGS}
+    return list(found.items())
+
+
+def _random_action(simulator: Simulator) -> Action:
+    space = simulator.env.action_space
+    legal = simulator.legal_actions()
+    if legal and isinstance(space, gym.spaces.Discrete):
+        return space.start + space.np_random.choice(legal)
+    return space.sample()
+
+
+def _members(venv: VecEnv) -> list[gym.Env]:
     try:
         return all_envs(venv)
     except ModelError as error:
@@ -108,5 +190,5 @@ def _refuse_running_statistics(env: gym.Env) -> None:
         if isinstance(layer, NORMALISERS) and layer.update_running_mean:
             raise ValueError(
                 f"{type(layer).__name__} has statistics that would differ between training and "
-                "evaluation. Remove it, and give VecNormalize to the models that need it."
+                "evaluation. Remove it, and pass normalize=True."
             )

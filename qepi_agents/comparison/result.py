@@ -1,22 +1,24 @@
-"""What `compare` returns: its table and its picture."""
+"""What `compare` returns: its rows, its picture, and how it is saved."""
 
-import textwrap
+import io
+import math
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from qepi_agents.comparison import files
-from qepi_agents.comparison.run import CURVE_EPISODES, Run
-from qepi_agents.comparison.statistics import Row
-from qepi_agents.evaluation.result import figure
+from qepi_agents.comparison.contest import Contest
+from qepi_agents.comparison.contestant import Model
+from qepi_agents.comparison.folder import Folder, FolderName
+from qepi_agents.comparison.models import KeptModel
+from qepi_agents.comparison.record import Key, RunRecord
+from qepi_agents.comparison.report import Report
+from qepi_agents.comparison.run import CURVE_EPISODES
+from qepi_agents.comparison.statistics import Difference, Row
 from qepi_agents.plotting.curves import plot_curves
-from qepi_agents.storage.paths import writing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
 class Comparison:
     """Print it for a table.
 
@@ -25,84 +27,83 @@ class Comparison:
         finished: False if Ctrl-C left some runs undone.
     """
 
-    _settings: dict[str, Any]  # that all runs share
-    _labels: list[str]
-    _seeds: list[int]
-    _runs: files.Runs  # a folder may hold others too
-    _n_resumed: int
-
-    @property
-    def rows(self) -> dict[str, Row]:
-        return {label: Row.of(self._runs_of(label)) for label in self._labels}
-
-    @property
-    def finished(self) -> bool:
-        return all(len(self._runs_of(label)) == len(self._seeds) for label in self._labels)
-
-    def plot(self) -> Any:
-        """A Matplotlib figure of each run's learning curve, against steps and against seconds."""
-        curves = {
-            label: [run.curve for run in self._runs_of(label) if not run.error]
-            for label in self._labels
+    def __init__(
+        self, contest: Contest, runs: dict[Key, tuple[RunRecord, KeptModel]], remarks: list[str]
+    ) -> None:
+        self._contest = contest
+        self._models = {key: model for key, (_, model) in runs.items()}
+        self._runs = {
+            each.label: [runs[key][0] for key in contest.keys_of(each) if key in runs]
+            for each in contest.contestants
         }
-        n_episodes = min(CURVE_EPISODES, self._settings["n_episodes"])
-        return plot_curves(curves, self._settings["env"]["name"], n_episodes)
+        self.finished = len(runs) == sum(len(contest.keys_of(x)) for x in contest.contestants)
+        self.rows = {label: Row.of(each, self._model_of) for label, each in self._runs.items()}
+        missing = "Some runs are missing, because the comparison was interrupted."
+        self._remarks = remarks if self.finished else [*remarks, missing]
 
-    def save(self, folder: files.Folder) -> None:
-        """Write compare.json, and compare.png if Matplotlib is installed.
+    def difference(self, a: str, b: str) -> Difference:
+        """How much more one contestant earns than another, with a `mean` and a 95% `interval`.
+
+        Both ran the same episodes, so this is often far surer than their own intervals suggest.
 
         Args:
-            folder: It is made if need be. `compare(..., folder=folder)` goes on from it.
+            a, b: Their labels. The mean is that of `a` less that of `b`.
         """
-        files.write_runs(folder, self._settings, self._runs, self.rows)
-        try:
-            picture = self.plot()
-        except ImportError as error:
-            warnings.warn(f"Only {files.NAME} was written, and no picture. {error}", stacklevel=2)
-            return
-        with writing(Path(folder, "compare.png"), ".png") as file:
-            picture.savefig(file, format="png")
+        for label in (a, b):
+            if label not in self._runs:
+                raise KeyError(f"There is no row {label!r}. The labels are {list(self._runs)}.")
+            if not self._finished(label):
+                raise ValueError(f"No run of {label} has finished, so it has no return.")
+        return Difference.of(self._finished(a), self._finished(b))
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of each run's learning curve, against steps and against seconds."""
+        curves = {label: [run.curve for run in self._finished(label)] for label in self._runs}
+        n_episodes = min(CURVE_EPISODES, self._contest.n_episodes)
+        return plot_curves(curves, self._contest.env.name, n_episodes)
+
+    def save(self, folder: FolderName) -> None:
+        """Write compare.json, compare.md and the models, and compare.png if Matplotlib is there.
+
+        Args:
+            folder: It is made if need be. Any runs in it are kept, and must have the same settings.
+                `compare(..., folder=folder)` goes on from it.
+        """
+        runs = [run for each in self._runs.values() for run in each]
+        with Folder.open(folder, self._contest) as opened:
+            opened.refuse_to_replace(runs)
+            for run in runs:
+                opened.add(run, self._models[run.key])
+            write_tables(self, opened)
+            try:
+                self.plot().savefig(picture := io.BytesIO(), format="png")
+            except ImportError as error:
+                warnings.warn(f"The results were written, but no picture. {error}", stacklevel=2)
+            else:
+                opened.write_file("compare.png", picture.getvalue())
 
     def __repr__(self) -> str:
-        lines = [["", "return", "95% interval", "worst seed", "seeds", "steps", "seconds"]]
-        lines += [[label, *_cells(row)] for label, row in self.rows.items()]
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        table = (
-            "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-            for label, *cells in lines
-        )
-        last = self._settings["n_episodes"] - 1
-        title = f"{self._settings['env']['name']}, on episodes 0 to {last}"
-        notes = (textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes())
-        return "\n".join([title, *table, *notes])
+        return self._report().text()
 
-    def _runs_of(self, label: str) -> list[Run]:
-        return [self._runs[label, seed] for seed in self._seeds if (label, seed) in self._runs]
+    def _report(self) -> Report:
+        return Report(self._contest, self.rows, self._runs, self._remarks)
 
-    def _notes(self) -> Iterator[str]:
-        for label in self._labels:
-            seeds_by_remark = defaultdict(list)
-            for run in self._runs_of(label):
-                remarks = [("warned", each) for each in run.warnings]
-                for remark in remarks + [("failed", run.error)] * bool(run.error):
-                    seeds_by_remark[remark].append(str(run.seed))
-            for (verb, text), seeds in seeds_by_remark.items():
-                plural = "s" * (len(seeds) > 1)
-                yield f"{label} {verb} on seed{plural} {', '.join(seeds)}: {text}"
-        if self._n_resumed:
-            yield f"{self._n_resumed} of these runs were read from the folder, and not run again."
-        if not self.finished:
-            yield "Some runs are missing, because the comparison was interrupted."
+    def _finished(self, label: str) -> list[RunRecord]:
+        return [run for run in self._runs[label] if not run.error]
+
+    def _model_of(self, run: RunRecord) -> Model:
+        return self._models[run.key].get(self._contest.env)
 
 
-def _cells(row: Row) -> list[str]:
-    if not row.returns.size:
-        return ["failed" if row.errors else "", "", "", "0", "", ""]
-    return [
-        figure(row.mean),
-        " to ".join(map(figure, row.interval)),
-        figure(row.returns.mean(axis=1).min()),
-        str(len(row.returns)),
-        f"{row.steps:,}",
-        figure(row.seconds),
-    ]
+def write_tables(result: Comparison, folder: Folder) -> None:
+    folder.write({label: _summary(row) for label, row in result.rows.items()})
+    folder.write_file("compare.md", result._report().markdown().encode())  # noqa: SLF001  # kept off the result
+
+
+def _summary(row: Row) -> dict[str, object]:
+    def finite(number: float) -> float | None:  # JSON has neither NaN nor infinity
+        return number if math.isfinite(number) else None
+
+    names = "mean", "reward_per_step", "steps", "seconds"
+    figures = {name: finite(getattr(row, name)) for name in names}
+    return {**figures, "interval": list(map(finite, row.interval)), "errors": row.errors}

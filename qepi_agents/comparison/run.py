@@ -1,153 +1,215 @@
 """One contestant's run on one seed. All are timed alike: from nothing to the trained model."""
 
-import threading
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, task_of
-from qepi_agents.common.base import BaseAgent
-from qepi_agents.comparison.contestant import Contestant
+from qepi_agents.common.view import Access, view_of
+from qepi_agents.comparison.contestant import Contestant, Model, ReadyPolicy
 from qepi_agents.comparison.environments import EnvFactory
-from qepi_agents.evaluation import rollouts
+from qepi_agents.comparison.models import KeptModel
+from qepi_agents.comparison.record import Point, RunRecord, versions
+from qepi_agents.comparison.scaling import ScaleCheck, is_sb3
+from qepi_agents.comparison.warning_log import recorded_warnings
+from qepi_agents.evaluation import fairness, rollouts
+from qepi_agents.evaluation.rollouts import Evaluation
+from qepi_agents.evaluation.sampling import sampling_advantage
 from qepi_envs.errors import brief
 from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.mdp.spaces import same_space
+from qepi_envs.simulation.generators import borrowed_generators
 from qepi_envs.simulation.runner import Runner
+from qepi_envs.simulation.step_counter import StepCounter, counting
+from qepi_envs.types import VecEnv
 
 CURVE_EPISODES = 10
 _CHECKPOINT_RATIO = 1.6
 _FIRST_CHECKPOINT = 1 / 64  # of the steps
 
-
-class Point(NamedTuple):
-    """A checkpoint of a learning curve."""
-
-    steps: int
-    seconds: float
-    mean: float
-
-
-@dataclass(frozen=True)
-class Run:
-    """What came of a job, in JSON's types. One that failed has an `error`, and no returns."""
-
-    label: str
-    seed: int
-    settings: dict[str, Any]
-    returns: list[float] = field(default_factory=list)
-    terminated: float = 0.0
-    curve: list[Point] = field(default_factory=list)  # its last point is the trained model
-    warnings: list[str] = field(default_factory=list)
-    error: str = ""
-    traceback: str = ""
-
-    @classmethod
-    def parse(cls, entry: dict[str, Any]) -> Self:
-        return replace(cls(**entry), curve=[Point(*point) for point in entry["curve"]])
+Finished = tuple[RunRecord, KeptModel]
 
 
 @dataclass(frozen=True)
 class Job:
+    """A policy that is ready has no `seed`. With no `curve_episodes`, there are no checkpoints."""
+
     env: EnvFactory
-    contestant: Contestant
-    seed: int
+    contestant: Contestant | ReadyPolicy
+    seed: int | None
     n_episodes: int
     curve_episodes: int = CURVE_EPISODES
+    clock: Callable[[], float] = time.perf_counter
 
-    def run(self, on_progress: Callable[[float], None] | None = None) -> Run:
+    def run(self, on_progress: Callable[[float], None] | None = None) -> Finished:
         """A failure is returned, and not raised. `on_progress` gets the share that is done."""
-        with _recorded_warnings() as caught:
+        with recorded_warnings() as caught:
             try:
-                model, run = self.train(on_progress)
-                _close(model)
+                if isinstance(self.contestant, ReadyPolicy):
+                    kept, run = KeptModel(self.contestant.policy), self._score(self.contestant)
+                else:
+                    model, run = self.train(on_progress)
+                    kept = _keep(model)
             except Exception as error:  # whatever the user's model or environment may raise
-                run = self.failure(error)
-        return replace(run, warnings=list(dict.fromkeys(str(each.message) for each in caught)))
+                run, kept = self.failure(error)
+        return replace(run, warnings=caught, loader=kept.loader), kept
 
-    def train(self, on_progress: Callable[[float], None] | None = None) -> tuple[Any, Run]:
-        total = self.contestant.total_timesteps
-        with closing(self.env.single()) as test_env:
+    def train(self, on_progress: Callable[[float], None] | None = None) -> tuple[Model, RunRecord]:
+        contestant = self.contestant
+        assert isinstance(contestant, Contestant)
+        assert self.seed is not None
+        with counting(StepCounter()) as counter:
             env = self.env.for_training()
-            curve = _Curve(test_env, min(self.curve_episodes, self.n_episodes))
-            model = self.contestant.make(env, self.seed)
-            _check_model(model, test_env)
-            is_planner = isinstance(model, Planner)
-            due = 2 if is_planner else total * _FIRST_CHECKPOINT
+            judge = _Judge(self)
+            model = contestant.make(env, self.seed)
+        if not (hasattr(model, "learn") and hasattr(model, "predict")):
+            raise TypeError(f"The function must return a model, and returned {brief(model)}.")
+        # Such as a teacher's, or those of a GridMDPWrapper that searched for its bounds.
+        judge.other_steps = max(0, counter.real_steps - _steps_of(model))
+        judge.admit(model, rollouts.own_normaliser(model))
+        is_planner = _access_of(model) is not Access.STEPS
+        total = contestant.timesteps_for(model)
+        due = 2 if is_planner else total * _FIRST_CHECKPOINT
 
-            def callback(*_: Any) -> bool:
-                nonlocal due
-                if model.num_timesteps >= due:
-                    due = model.num_timesteps * _CHECKPOINT_RATIO
-                    curve.note(model)
-                if on_progress and not is_planner:
-                    on_progress(min(1, model.num_timesteps / total))
-                return True
+        def callback(*_: Any) -> bool:
+            nonlocal due
+            if self.curve_episodes and model.num_timesteps >= due and _can_act(model):
+                due = model.num_timesteps * _CHECKPOINT_RATIO
+                judge.checkpoint()
+            if on_progress and not is_planner:
+                on_progress(min(1, model.num_timesteps / total))
+            return True
 
-            if is_planner:
-                model.learn(callback=callback)
-                model.q_values  # noqa: B018  # what `predict` needs is a part of the training
-            else:
-                model.learn(total, callback=callback)
-            final = curve.note(model, self.n_episodes)
-        outcome = {"returns": final.returns.tolist(), "terminated": final.terminated}
-        return model, self._run(**outcome, curve=curve.points)
+        if is_planner:
+            model.learn(callback=callback)
+            model.q_values  # noqa: B018  # what `predict` needs is a part of the training
+        else:
+            model.learn(total, callback=callback)
+        return model, self._run(**judge.verdict())
 
-    def failure(self, error: BaseException) -> Run:
+    def failure(self, error: BaseException) -> Finished:
         trace = "".join(traceback.format_exception(error))
-        return self._run(error=f"{type(error).__name__}: {error}", traceback=trace)
+        return self._run(error=f"{type(error).__name__}: {error}", traceback=trace), KeptModel()
 
-    def _run(self, **outcome: Any) -> Run:
-        return Run(self.contestant.label, self.seed, self.contestant.describe(), **outcome)
+    def _score(self, contestant: ReadyPolicy) -> RunRecord:
+        agent = rollouts.as_agent(contestant.policy)
+        normaliser, notes = fairness.normaliser_for(agent, self.env.normaliser())
+        is_rule = not hasattr(agent, "learn") and not hasattr(agent, "observation_space")
+        for note in notes:
+            warnings.warn(note, stacklevel=1)
+        judge = _Judge(self)
+        judge.admit(agent, None if is_rule else normaliser)
+        run = self._run(**judge.verdict())
+        access = run.access if hasattr(agent, "learn") else ""
+        return replace(run, curve=[run.curve[-1]._replace(seconds=0.0)], access=access)
+
+    def _run(self, **outcome: Any) -> RunRecord:
+        settings = {}
+        if isinstance(self.contestant, Contestant):
+            settings = asdict(self.contestant.description)
+        return RunRecord(self.contestant.label, self.seed, settings, versions=versions(), **outcome)
 
 
-class _Curve:
-    """The mean return of the first few episodes, with the clock stopped while they are run."""
+class _Judge:
+    """Evaluates one model as it learns, each time on a new environment, with the clock stopped."""
 
-    def __init__(self, env: gym.Env, n_episodes: int) -> None:
-        self.points: list[Point] = []
-        self._env = env
-        self._n_episodes = n_episodes
-        self._start = time.perf_counter()
+    def __init__(self, job: Job) -> None:
+        self.other_steps = 0  # of training, that the model's own count leaves out
+        self._env = job.env
+        self._n_episodes = job.n_episodes
+        self._curve_episodes = min(job.curve_episodes or CURVE_EPISODES, job.n_episodes)
+        self._clock = job.clock
+        self._curve: list[Point] = []
+        self._counter = StepCounter()
+        self._start = self._clock()
 
-    def note(self, model: Any, n_episodes: int | None = None) -> rollouts.Evaluation:
-        seconds = time.perf_counter() - self._start
-        seeds = range(n_episodes or self._n_episodes)
-        normaliser = rollouts.own_normaliser(model)
-        result = rollouts.summarise(
-            rollouts.run_episodes(model, Runner(self._env), seeds, None, normaliser)
+    def admit(self, model: Model, normaliser: VecEnv | None) -> None:
+        self._model = model
+        self._normaliser = normaliser
+        with self._clock_stopped(), closing(self._env.single()) as env:
+            _check_spaces(model, env)
+            self._scale = ScaleCheck(env.observation_space)
+
+    def checkpoint(self) -> None:
+        with self._clock_stopped() as seconds:
+            self._note(seconds, self._evaluate(range(self._curve_episodes)))
+
+    def verdict(self) -> dict[str, Any]:
+        """The fields of its `RunRecord`."""
+        model = self._model
+        is_raw = is_sb3(model) and self._normaliser is None
+        with self._clock_stopped() as seconds:
+            final = self._evaluate(range(self._n_episodes), checks_scale=is_raw)
+        self._note(seconds, final)
+        finding = sampling_advantage(
+            model, final, lambda count: self._evaluate(range(count), deterministic=False)
         )
+        if finding:
+            warnings.warn(finding, stacklevel=1)
+        return {
+            "returns": final.returns.tolist(),
+            "lengths": final.lengths.tolist(),
+            "terminated": final.terminated,
+            "curve": self._curve,
+            "access": str(_access_of(model)),
+            "evaluation_steps": self._counter.real_steps,
+            "normalized": is_sb3(model) and not is_raw,
+            "badly_scaled": self._scale.faults() if is_raw else [],
+        }
+
+    def _note(self, seconds: float, result: Evaluation) -> None:
+        mean = float(result.returns[: self._curve_episodes].mean())
+        self._curve.append(Point(_steps_of(self._model) + self.other_steps, seconds, mean))
+
+    def _evaluate(
+        self, seeds: range, deterministic: bool = True, checks_scale: bool = False
+    ) -> Evaluation:
+        with (
+            closing(self._env.single()) as env,
+            borrowed_generators(env, 0),
+            counting(self._counter),
+        ):
+            episodes = rollouts.run_episodes(
+                self._model, Runner(env), seeds, None, self._normaliser, deterministic
+            )
+            result = rollouts.summarise(
+                self._scale.watching(episodes) if checks_scale else episodes
+            )
         if not np.isfinite(result.returns).all():
             raise ValueError(f"An episode's return is {result.mean}. Check the rewards.")
-        mean = float(result.returns[: self._n_episodes].mean())
-        self.points.append(Point(_steps_of(model), seconds, mean))
-        self._start = time.perf_counter() - seconds
         return result
 
-
-def _steps_of(model: Any) -> int:
-    """A planner's are the transitions that went into its model, and none if it read a table."""
-    if not isinstance(model, Planner):
-        return int(model.num_timesteps)
-    task = task_of(model)
-    stepped = task.model.get().steps if task.model else 0
-    if stepped or task.discretizer.grid is None:
-        return int(stepped)
-    return model.mdp.rewards.size * task.discretizer.repeat  # by batched physics
+    @contextmanager
+    def _clock_stopped(self) -> Iterator[float]:
+        seconds = self._clock() - self._start
+        yield seconds
+        self._start = self._clock() - seconds
 
 
-def _check_model(model: Any, env: gym.Env) -> None:
-    if not (hasattr(model, "learn") and hasattr(model, "predict")):
-        raise TypeError(f"The function must return a model, and returned {brief(model)}.")
+def _steps_of(model: Model) -> int:
+    view = view_of(model)
+    return view.real_steps if view else int(getattr(model, "num_timesteps", 0))
+
+
+def _access_of(model: Model) -> Access:
+    view = view_of(model)
+    return view.access if view else Access.STEPS
+
+
+def _can_act(model: Model) -> bool:
+    view = view_of(model)
+    return view is None or view.has_learned
+
+
+def _check_spaces(model: Model, env: gym.Env) -> None:
     # Stable-Baselines3 moves the channels of an image, and `predict` takes either order.
-    has_image = any(part.dtype == np.uint8 for part in leaf_spaces(env.observation_space))
+    has_image = any(map(rollouts.is_image, leaf_spaces(env.observation_space)))
     for name in ("action_space",) if has_image else ("action_space", "observation_space"):
         given = getattr(env, name)
         if not same_space(getattr(model, name, given), given):
@@ -157,17 +219,13 @@ def _check_model(model: Any, env: gym.Env) -> None:
             )
 
 
-def _close(model: Any) -> None:
-    """A model's vector environment may hold worker processes."""
-    if not isinstance(model, BaseAgent) and getattr(model, "env", None) is not None:
+def _keep(model: Model) -> KeptModel:
+    """A model's vector environment is closed, since it may hold worker processes."""
+    try:
+        kept = KeptModel.of(model)
+    except Exception as error:  # whatever the user put on the model may not be picklable
+        warnings.warn(f"The model cannot be saved: {brief(error)}", stacklevel=1)
+        kept = KeptModel(model)
+    if view_of(model) is None and getattr(model, "env", None) is not None:
         model.env.close()
-
-
-@contextmanager
-def _recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """On another thread they are left to be shown, since recording them is not thread-safe."""
-    if threading.current_thread() is not threading.main_thread():
-        yield []
-        return
-    with warnings.catch_warnings(record=True) as caught:
-        yield caught
+    return kept

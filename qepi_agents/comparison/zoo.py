@@ -10,7 +10,7 @@ from qepi_agents.errors import import_extra
 
 
 @dataclass(frozen=True)
-class Tuning:
+class PPOSettings:
     steps: int
     n_envs: int
     normalise: bool
@@ -19,13 +19,13 @@ class Tuning:
 
 
 TUNED = {
-    "MountainCar-v0": Tuning(
+    "MountainCar-v0": PPOSettings(
         1_000_000, 16, True, {"n_steps": 16, "gamma": 0.99, "gae_lambda": 0.98, "n_epochs": 4}
     ),
-    "Acrobot-v1": Tuning(
+    "Acrobot-v1": PPOSettings(
         1_000_000, 16, True, {"n_steps": 256, "gamma": 0.99, "gae_lambda": 0.94, "n_epochs": 4}
     ),
-    "CartPole-v1": Tuning(
+    "CartPole-v1": PPOSettings(
         100_000,
         8,
         False,
@@ -33,14 +33,14 @@ TUNED = {
         | {"batch_size": 256, "learning_rate": 1e-3, "clip_range": 0.2},
         falling=("learning_rate", "clip_range"),
     ),
-    "Pendulum-v1": Tuning(
+    "Pendulum-v1": PPOSettings(
         100_000,
         4,
         False,
         {"n_steps": 1024, "gamma": 0.9, "gae_lambda": 0.95, "n_epochs": 10}
         | {"learning_rate": 1e-3, "use_sde": True, "sde_sample_freq": 4},
     ),
-    "MountainCarContinuous-v0": Tuning(
+    "MountainCarContinuous-v0": PPOSettings(
         20_000,
         1,
         True,
@@ -50,7 +50,7 @@ TUNED = {
         | {"policy_kwargs": {"log_std_init": -3.29, "ortho_init": False}},
     ),
 }
-_LANDER = Tuning(
+_LANDER = PPOSettings(
     1_000_000,
     16,
     False,
@@ -61,7 +61,7 @@ _LANDER = Tuning(
 TUNED_PAST_THE_GRID = {
     "LunarLander-v3": _LANDER,
     "LunarLanderContinuous-v3": _LANDER,
-    "InvertedDoublePendulum-v5": Tuning(
+    "InvertedDoublePendulum-v5": PPOSettings(
         1_000_000,
         1,
         True,
@@ -69,7 +69,7 @@ TUNED_PAST_THE_GRID = {
         | {"batch_size": 512, "learning_rate": 1.55454e-4, "ent_coef": 1.05057e-6}
         | {"clip_range": 0.4, "vf_coef": 0.695929},
     ),
-    "Reacher-v5": Tuning(
+    "Reacher-v5": PPOSettings(
         1_000_000,
         1,
         True,
@@ -77,7 +77,7 @@ TUNED_PAST_THE_GRID = {
         | {"batch_size": 32, "learning_rate": 1.04019e-4, "ent_coef": 7.52585e-8}
         | {"clip_range": 0.3, "max_grad_norm": 0.9, "vf_coef": 0.950368},
     ),
-    "Hopper-v5": Tuning(
+    "Hopper-v5": PPOSettings(
         1_000_000,
         1,
         True,
@@ -89,14 +89,17 @@ TUNED_PAST_THE_GRID = {
     ),
 }
 # Stock settings under VecNormalize, which is enough to get PPO to MountainCar's flag.
-STOCK = Tuning(200_000, 1, True, {"gamma": 0.99})
+STOCK = PPOSettings(200_000, 1, True, {"gamma": 0.99})
 
 
-def make_ppo(env_id: str, seed: int, tuning: Tuning | None = None) -> Any:
-    sb3, tuning = import_extra("stable_baselines3", "sb3"), tuning or TUNED[env_id]
+def make_ppo(env_id: str | gym.Env, seed: int, tuning: PPOSettings | None = None) -> Any:
+    """An environment stands for its spec, from which PPO's own are made."""
+    sb3, tuning = import_extra("stable_baselines3", "sb3"), tuning or TUNED[str(env_id)]
+    spec = env_id if isinstance(env_id, str) else env_id.spec
+    assert spec is not None
     import_extra("torch", "sb3").set_num_threads(1)  # more are slower for so small a network
     # Given an id, make_vec_env asks for frames, and the lander then simulates its exhaust too.
-    env = sb3.common.env_util.make_vec_env(partial(gym.make, env_id), tuning.n_envs, seed)
+    env = sb3.common.env_util.make_vec_env(partial(gym.make, spec), tuning.n_envs, seed)
     if tuning.normalise:
         env = sb3.common.vec_env.VecNormalize(env, gamma=tuning.options["gamma"])
     options = dict(tuning.options)
@@ -105,4 +108,4 @@ def make_ppo(env_id: str, seed: int, tuning: Tuning | None = None) -> Any:
     if "activation" in options:  # given by name, since the settings are written as JSON
         activation = getattr(import_extra("torch.nn", "sb3"), options.pop("activation"))
         options["policy_kwargs"] = options["policy_kwargs"] | {"activation_fn": activation}
-    return sb3.PPO("MlpPolicy", env, seed=seed, device="cpu", **options)
+    return sb3.PPO(env=env, seed=seed, **{"policy": "MlpPolicy", "device": "cpu"} | options)

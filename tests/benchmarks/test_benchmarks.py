@@ -6,9 +6,11 @@ from pathlib import Path
 from unittest import mock
 
 import click
+import gymnasium as gym
 import pytest
 from click.testing import CliRunner
 from dwave.system.testing import MockLeapHybridSolver
+from stable_baselines3 import PPO
 
 from benchmarks import measuring, regret
 from benchmarks.approx import __main__ as approx
@@ -26,9 +28,12 @@ from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
 from benchmarks.versus_ppo.frozen import Frozen
 from benchmarks.versus_ppo.search import best_returns
+from qepi_agents import evaluate
 from qepi_agents.agents import planner
 from qepi_agents.comparison.zoo import TUNED, make_ppo
 from tests.oracles import lp_values
+
+POLE = "CartPole-v1"
 
 
 @pytest.fixture
@@ -109,9 +114,13 @@ def test_approx_on_the_one_task_that_needs_no_simulator(tmp_path, monkeypatch):
 def test_pretrain(tmp_path, monkeypatch):
     monkeypatch.setattr(pretrain, "CASES", ["Robot, VI"])
     monkeypatch.setattr(pretrain, "LEARNERS", ["PPO"])
+    monkeypatch.setattr("benchmarks.pretrain.runs.CAR", POLE)  # where untrained returns differ
     files = run_tiny(pretrain, tmp_path)
     assert files["pretrain-teach"]["jobs"]["Robot, VI 0"]["steps"] == 32
-    assert files["pretrain-train"]["summary"] == [{"model": "PPO", "returns": "-200.00"}]
+    untrained = evaluate(PPO("MlpPolicy", POLE, seed=0), POLE, 2)
+    assert files["pretrain-train"]["summary"] == [
+        {"model": "PPO", "returns": f"{untrained.mean:.2f}"}
+    ]
     assert (tmp_path / "pretrain.png").exists()
 
 
@@ -121,10 +130,15 @@ def test_ppo_is_evaluated_with_frozen_statistics(env_id):
     model = make_ppo(env_id, seed=0)
     normaliser = model.get_vec_normalize_env()
     assert (normaliser is not None) == TUNED[env_id].normalise
-    before = normaliser and normaliser.obs_rms.count
-    action, _ = Frozen(model).predict(model.observation_space.sample())
-    assert model.action_space.contains(action)
-    assert before == (normaliser and normaliser.obs_rms.count)
+    raw = expected = gym.make(env_id).reset(seed=0)[0]
+    if normaliser:
+        normaliser.obs_rms.mean += 1
+        normaliser.obs_rms.var *= 4
+        expected = (raw - 1) / 2
+    with mock.patch.object(model, "predict", wraps=model.predict) as predict:
+        for _ in range(2):  # statistics that had moved would show the second time
+            assert model.action_space.contains(Frozen(model).predict(raw)[0])
+            assert predict.call_args.args[0] == pytest.approx(expected)
 
 
 def test_the_search_finds_the_fewest_steps_known():
