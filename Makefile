@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test quick lint benchmark
 
 demo: .venv/core-installed
 	$(BIN)/qepi demo
 
 test: .venv/dev-installed
 	$(BIN)/pytest -n 2
+
+quick: .venv/dev-installed
+	$(BIN)/pytest -n 2 -m "not slow"
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

@@ -5,11 +5,10 @@ on a busy machine. Kernels release the GIL instead, and large jobs run them on o
 """
 
 import os
-import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import wait
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +16,7 @@ from typing import Any, TypeVar
 import numba
 from numba.extending import is_jitted
 
+from qepi_envs.interrupts import ctrl_c_deferred
 from qepi_envs.parallel import split_evenly, thread_count, threads_for
 
 R = TypeVar("R")
@@ -69,7 +69,8 @@ def _guarded(dispatcher: Any) -> Any:
 def _compile(dispatcher: Any, signature: Any) -> Any:
     """Numba's `compile`, made safe from Ctrl-C, a fork, and a cache that cannot be written."""
     compile_ = partial(type(dispatcher).compile, dispatcher, signature)
-    with _ctrl_c_deferred(), _COMPILING:
+    # LLVM calls back into Python, and would drop a KeyboardInterrupt there.
+    with ctrl_c_deferred(), _COMPILING:
         try:
             return compile_()
         except OSError:
@@ -82,23 +83,6 @@ def _drop_index(dispatcher: Any) -> None:
     for index in Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.__name__}-*.nbi"):
         with suppress(OSError):
             index.unlink()
-
-
-@contextmanager
-def _ctrl_c_deferred() -> Iterator[None]:
-    """Until the end of the block. LLVM calls back into Python, and drops any exception there."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    pressed = []
-    signal.signal(signal.SIGINT, lambda *event: pressed.append(event))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if pressed:
-            handler(*pressed[0])
 
 
 @inline

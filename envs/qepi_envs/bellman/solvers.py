@@ -1,5 +1,6 @@
 """Solving a model and evaluating a policy, as plain functions. `gamma` is for one real step."""
 
+import itertools
 from collections.abc import Generator
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ Sweeps = Generator[tuple[int, float], None, float | None]
 
 _SWEEPS_IN_PLACE = 24  # full ones, before modified policy iteration takes over
 _MOST_SWEEPS = 250_000  # enough for a discount of 0.9999
+_ROUGH_UPDATES = 60  # of the policy
+_ROUGH_BACKUPS = 2**24  # of state-action pairs, after those
 _LEAST_STATES = 1024  # a sweep of fewer takes hardly less time, so small models get more sweeps
 _FACTORISED = 1000  # states, at most
 _FACTORISED_ON_A_PLANE = 10_000
@@ -47,6 +50,25 @@ def solve(
     _exhaust(sweeps, most_sweeps, len(values))
     q = backup.action_values(model, discount, values, np.empty(store.rewards.shape))
     return Solved(values, q, backup.residual(model, discount, values, tolerance)[1])
+
+
+def rough_action_values(store: Store, gamma: float) -> np.ndarray:
+    """Those of a good policy, for little work at any discount. They have no error bound."""
+    model = store.arrays
+    discount = gamma**store.discretizer.repeat
+    tolerance = backup.tolerance_for(model, discount, None)
+    values = np.full(store.n_states, tolerance.floor)
+    updates = modified.iterate(model, discount, values, not store.can_end, tolerance.most)
+    for _ in itertools.islice(updates, max(_ROUGH_UPDATES, 2**16 // store.rewards.size)):
+        pass
+    # A distant reward reaches one more state with each backup, and plain ones are the cheapest.
+    q = backup.action_values(model, discount, values, np.empty(store.rewards.shape))
+    for _ in range(min(store.n_states, _ROUGH_BACKUPS // q.size)):
+        policy = q.argmax(axis=1)
+        backup.action_values(model, discount, q.max(axis=1), q)
+        if np.array_equal(policy, q.argmax(axis=1)):
+            break
+    return q
 
 
 def solve_finite_horizon(store: Store, gamma: float, horizon: int) -> Induction:

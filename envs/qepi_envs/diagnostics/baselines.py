@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from qepi_envs.bellman.solvers import solve, solve_finite_horizon
+from qepi_envs.bellman.solvers import rough_action_values, solve_finite_horizon
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.findings import Advice, Better, Finding
 from qepi_envs.extraction.source import action_levels
@@ -29,7 +29,6 @@ from qepi_envs.simulation.snapshots import InPlaceSnapshots
 _MOST_STATES = 2**15  # of a grid that is solved again; a finer one is thinned
 _MOST_STAGES = 500  # of a finite-horizon plan
 _MOST_SCORES = 2**21
-_MOST_SWEEPS = 1500  # for a baseline, which need only be better and not the best
 _LONG_TRANSITION = 8  # cells
 LEAST_CHOICES = 4  # of an action in an episode, below which a repeat is in doubt
 _LEAST_EPISODES = 4
@@ -61,9 +60,9 @@ class Baseline(NamedTuple):
 
 
 def planned_policy(store: Store, gamma: float, horizon: int | None) -> GreedyPolicy:
-    """For a baseline. No agent's values come from it."""
+    """A baseline need only be better, and not the best. No agent's values come from it."""
     if horizon is None:
-        return GreedyPolicy(store.discretizer, [solve(store, gamma, most_sweeps=_MOST_SWEEPS).q])
+        return GreedyPolicy(store.discretizer, [rough_action_values(store, gamma)])
     induction = solve_finite_horizon(store, gamma, horizon)
     return GreedyPolicy(store.discretizer, list(induction.scores[::-1]))
 

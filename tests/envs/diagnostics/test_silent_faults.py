@@ -157,7 +157,7 @@ def test_state_that_copies_share_is_solved_by_play_or_told():
     env = wrappers.TimeLimit(Lock(shown=True), 200)
     assert earned(VI(env).learn(), env) >= 10
     with pytest.warns(ModelWarning, match="hidden state"):
-        VI(wrappers.TimeLimit(Lock(shown=False), 200))
+        VI(wrappers.TimeLimit(Lock(shown=False), 200)).learn()
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: GridMDPWrapper(env, 65)])

@@ -30,7 +30,7 @@ def test_toy_text_optimum(env_id, algorithm):
 def test_rainy_and_fickle_taxis():
     assert error(VI(gym.make("Taxi-v4", is_rainy=True)).learn()) <= 1e-3
     with pytest.warns(ModelWarning, match="incomplete"):
-        VI(gym.make("Taxi-v4", fickle_passenger=True))
+        VI(gym.make("Taxi-v4", fickle_passenger=True)).learn()
 
 
 def test_successors_listed_twice_add_up():
