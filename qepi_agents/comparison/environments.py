@@ -17,6 +17,7 @@ from qepi_agents.comparison.description import Description, checksum
 from qepi_agents.errors import import_extra
 from qepi_agents.evaluation.rollouts import single_env
 from qepi_envs.errors import ModelError, brief
+from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.origin import origin_of_env
 from qepi_envs.simulation.copying import IN_A_COPY, pack_env, private_env, unpack_env
 from qepi_envs.simulation.runner import make_env
@@ -96,7 +97,8 @@ class EnvFactory:
         venv = as_vec_env(EnvList(list(map(private_env, self._templates)) or [self.single()]))
         if normaliser is None:
             return venv
-        if normaliser.observation_space.shape != venv.observation_space.shape:
+        learned, given = (list(leaf_spaces(each.observation_space)) for each in (normaliser, venv))
+        if [x.shape for x in learned] != [x.shape for x in given]:  # it had the channels first
             venv = import_extra("stable_baselines3", "sb3").common.vec_env.VecTransposeImage(venv)
         normaliser.set_venv(venv)
         return normaliser

@@ -172,7 +172,8 @@ class Folder:
             raise ValueError(f"{self._path} has runs with {difference}. {_ADVICE}")
 
     def _entry(self, run: RunRecord) -> dict[str, Any]:
-        return vars(run) | {"model": f"models/{_stem(run)}{MODEL}" if run.loader else None}
+        path = self._model_path(run, MODEL)
+        return vars(run) | {"model": f"models/{path.name}" if path.exists() else None}
 
     def _model_path(self, run: RunRecord, end: str) -> Path:
         return self._path.with_name("models") / f"{_stem(run)}{end}"

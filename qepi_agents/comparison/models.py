@@ -3,6 +3,7 @@
 import io
 import pickle
 import pkgutil
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from qepi_agents.comparison.contestant import Model
 from qepi_agents.comparison.environments import EnvFactory
 from qepi_agents.comparison.scaling import is_sb3
 from qepi_agents.evaluation.rollouts import own_normaliser
+from qepi_envs.errors import brief
 from qepi_envs.task import wrapper_options
 
 MODEL, NORMALISER = ".zip", "-vecnormalize.pkl"  # the ends of their files' names
@@ -37,19 +39,26 @@ class KeptModel:
             return cls(model)
         kind = next(each for each in type(model).__mro__ if "<locals>" not in each.__qualname__)
         kept = cls(model, f"{kind.__module__}:{kind.__qualname__}")
-        return cls(None, kept.loader, dict(kept.files())) if is_sb3(model) else kept
+        files = kept.files() if is_sb3(model) else {}
+        return cls(None, kept.loader, dict(files)) if files else kept
 
     def files(self) -> dict[str, bytes]:
-        if self.saved or not self.loader:
+        """Empty, with a warning, if saving fails. That must not cost the run's results."""
+        if self.saved or self.model is None or not self.loader:
             return {
                 end: each.read_bytes() if isinstance(each, Path) else each
                 for end, each in self.saved.items()
             }
-        self.model.save(buffer := io.BytesIO())
-        files = {MODEL: buffer.getvalue()}
-        if is_sb3(self.model) and (normaliser := own_normaliser(self.model)) is not None:
-            files[NORMALISER] = pickle.dumps(normaliser)  # as its own `save` does
-        return files
+        try:
+            self.model.save(buffer := io.BytesIO())
+            normaliser = own_normaliser(self.model) if is_sb3(self.model) else None
+            # This is how VecNormalize saves itself.
+            statistics = {} if normaliser is None else {NORMALISER: pickle.dumps(normaliser)}
+        except Exception as error:  # whatever the user put on the model may not be picklable
+            name = type(self.model).__name__
+            warnings.warn(f"A trained {name} cannot be saved: {brief(error)}", stacklevel=1)
+            return {}
+        return {MODEL: buffer.getvalue(), **statistics}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return KeptModel, (None, self.loader, self.files())

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from qepi_agents.comparison.contest import Contest
 from qepi_agents.comparison.contestant import Model
@@ -14,6 +14,7 @@ from qepi_agents.comparison.report import Report
 from qepi_agents.comparison.run import CURVE_EPISODES
 from qepi_agents.comparison.statistics import Difference, Row
 from qepi_agents.plotting.curves import plot_curves
+from qepi_envs.simulation.copying import Portable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,8 +39,15 @@ class Comparison:
         }
         self.finished = len(runs) == sum(len(contest.keys_of(x)) for x in contest.contestants)
         self.rows = {label: Row.of(each, self._model_of) for label, each in self._runs.items()}
-        missing = "Some runs are missing, because the comparison was interrupted."
-        self._remarks = remarks if self.finished else [*remarks, missing]
+        self._remarks = remarks
+
+    def __getstate__(self) -> Portable[tuple[Any, ...]]:
+        """So that it can be pickled, though a contestant is a lambda."""
+        runs = {x.key: (x, self._models[x.key]) for each in self._runs.values() for x in each}
+        return Portable((self._contest, runs, self._remarks))
+
+    def __setstate__(self, state: Portable[tuple[Any, ...]]) -> None:
+        Comparison.__init__(self, *state.value)
 
     def difference(self, a: str, b: str) -> Difference:
         """How much more one contestant earns than another, with a `mean` and a 95% `interval`.
@@ -86,7 +94,9 @@ class Comparison:
         return self._report().text()
 
     def _report(self) -> Report:
-        return Report(self._contest, self.rows, self._runs, self._remarks)
+        missing = "Some runs are missing, because the comparison was interrupted."
+        remarks = self._remarks if self.finished else [*self._remarks, missing]
+        return Report(self._contest, self.rows, self._runs, remarks)
 
     def _finished(self, label: str) -> list[RunRecord]:
         return [run for run in self._runs[label] if not run.error]

@@ -221,11 +221,7 @@ def _check_spaces(model: Model, env: gym.Env) -> None:
 
 def _keep(model: Model) -> KeptModel:
     """A model's vector environment is closed, since it may hold worker processes."""
-    try:
-        kept = KeptModel.of(model)
-    except Exception as error:  # whatever the user put on the model may not be picklable
-        warnings.warn(f"The model cannot be saved: {brief(error)}", stacklevel=1)
-        kept = KeptModel(model)
+    kept = KeptModel.of(model)
     if view_of(model) is None and getattr(model, "env", None) is not None:
         model.env.close()
     return kept

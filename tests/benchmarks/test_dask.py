@@ -1,6 +1,7 @@
 """Two workers on loopback give the local results, also when one of them is killed part-way."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from distributed import Client, LocalCluster
 
 from benchmarks.paper.__main__ import main
 from benchmarks.results import Results
-from qepi_agents import QEPI
+from qepi_agents import QEPI, VI, compare
 from qepi_envs import GridMDPWrapper
 from tests.oracles import CAR, assert_same_model, coarse
 from tests.toy_envs import Slider
@@ -39,6 +40,15 @@ def test_probing(cluster):
         return GridMDPWrapper(Slider(noise=0.05), 300, samples=12, **options).mdp
 
     assert_same_model(build(executor=cluster[1].get_executor()), build(), atol=0)
+
+
+def test_compare_keeps_the_warnings_of_its_runs(cluster):
+    def make(env, seed):
+        warnings.warn("Mind the ice.", stacklevel=1)
+        return VI(env)
+
+    result = compare("FrozenLake-v1", {"a": make}, n_episodes=1, executor=cluster[1].get_executor())
+    assert "a warned on seeds 0, 1, 2: Mind the ice." in str(result)
 
 
 @coarse

@@ -242,7 +242,9 @@ def test_a_note_says_when_a_network_is_handed_badly_scaled_numbers(env, words):
     assert words in said if words else "badly scaled" not in said
 
 
-@pytest.mark.parametrize("space", [gym.spaces.Discrete(3), gym.spaces.Box(0, 255, (2,), np.uint8)])
+@pytest.mark.parametrize(
+    "space", [gym.spaces.Discrete(3), gym.spaces.Box(0, 255, (36, 36, 1), np.uint8)]
+)
 def test_normalize_takes_observations_that_are_no_plain_box(space):
     for observed in (space, gym.spaces.Dict(a=space, b=gym.spaces.Box(0, 1, (1,)))):
         env = gym.wrappers.TransformObservation(
@@ -311,3 +313,28 @@ def test_the_warnings_of_runs_on_threads_are_kept_apart():
     assert {"a warned on seeds 0, 1: first", "b warned on seeds 0, 1: second"} == {
         note for note in notes if "warned" in note
     }
+
+
+def test_a_result_can_be_pickled():
+    result = compare(LAKE, {"VI": lambda env, seed: VI(env)}, seeds=1, n_episodes=5)
+    again = pickle.loads(pickle.dumps(result))
+    assert str(again) == str(result)
+    assert evaluate(again.rows["VI"].models[0], LAKE, 5).mean == result.rows["VI"].mean
+
+
+def test_a_model_that_cannot_be_saved_keeps_its_results(tmp_path):
+    class Unsaved(VI):
+        def save(self, path):
+            raise ValueError("no")
+
+    with pytest.warns(UserWarning, match="Unsaved cannot be saved"):
+        result = compare(LAKE, {"a": Unsaved}, seeds=1, n_episodes=1, folder=tmp_path)
+    assert isinstance(result.rows["a"].models[0], Unsaved)
+    resumed = compare(LAKE, {"a": Unsaved}, seeds=1, n_episodes=1, folder=tmp_path)
+    assert (resumed.rows["a"].mean, resumed.rows["a"].models) == (result.rows["a"].mean, [None])
+
+
+@pytest.mark.filterwarnings("error")
+def test_rules_alone_can_be_drawn(tmp_path):
+    compare(LAKE, {"rule": lambda observation: 0}, n_episodes=1).save(tmp_path)
+    assert (tmp_path / "compare.png").exists()
