@@ -1,1 +1,1 @@
-"""VI, SoftVI and QEPI against tuned PPO, on the same evaluation seeds."""
+"""Our agents against tuned PPO, on the same evaluation seeds."""

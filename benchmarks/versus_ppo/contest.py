@@ -1,5 +1,6 @@
 """A run of `compare`'s, with what only this benchmark measures: memory, and the time to predict."""
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -7,12 +8,13 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks import HELD
+from benchmarks import CAR, HELD
 from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result, hardware
 from benchmarks.versus_ppo.frozen import Frozen
+from benchmarks.versus_ppo.own_car import OWN_CAR
 from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI
-from qepi_agents.common.view import Access, view_of
+from qepi_agents.common.view import Access
 from qepi_agents.comparison.contestant import Contestant
 from qepi_agents.comparison.environments import EnvFactory
 from qepi_agents.comparison.run import Job
@@ -22,6 +24,11 @@ from qepi_agents.comparison.zoo import PPOSettings, make_ppo
 def planners(env_id: str) -> dict[str, Callable[..., Any]]:
     held = {"QEPI, held": partial(QEPI, **HELD[env_id])} if env_id in HELD else {}
     return {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI, **held}
+
+
+def from_real_steps(env_id: str, grid: int | None) -> dict[str, Callable[[int, int], Result]]:
+    """Jobs that get no help from our physics. They take a seed and a number of episodes."""
+    return {"VI, real steps": partial(run_planner, OWN_CAR, "VI", grid)} if env_id == CAR else {}
 
 
 def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: int) -> Result:
@@ -34,7 +41,7 @@ def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: i
     contestant = Contestant(name, partial(make, grid=grid) if grid else make, total_timesteps=0)
     agent, result = _measure(env_id, contestant, seed, episodes, warm_up)
     if result["access"] == Access.PHYSICS:  # which stands in for these steps
-        steps = agent.mdp.rewards.size * view_of(agent).plan.discretizer.repeat
+        steps = agent.mdp.rewards.size * getattr(make, "keywords", {}).get("repeat", 1)
         result |= {"simulator_steps": steps, "curve_steps": [steps] * len(result["curve"])}
     return result | {"grid": str(agent.mdp.grid), "converged": agent.converged}
 
@@ -50,7 +57,7 @@ def _measure(
 ) -> tuple[Any, Result]:
     """Warming up imports torch, or loads the compiled kernels. It is reported, and not counted."""
     _, warm_up_seconds = timed(warm_up)
-    job = Job(EnvFactory(env_id), contestant, seed, episodes, curve_episodes=episodes)
+    job = Job(EnvFactory(env_id), contestant, seed, episodes, episodes, time.process_time)
     with PeakMemory() as memory:
         model, run = job.train()
     policy = Frozen(model) if model.get_vec_normalize_env() else model

@@ -27,6 +27,7 @@ from benchmarks.samplers.trials import problem, trial
 from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
 from benchmarks.versus_ppo.frozen import Frozen
+from benchmarks.versus_ppo.own_car import OWN_CAR
 from benchmarks.versus_ppo.search import best_returns
 from qepi_agents import evaluate
 from qepi_agents.agents import planner
@@ -58,6 +59,8 @@ def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
     assert agents[:5] == ["VI", "SoftVI", "QEPI", "QEPI, held", "PPO"]
     steps = {job: result.get("simulator_steps") for job, result in file["jobs"].items()}
     assert (steps["PPO 0"], steps["QEPI, held 0"]) == (256, 5 * 5 * 3 * 8)
+    access = {row["agent"]: row["access"] for row in file["summary"][:-1]}
+    assert (access["VI"], access["VI, real steps"]) == ("built-in physics", "sets the state")
     assert len(list(tmp_path.glob("*.png"))) == 1
 
     monkeypatch.setattr(versus_ppo, "run_ppo", pytest.fail)
@@ -139,6 +142,13 @@ def test_ppo_is_evaluated_with_frozen_statistics(env_id):
         for _ in range(2):  # statistics that had moved would show the second time
             assert model.action_space.contains(Frozen(model).predict(raw)[0])
             assert predict.call_args.args[0] == pytest.approx(expected)
+
+
+def test_the_car_of_ones_own_has_gymnasiums_episodes():
+    def rule(observation):
+        return 2 * int(observation[1] > 0)
+
+    assert str(evaluate(rule, OWN_CAR, 3)) == str(evaluate(rule, "MountainCar-v0", 3))
 
 
 def test_the_search_finds_the_fewest_steps_known():
