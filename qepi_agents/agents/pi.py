@@ -5,18 +5,21 @@ from collections.abc import Callable, Sequence
 from typing import Any, Never
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import linalg
 
 from qepi_agents.agents.planner import Planner
 from qepi_agents.common.base import Record
 from qepi_agents.planning.discounted import DiscountedPlan
+from qepi_agents.planning.initial import InitialPolicy
 from qepi_agents.planning.loop import Steps
 from qepi_envs.bellman import backup
 from qepi_envs.bellman.evaluation import PolicyEvaluation
-from qepi_envs.bellman.solvers import can_factorise, lower_to_safe_values
+from qepi_envs.bellman.solvers import can_factorise, evaluate_policy, lower_to_safe_values
 from qepi_envs.bellman.sweeps import sweep_until_converged
 from qepi_envs.bellman.tolerance import ROUNDING, Tolerance
+from qepi_envs.types import Rule
 
 SolveSystem = Callable[[sparse.csr_array, np.ndarray], tuple[np.ndarray, Record]]
 
@@ -25,9 +28,17 @@ _PATIENCE = 1000  # updates without a new best; a far goal is approached at one 
 
 
 class PolicyIteration(Planner[DiscountedPlan]):
+    _initial_policy: InitialPolicy | None = None  # the user's, until it has been evaluated
+
+    def _begin_with(self, policy: ArrayLike | Rule | None) -> None:
+        if policy is not None:
+            self._initial_policy = InitialPolicy.of(policy, self._plan)
+
     def _algorithm_1(self, solve: SolveSystem) -> Steps:
         """The paper's Algorithm 1, with its line numbers. PI and QEPI differ only in `solve`."""
         plan = self._plan
+        if self._initial_policy is not None:
+            plan.policy = self._initial_policy.actions(plan)
         policy = self._current_policy()
         while True:
             # 2: the linear system that evaluates the policy.
@@ -35,6 +46,7 @@ class PolicyIteration(Planner[DiscountedPlan]):
             # 3 to 5: make it a QUBO, sample it and decode the values. PI solves it directly.
             values, record = solve(matrix, rewards)
             plan.set_values(values)
+            self._initial_policy = None
             # 6: improve the policy.
             changes, _ = self._improve()
             residual = float(np.linalg.norm(matrix @ values - rewards))
@@ -60,6 +72,11 @@ class PolicyIteration(Planner[DiscountedPlan]):
         policy = self._current_policy()
         return backup.improve(plan.store.arrays, plan.discount, plan.values, policy, self._margin())
 
+    def _options(self) -> dict[str, Any]:
+        if self._initial_policy is None:
+            return super()._options()
+        return super()._options() | {"initial_policy": self._initial_policy.to_save(self._plan)}
+
 
 class PI(PolicyIteration):
     """Policy iteration with classical linear solvers. It is QEPI without the annealer.
@@ -74,6 +91,8 @@ class PI(PolicyIteration):
         gamma: The discount for each real step: 0.99 unless a built-in environment needs another.
         tol: The largest error allowed in any value. Left out, it is 0.001, and less for values so
             small that this would hide the policy.
+        initial_policy: The first policy to evaluate: an array like `greedy_actions`, or a function
+            from one raw observation to an action.
         seed: Seeds the agent's own generator, and the model's noise unless a wrapper has a seed.
         verbose: 1 shows progress and a summary; 2 also prints every step.
         tensorboard_log: A folder for TensorBoard's event files.
@@ -90,6 +109,7 @@ class PI(PolicyIteration):
         repeat: int = 1,
         gamma: float | None = None,
         tol: float | None = None,
+        initial_policy: ArrayLike | Rule | None = None,
         seed: int | None = None,
         verbose: int = 0,
         tensorboard_log: str | None = None,
@@ -99,6 +119,7 @@ class PI(PolicyIteration):
     ) -> None:
         env = self._env_among(policy_or_env, env, unsupported)
         super().__init__(env, "coarse", grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
+        self._begin_with(initial_policy)
 
     def _steps(self) -> Steps:
         plan = self._plan
@@ -120,6 +141,8 @@ class PI(PolicyIteration):
     def _iterate(self) -> Steps:
         """Large factors fill in. So iterate instead, and only as far as the next update needs."""
         plan = self._plan
+        if self._initial_policy is not None:  # in full, or the next policy might be a worse one
+            yield next(self._algorithm_1(self._evaluate_in_full))
         values = plan.values
         closed = not plan.store.can_end
         evaluation = PolicyEvaluation(plan.store.arrays, plan.discount, closed)
@@ -144,6 +167,9 @@ class PI(PolicyIteration):
                 return
             waited = 0 if largest < best else waited + 1
             best = min(best, largest)
+
+    def _evaluate_in_full(self, *_: object) -> tuple[np.ndarray, Record]:
+        return evaluate_policy(self._plan.store, self._current_policy(), self.gamma), {}
 
     def _bytes_per_state(self, n_actions: int) -> int:
         return 300 + 8 * n_actions  # the policy's transitions, and the iterates that are mixed

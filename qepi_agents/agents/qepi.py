@@ -7,6 +7,8 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any, Never
 
+from numpy.typing import ArrayLike
+
 from qepi_agents.agents.pi import PolicyIteration
 from qepi_agents.errors import StoppedShort
 from qepi_agents.planning.loop import Steps
@@ -17,6 +19,7 @@ from qepi_envs.bellman.backup import margin_for
 from qepi_envs.bellman.tolerance import Tolerance
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.task import Task
+from qepi_envs.types import Rule
 
 _RECORDED = (
     *("residual", "policy_changes", "gain", "blocks", "accepted", "survived"),
@@ -42,6 +45,7 @@ class QEPI(PolicyIteration):
         n_bits: Bits per state: unless given, 10 for "paper", and 4 for "refine" where they fit.
         value_range: For "paper": `(low, high)` of the values. By default, all that are possible.
         n_updates: For "paper": policy updates per run, 10 unless given.
+        initial_policy: For "paper": the first policy to evaluate, as for `PI`.
         max_variables: No QUBO is larger than this.
         max_sampler_calls: The budget for each call of `learn`. Paid samplers have a default,
             and it counts every problem that the service may have accepted.
@@ -73,6 +77,7 @@ class QEPI(PolicyIteration):
         n_bits: int | None = None,
         value_range: tuple[float, float] | None = None,
         n_updates: int | None = None,
+        initial_policy: ArrayLike | Rule | None = None,
         max_variables: int | None = None,
         max_sampler_calls: int | None = None,
         executor: Executor | None = None,
@@ -96,9 +101,15 @@ class QEPI(PolicyIteration):
             executor=executor,
             is_loaded=isinstance(env, Task),
         )
+        if self._qubo.refining and initial_policy is not None:
+            raise ValueError(
+                'initial_policy belongs to method="paper", or to PI. Refinement starts from the '
+                "lowest possible values, and not from a policy."
+            )
         self._annealer = self._qubo.annealer
         super().__init__(env, "coarse", grid, repeat, gamma, tol, seed, verbose, tensorboard_log)
         self._plan.aims_at_tol = self._qubo.refining
+        self._begin_with(initial_policy)
 
     @property
     def sampler_calls(self) -> int:
@@ -115,7 +126,9 @@ class QEPI(PolicyIteration):
         Nothing is sampled or billed. A cloud sampler is opened, if it can be, to ask about it.
         """
         plan = self._plan
-        return resources.estimate(store_of(self.mdp), plan.discount, plan.tolerance, self._qubo)
+        store = store_of(self.mdp)
+        policy = None if self._initial_policy is None else self._initial_policy.actions(plan)
+        return resources.estimate(store, plan.discount, plan.tolerance, self._qubo, policy)
 
     def _steps(self) -> Steps:
         blank = {"step": 0, **dict.fromkeys(_RECORDED, 0)}

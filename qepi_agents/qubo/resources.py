@@ -84,10 +84,14 @@ class Resources:
         return "\n".join(f"{name:<18}{value}" for name, value in rows.items())
 
 
-def estimate(mdp: Store, gamma: float, tolerance: Tolerance, settings: QEPIOptions) -> Resources:
-    """For a run from the lower bound of the values, where `learn` starts."""
+def estimate(
+    mdp: Store, gamma: float, tolerance: Tolerance, settings: QEPIOptions, policy: np.ndarray | None
+) -> Resources:
+    """For a run from the lower bound of the values, where `learn` starts, and any given policy."""
     floor = np.full(mdp.n_states, backup.lower_bound(mdp.arrays, gamma))
-    policy = backup.first_policy(mdp.arrays, gamma, floor, mdp.discretizer.idle_action, tolerance)
+    if policy is None:
+        idle = mdp.discretizer.idle_action
+        policy = backup.first_policy(mdp.arrays, gamma, floor, idle, tolerance)
     with settings.annealer.surveying() as (annealer, sampler):
         if settings.refining:
             packing = Packing.of(annealer, settings.given_bits, mdp.n_states)
