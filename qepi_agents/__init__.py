@@ -12,6 +12,8 @@ from qepi_agents.agents.pi import PI
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.soft_vi import SoftVI
 from qepi_agents.agents.vi import VI
+from qepi_agents.benchmarking.assess import assess_sampler
+from qepi_agents.benchmarking.collect import collect_qubos
 from qepi_agents.comparison.compare import compare
 from qepi_agents.errors import ConvergenceWarning, LoadError, SamplerError
 from qepi_agents.evaluation.regret import regret
@@ -32,6 +34,8 @@ __all__ = [
     "LoadError",
     "SamplerError",
     "SoftVI",
+    "assess_sampler",
+    "collect_qubos",
     "compare",
     "evaluate",
     "export_onnx",

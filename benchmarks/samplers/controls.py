@@ -1,4 +1,4 @@
-"""What an annealer must beat: samplers that never read the QUBO, and no sampler at all."""
+"""Samplers that never read the QUBO, beyond the random bits that `assess_sampler` tries."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,12 +6,6 @@ from typing import Any
 
 import dimod
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
-
-from qepi_agents import QEPI
-from qepi_agents.planning.loop import Steps
-from qepi_agents.qubo.blocks import form_blocks
 
 BITS = 4
 Guess = Callable[[int, np.random.Generator], Any]
@@ -61,27 +55,3 @@ BLIND: dict[str, Guess] = {
     "eight levels as eight reads": _every_level,
     "20 random reads": partial(_many_coins, 20),
 }
-
-
-class Classical(QEPI):
-    """QEPI's loop, with each block solved exactly.
-
-    With blocks of one state, that is no sampler at all: each residual over its diagonal, added.
-    """
-
-    def __init__(self, *args: Any, block_states: int, **options: Any) -> None:
-        super().__init__(*args, **options)
-        self._block_states = block_states
-
-    def _refine(self) -> Steps:
-        plan = self._plan
-        size, rng = self._block_states, np.random.default_rng(self.seed)
-        _, residuals = self._improve()
-        while (residuals > (limits := plan.tolerance.at(plan.values))).any():
-            limits *= size > 1  # with no QUBO to pay for, no state is left out
-            policy = self._current_policy()
-            blocks = form_blocks(plan.store, policy, plan.discount, residuals, limits, size, rng)
-            matrix = sparse.eye_array(len(blocks.states), format="csr") - blocks.coupling
-            plan.values[blocks.states] += linalg.spsolve(matrix, blocks.residuals)
-            changes, residuals = self._improve()
-            yield {"residual": float(residuals.max()), "policy_changes": changes}

@@ -1,9 +1,7 @@
 """The problems, and one run of the refinement on one of them."""
 
 import warnings
-from contextlib import nullcontext
 from typing import Any
-from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -11,9 +9,9 @@ from dwave.samplers import SteepestDescentSampler
 
 from benchmarks.mocks import NoisySampler
 from benchmarks.results import Result
-from benchmarks.samplers.controls import BLIND, Blind, Classical
+from benchmarks.samplers.controls import BLIND, Blind
 from qepi_agents import QEPI, ConvergenceWarning, evaluate
-from qepi_agents.qubo.correction import Levels
+from qepi_agents.benchmarking.controls import Classical, Contestant
 from qepi_agents.samplers.choice import LOCAL
 from qepi_envs import FiniteMDP, GridMDPWrapper
 
@@ -48,7 +46,7 @@ def trial(
     *,
     sweeps: int | None = None,
     noise: float = 0.0,
-    block: int = 16,
+    block: int | None = None,
     n_bits: int | None = None,
     episodes: int = 0,
 ) -> Result:
@@ -62,9 +60,10 @@ def trial(
         agent = Classical(mdp, block_states=1 if sampler == "none" else block, seed=seed)
     else:
         made = _make(sampler, noise)
-        agent = QEPI(mdp, sampler=made, sampler_kwargs=options, n_bits=n_bits, seed=seed)
-    resized = mock.patch.object(Levels, "most_states", block) if block != 16 else nullcontext()
-    with resized, warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        agent = Contestant(
+            mdp, block_states=block, sampler=made, sampler_kwargs=options, n_bits=n_bits, seed=seed
+        )
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         while not agent.converged and agent.num_timesteps < most_rounds:
             agent.learn(most_rounds - agent.num_timesteps)
     played = {"return": evaluate(agent, env_id, episodes).mean} if env_id and episodes else {}

@@ -60,6 +60,7 @@ class QEPI(PolicyIteration):
     """
 
     _counters = ("num_timesteps", "sampler_calls")
+    _refinement_class = refine.Refinement
 
     def __init__(
         self,
@@ -132,7 +133,7 @@ class QEPI(PolicyIteration):
 
     def _steps(self) -> Steps:
         blank = {"step": 0, **dict.fromkeys(_RECORDED, 0)}
-        with self._annealer.learning(type(self).__name__, self.history, blank):
+        with self._annealer.learning(self._algorithm(), self.history, blank):
             for record in self._refine() if self._qubo.refining else self._follow_paper():
                 yield record | self._annealer.unrecorded_bill()
 
@@ -156,11 +157,10 @@ class QEPI(PolicyIteration):
         if residuals.min() < -plan.tolerance.most:  # too high for a new model: values only rise
             plan.start()
             _, residuals = self._improve()
-        store = plan.store
-        n_bits = self._qubo.given_bits
-        rounds = refine.Refinement(store, plan.discount, n_bits, self._annealer, self._rng)
-        ahead = partial(forecast, store, plan.discount, plan.values, plan.tolerance)
-        self._annealer.begin(rounds.packing.variables, lambda: ahead(rounds.packing)[1])
+        rounds = self._refinement()
+        packing = self._packing()
+        ahead = partial(forecast, plan.store, plan.discount, plan.values, plan.tolerance, packing)
+        self._annealer.begin(packing.variables, lambda: ahead()[1])
         limits = plan.tolerance.at(plan.values)
         while (residuals > limits).any():
             if rounds.stalled:
@@ -174,6 +174,14 @@ class QEPI(PolicyIteration):
                 changes, residuals = self._improve()
                 yield {"residual": float(residuals.max()), "policy_changes": changes, **record}
                 limits = plan.tolerance.at(plan.values)
+
+    def _refinement(self) -> refine.Refinement:
+        plan = self._plan
+        parts = plan.store, plan.discount, self._packing, self._annealer, self._rng
+        return self._refinement_class(*parts)
+
+    def _packing(self) -> refine.Packing:
+        return refine.Packing.of(self._annealer, self._qubo.given_bits, self._plan.store.n_states)
 
     def _margin(self) -> Tolerance:
         if not self._qubo.refining:

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 
 from qepi_agents.qubo.blocks import Blocks
 from qepi_agents.qubo.encoding import least_squares_qubo
+from qepi_agents.samplers.annealer import Answered
 from qepi_agents.samplers.caller import Qubo
 from qepi_envs.compiling import kernel
 
@@ -73,6 +74,10 @@ class Correction:
 
     def qubo(self) -> Qubo:
         return least_squares_qubo(self.matrix, self._target, self._levels.weights)
+
+    def with_reads(self, reads: np.ndarray) -> Answered:
+        weights, states = self._levels.weights, self._blocks.states
+        return Answered(self.matrix, self._target, weights, 0.0, reads, states, is_packed=True)
 
     def validate(self, reads: np.ndarray) -> Answer:
         """Each block takes its best read, and keeps it if its energy is low and it trims little."""

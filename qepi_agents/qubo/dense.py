@@ -5,6 +5,7 @@ of decoded answers alone. An answer that does not lower the residual is discarde
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from scipy import sparse
 
 from qepi_agents.errors import SamplerError, StoppedShort
 from qepi_agents.qubo.encoding import least_squares_qubo
-from qepi_agents.samplers.annealer import Annealer
+from qepi_agents.samplers.annealer import Annealer, Answered
 from qepi_agents.samplers.caller import Caller, CallStats, Qubo, combine_stats
 from qepi_agents.samplers.chip import chain_strength
 
@@ -121,7 +122,8 @@ def solve(
             break
         blocks = [block.unknowns for block in call]
         level = _REACH * np.abs(residual).max() / weights.clip(min=0).sum()
-        qubo = _qubo([scaled[:, block] for block in blocks], residual / level, weights)
+        matrices = [scaled[:, block] for block in blocks]
+        qubo = _qubo(matrices, residual / level, weights)
         slot_of = [block.slot for block in call for _ in block.unknowns]
         with closing(annealer.map(_sample, [(qubo, np.tile(slot_of, n_bits))], 1, rng)) as calls:
             answers = list(calls)
@@ -129,6 +131,9 @@ def solve(
             break
         reads, stats = answers[0]
         answered.append((len(qubo.linear), stats))
+        if annealer.listener:
+            for each in _by_block(matrices, residual / level, weights, reads):
+                annealer.listener(each)
 
         decoded = np.zeros((len(reads), len(rhs)))
         unknowns = np.concatenate(blocks)
@@ -167,6 +172,15 @@ def _qubo(blocks: list[np.ndarray], target: np.ndarray, weights: np.ndarray) -> 
     """The sum over blocks of |A_block k - target|^2, so that no coupler joins two blocks."""
     matrix = sparse.csr_array(sparse.block_diag(blocks))
     return least_squares_qubo(matrix, np.tile(target, len(blocks)), weights)
+
+
+def _by_block(
+    blocks: list[np.ndarray], target: np.ndarray, weights: np.ndarray, reads: np.ndarray
+) -> Iterator[Answered]:
+    stops = np.cumsum([block.shape[1] for block in blocks])
+    parts = np.split(reads.reshape(len(reads), len(weights), -1), stops[:-1], axis=2)
+    for block, bits in zip(blocks, parts, strict=True):
+        yield Answered(sparse.csr_array(block), target, weights, 0.0, bits.reshape(len(reads), -1))
 
 
 def _sample(

@@ -45,14 +45,19 @@ class BinaryEncoding:
         Returns:
             The n unknowns. An array with several rows of bits gives a row for each.
         """
-        import dimod
+        return decode(sample, self.weights, self.origin)
 
-        if isinstance(sample, dimod.SampleSet):
-            sample = sample.first.sample
-        if isinstance(sample, Mapping):
-            sample = [sample[variable] for variable in range(len(sample))]
-        bits = np.asarray(sample) > 0
-        return self.origin + self.weights @ bits.reshape(*bits.shape[:-1], self.n_bits, -1)
+
+def decode(sample: Any, weights: np.ndarray, origin: float) -> np.ndarray:
+    """x_i = origin + sum_j weights[j] y[i + n j], from a sample y in any of dimod's forms."""
+    import dimod
+
+    if isinstance(sample, dimod.SampleSet):
+        sample = sample.first.sample
+    if isinstance(sample, Mapping):
+        sample = [sample[variable] for variable in range(len(sample))]
+    bits = np.asarray(sample) > 0
+    return origin + weights @ bits.reshape(*bits.shape[:-1], len(weights), -1)
 
 
 def linear_system_to_qubo(

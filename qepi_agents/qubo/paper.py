@@ -13,7 +13,7 @@ from qepi_agents.qubo.encoding import (
     require_qubo_memory,
     sparsity,
 )
-from qepi_agents.samplers.annealer import Annealer
+from qepi_agents.samplers.annealer import Annealer, Answered
 from qepi_agents.samplers.caller import Caller, CallStats, Qubo
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.store import Store
@@ -37,6 +37,11 @@ def anneal_system(
         reserve(annealer, len(qubo.linear))
         answers = list(annealer.map(_sample_in_one_slot, [qubo], annealer.afford(1), rng))
     bits, stats = answers[0]
+    if annealer.listener:
+        states = np.arange(len(rewards))
+        annealer.listener(
+            Answered(matrix, rewards, encoding.weights, encoding.origin, bits, states)
+        )
     candidates = encoding.decode(bits)
     best = np.square(matrix @ candidates.T - rewards[:, None]).sum(axis=0).argmin()
     size = {"variables": len(qubo.linear), "sparsity": sparsity(*qubo.size)}

@@ -4,7 +4,9 @@ The values x start below the solution, so the residual r = b - A x is never nega
 d >= 0 that keeps it so cannot carry x past the optimum, whatever the sampler answers.
 """
 
+import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from qepi_agents.errors import SamplerError
 from qepi_agents.qubo.blocks import Blocks, assign_slots, form_blocks
 from qepi_agents.qubo.correction import Correction, Levels
 from qepi_agents.qubo.encoding import sparsity
-from qepi_agents.samplers.annealer import Annealer
+from qepi_agents.samplers.annealer import Annealer, Answered
 from qepi_agents.samplers.caller import Caller, CallStats, combine_stats
 from qepi_agents.samplers.chip import chain_strength
 from qepi_envs.mdp.store import Store
@@ -73,27 +75,28 @@ class Packing(NamedTuple):
 
 
 class Refinement:
-    """The rounds of one `learn`. It remembers how much the last ones gained."""
+    """The rounds of one `learn`. It remembers how much the last ones gained.
+
+    Attributes:
+        packing: It is asked in each round, since a failover brings another chip.
+        seconds: The wall time so far in which blocks became corrections.
+    """
 
     def __init__(
         self,
         mdp: Store,
         gamma: float,
-        n_bits: int | None,
+        packing: Callable[[], Packing],
         annealer: Annealer,
         rng: np.random.Generator,
     ) -> None:
         self._mdp = mdp
         self._gamma = gamma
-        self._n_bits = n_bits
+        self.packing = packing
+        self.seconds = 0.0
         self._annealer = annealer
         self._rng = rng
         self._progress: deque[float] = deque(maxlen=PATIENCE)
-
-    @property
-    def packing(self) -> Packing:
-        """For the sampler as it is now: a failover brings another chip."""
-        return Packing.of(self._annealer, self._n_bits, self._mdp.n_states)
 
     @property
     def stalled(self) -> bool:
@@ -107,12 +110,18 @@ class Refinement:
 
         Returns its record, or None if it ended before any call was answered.
         """
-        packing = self.packing
+        packing = self.packing()
         self._annealer.afford(1)  # if the budget is spent, stop before drawing random numbers
         # 1: blocks of states that the policy links, the largest residuals first.
         blocks = form_blocks(
             self._mdp, policy, self._gamma, residuals, limits, packing.block_states, self._rng
         )
+        began = time.perf_counter()
+        record = self._solve(values, blocks, packing)
+        self.seconds += time.perf_counter() - began
+        return record
+
+    def _solve(self, values: np.ndarray, blocks: Blocks, packing: Packing) -> dict[str, Any] | None:
         # 2: as many blocks to a QUBO as fit.
         calls = packing.calls(blocks)
         calls = calls[: self._annealer.afford(len(calls))]
@@ -120,10 +129,12 @@ class Refinement:
         # 3 and 4: anneal each QUBO, and validate each block's answer.
         records = []
         with closing(self._annealer.map(_anneal, jobs, len(calls), self._rng)) as answers:
-            for states, corrections, record in answers:
+            for answered, corrections, record in answers:
                 # 5: add what was accepted.
-                values[states] += corrections
+                values[answered.states] += corrections
                 records.append(record)
+                if self._annealer.listener:
+                    self._annealer.listener(answered)
         if not records:
             return None
         summary = _summarise(records)
@@ -145,8 +156,8 @@ class _CallRecord(NamedTuple):
 
 def _anneal(
     job: tuple[Blocks, Levels, np.ndarray], caller: Caller, seed: int
-) -> tuple[np.ndarray, np.ndarray, _CallRecord]:
-    """One call. Returns its states, the corrections to add to their values, and its record."""
+) -> tuple[Answered, np.ndarray, _CallRecord]:
+    """One call. Returns its problem, the corrections to add to the values, and its record."""
     blocks, levels, slots = job
     correction = Correction(blocks, levels, np.random.default_rng(seed))
     qubo = correction.qubo()
@@ -162,7 +173,7 @@ def _anneal(
         size=qubo.size,
         stats=stats,
     )
-    return blocks.states, answer.trimmed, record
+    return correction.with_reads(reads), answer.trimmed, record
 
 
 def _summarise(records: list[_CallRecord]) -> dict[str, Any]:

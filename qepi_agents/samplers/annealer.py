@@ -7,9 +7,10 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from qepi_agents.dwave.budget import CallBudget
 from qepi_agents.dwave.faults import NeedsFailover, explain
@@ -33,6 +34,18 @@ _MAX_FAILOVERS = 3  # in a row, with no answer between them
 _paused = False  # whether it is we who turned the garbage collector off
 
 
+class Answered(NamedTuple):
+    """A problem min |matrix x - rhs|^2 that was sampled. x is `origin` plus its bits' `weights`."""
+
+    matrix: sparse.csr_array
+    rhs: np.ndarray
+    weights: np.ndarray
+    origin: float
+    reads: np.ndarray  # a row of bits for each
+    states: np.ndarray | None = None  # of the unknowns, if they are states
+    is_packed: bool = False  # whether it is many independent systems, side by side
+
+
 class Annealer:
     """Each `learn` enters `learning` once, and calls `begin` before the first `map`.
 
@@ -46,6 +59,7 @@ class Annealer:
     Attributes:
         profile: What is known about the sampler.
         calls: How many QUBOs it has answered, over all calls of `learn`.
+        listener: If there is one, a method tells it of each problem that has been answered.
     """
 
     def __init__(
@@ -58,6 +72,7 @@ class Annealer:
     ) -> None:
         self.choice = choice
         self.calls = 0
+        self.listener: Callable[[Answered], None] | None = None
         self._defaults = defaults
         self._max_variables = max_variables
         self._max_calls = max_calls
@@ -175,7 +190,7 @@ class Annealer:
         with ExitStack() as stack:
             try:
                 stack.enter_context(twin)
-                name = type(twin._sampler).__name__
+                name = twin.sampler_name
             except (ImportError, SamplerError):
                 name = f"a typical {self.choice.name or 'qpu'} sampler, since none could be opened"
                 if self.choice.name in CLOUD:
@@ -195,6 +210,11 @@ class Annealer:
     def _refuse_executor_if_paid(self) -> None:
         if self._executor is not None and self.profile.paid:
             raise ValueError("A QPU or hybrid solver takes one call at a time. Leave executor out.")
+
+    @property
+    def sampler_name(self) -> str:
+        """While it is open."""
+        return type(self._sampler).__name__
 
     @property
     def usual_variables(self) -> int:
@@ -233,6 +253,11 @@ class Annealer:
         if not self.profile.paid:
             return 1
         return self.profile.problems_per_call or 1
+
+    @property
+    def reads(self) -> int:
+        """How many a call asks for."""
+        return self._options().get("num_reads") or 1
 
     def seconds_per_problem(self, variables: int) -> float:
         """The paid time that a problem of this size should take."""

@@ -22,7 +22,6 @@ from benchmarks.paper import __main__ as paper
 from benchmarks.pretrain import __main__ as pretrain
 from benchmarks.running import Run
 from benchmarks.samplers import __main__ as samplers
-from benchmarks.samplers.controls import Classical
 from benchmarks.samplers.trials import problem, trial
 from benchmarks.speed import __main__ as speed
 from benchmarks.versus_ppo import __main__ as versus_ppo
@@ -31,6 +30,7 @@ from benchmarks.versus_ppo.own_car import OWN_CAR
 from benchmarks.versus_ppo.search import best_returns
 from qepi_agents import evaluate
 from qepi_agents.agents import planner
+from qepi_agents.benchmarking.controls import Classical
 from qepi_agents.comparison.zoo import TUNED, make_ppo
 from tests.oracles import lp_values
 

@@ -11,7 +11,14 @@ from dwave.preprocessing import composites
 from dwave.samplers import SteepestDescentComposite
 from minorminer import busclique
 
-from qepi_agents import QEPI, ApproxQEPI, ConvergenceWarning, SamplerError
+from qepi_agents import (
+    QEPI,
+    ApproxQEPI,
+    ConvergenceWarning,
+    SamplerError,
+    assess_sampler,
+    collect_qubos,
+)
 from tests.approx_envs import Match
 from tests.dwave.leap import Http, Rejected, pegasus
 from tests.dwave.staging import PENDING, charged, make, promised, spend, staged
@@ -78,6 +85,23 @@ def test_an_approximate_agent_keeps_to_its_budget(sampler, leap, caplog):
     spend(agent)
     assert len(leap.accepted) == agent.sampler_calls == promised(caplog)[0] == 6
     assert charged(agent) == pytest.approx(leap.billed_seconds)
+
+
+@pytest.mark.parametrize("sampler", ["qpu", "hybrid"])
+def test_an_assessment_keeps_to_the_budget_and_gives_one_notice(sampler, leap, caplog):
+    result = assess_sampler(sampler, grid=4, gamma=0.5, max_sampler_calls=3, max_rounds=20)
+    own = result.rows["sampler"]
+    assert len(leap.posted) == own.calls == promised(caplog)[0] == 3
+    assert [each.getMessage()[:14] for each in caplog.records] == ["QEPI will make"]
+    assert own.charged_seconds == pytest.approx(leap.billed_seconds)
+    assert "budget of 3" in str(result)
+    assert result.rows["descent"].converged
+
+
+def test_collecting_keeps_to_the_budget(leap, caplog):
+    with pytest.warns(ConvergenceWarning, match="budget"):
+        problems = collect_qubos(make("qpu", budget=3))
+    assert len(leap.posted) == promised(caplog)[0] == problems[-1].round == 3
 
 
 def test_an_approximate_agent_records_what_a_failed_update_was_billed(leap):

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.mocks import NoisySampler
-from benchmarks.samplers.controls import BLIND, Blind, Classical
+from benchmarks.samplers.controls import BLIND, Blind
 from qepi_agents import QEPI, VI, ConvergenceWarning, evaluate
+from qepi_agents.benchmarking.controls import Classical
 from qepi_envs import FiniteMDP
 from tests.oracles import CAR, KINDS, coarse, error, lp_values, random_mdp
 

@@ -1,0 +1,1 @@
+"""For people who study annealers: QEPI's QUBOs as a benchmark set, and its control samplers."""
