@@ -10,11 +10,15 @@ from benchmarks.paper.common import Setup
 from benchmarks.paper.complexity import complexity
 from benchmarks.paper.grid_size import grid_size
 from benchmarks.paper.phase_space import qepi_4x4, soft_vi
+from benchmarks.paper.robustness import robustness
 from qepi_agents import SamplerError
 
 EXPERIMENTS = {
     experiment.__name__.replace("_", "-"): experiment
-    for experiment in (soft_vi, qepi_4x4, accuracy, residual, updates, complexity, grid_size)
+    for experiment in (
+        *(soft_vi, qepi_4x4, accuracy, residual, updates),
+        *(complexity, grid_size, robustness),
+    )
 }
 _LISTING = "\n".join(f"{name:<12}{function.__doc__}" for name, function in EXPERIMENTS.items())
 

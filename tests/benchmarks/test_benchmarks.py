@@ -158,7 +158,7 @@ def test_the_search_finds_the_fewest_steps_known():
 @pytest.mark.usefixtures("unvalidated")
 def test_paper(tmp_path):
     files = run_tiny(paper, tmp_path)
-    assert sorted(name[6] for name in files) == list("1234567")
+    assert sorted(name[6] for name in files) == list("12345678")
     assert [fit["variables"] for fit in files["paper-6-complexity"]["summary"]] == [1, 1]
     assert len(list(tmp_path.glob("*.png"))) == 9
 
