@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from qepi_agents.agents.approx_pi import ApproxPI
 from qepi_agents.agents.approx_qepi import ApproxQEPI
+from qepi_agents.agents.dyna import Dyna
 from qepi_agents.agents.pi import PI
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.soft_vi import SoftVI
@@ -31,6 +32,7 @@ __all__ = [
     "ApproxPI",
     "ApproxQEPI",
     "ConvergenceWarning",
+    "Dyna",
     "LoadError",
     "SamplerError",
     "SoftVI",

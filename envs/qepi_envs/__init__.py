@@ -7,10 +7,11 @@ import gymnasium as gym
 
 from qepi_envs.errors import ModelError, ModelWarning
 from qepi_envs.finite import FiniteMDP
+from qepi_envs.learned.env import LearnedEnv
 from qepi_envs.mdp.env import MDPEnv
 from qepi_envs.wrapper import GridMDPWrapper
 
-__all__ = ["FiniteMDP", "GridMDPWrapper", "MDPEnv", "ModelError", "ModelWarning"]
+__all__ = ["FiniteMDP", "GridMDPWrapper", "LearnedEnv", "MDPEnv", "ModelError", "ModelWarning"]
 
 gym.register(
     "GridMountainCar-v0",

@@ -19,11 +19,13 @@ from qepi_envs.extraction.grid.layout import MAX_OBSERVED
 from qepi_envs.extraction.model import Model
 from qepi_envs.extraction.source import Source
 from qepi_envs.extraction.table import read_table
+from qepi_envs.learned.env import bare_learned, fit_of
+from qepi_envs.learned.planning import Blueprint, blueprint
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
 from qepi_envs.mdp.finite import MDP
 from qepi_envs.mdp.observations import flat_bounds, flatten, is_float_box, leaf_spaces
 from qepi_envs.mdp.store import Store
-from qepi_envs.options import Options
+from qepi_envs.options import HOOKS, Options
 from qepi_envs.simulation.fingerprint import Fingerprint
 from qepi_envs.simulation.wrappers import NORMALISERS, refuse_layers
 
@@ -44,6 +46,7 @@ class LazyModel:
         self.mdp: MDP | None = None  # the one public object for this model
         self.fingerprint: Fingerprint | None = None  # of the environment, as it was modelled
         self._builder: GridBuilder | None = None
+        self._blueprint: Blueprint | None = None
         self._built: Built | None = None
 
     @classmethod
@@ -60,13 +63,20 @@ class LazyModel:
         lazy._builder = builder
         return lazy
 
+    @classmethod
+    def of_blueprint(cls, learned: Blueprint) -> "LazyModel":
+        lazy = cls(learned.discretizer)
+        lazy._blueprint = learned
+        return lazy
+
     @property
     def is_built(self) -> bool:
         return self._built is not None
 
     @property
     def bytes_to_build(self) -> int:
-        return self._builder.bytes_needed if self._builder and not self.is_built else 0
+        maker = self._builder or self._blueprint
+        return maker.bytes_needed if maker and not self.is_built else 0
 
     @property
     def is_vectorised(self) -> bool:
@@ -84,6 +94,8 @@ class LazyModel:
         return self._build().findings
 
     def _build(self) -> Built:
+        if self._built is None and self._blueprint is not None:
+            self._built = Built(self._blueprint.build(), [])
         if self._built is None:
             builder = self._builder
             assert builder is not None
@@ -109,6 +121,8 @@ class LazyModel:
 
 def prepare_model(env: gym.Env, options: Options, must_be_grid: bool = False) -> LazyModel:
     """Reads a table or enumerates the states at once. Of a grid, it only chooses the vertices."""
+    if (learned := bare_learned(env)) and not any(getattr(options, hook) for hook in HOOKS):
+        return LazyModel.of_blueprint(blueprint(fit_of(learned), options))
     source = Source(env, options)
     with source.notice.shared():
         lazy = (

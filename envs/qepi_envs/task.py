@@ -10,6 +10,7 @@ from gymnasium import spaces
 from qepi_envs.building import LazyModel, prepare_model
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.extraction.model import Model
+from qepi_envs.learned.env import bare_learned
 from qepi_envs.mdp.discretizer import (
     Discretizer,
     GridDiscretizer,
@@ -136,6 +137,8 @@ def find_task(env: Any, options: Options) -> Task:
     else:
         model = prepare_model(single, options)
     origin = origin_of_env(single, model.options, on_grid=model.discretizer.grid is not None)
+    if origin.max_episode_steps is None and (learned := bare_learned(single)):
+        origin = replace(origin, max_episode_steps=learned.max_episode_steps)
     return Task(model.discretizer, origin, env, model, single)
 
 

@@ -7,25 +7,28 @@ from typing import Any
 
 import click
 
-from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, SoftVI
+from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, Dyna, SoftVI
 from qepi_agents.cli.environments import find_env
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS
 from qepi_agents.samplers.choice import CLOUD, LOCAL
 
-AGENTS: dict[str, type[VI | SoftVI | PI | QEPI | ApproxPI]] = {
+AGENTS: dict[str, type[VI | SoftVI | PI | QEPI | ApproxPI | Dyna]] = {
     "vi": VI,
     "softvi": SoftVI,
     "pi": PI,
     "qepi": QEPI,
     "approxpi": ApproxPI,
     "approxqepi": ApproxQEPI,
+    "dyna": Dyna,
 }
 PLANNERS = ("vi", "softvi", "pi", "qepi")
 _APPROXIMATE = ("approxpi", "approxqepi")
 # The algorithms that take each option. All take those that are not listed.
 _TAKEN_BY = {
     **dict.fromkeys(("grid", "repeat", "tol"), PLANNERS),
-    **dict.fromkeys(("features", "timesteps"), _APPROXIMATE),
+    **dict.fromkeys(("planner", "transitions"), ("dyna",)),
+    "features": _APPROXIMATE,
+    "timesteps": (*_APPROXIMATE, "dyna"),
     **dict.fromkeys(
         ("sampler", "n_bits", "max_variables", "max_sampler_calls"), ("qepi", "approxqepi")
     ),
@@ -82,7 +85,7 @@ features = click.option("--features", type=int, help="An approximate agent's unk
 timesteps = click.option(
     "--timesteps",
     type=click.IntRange(1),
-    help=f"An approximate agent's steps of training.  [default: {DEFAULT_TIMESTEPS}]",
+    help=f"Real steps.  [default: {DEFAULT_TIMESTEPS}, and {Dyna.default_timesteps} for Dyna]",
 )
 episodes = click.option("--episodes", default=100, type=click.IntRange(1), show_default=True)
 seed = click.option("--seed", default=0, type=click.IntRange(0), show_default=True)

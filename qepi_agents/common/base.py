@@ -325,7 +325,13 @@ class BaseAgent(Viewable):
             )
         known = {*saved.options, *cls._option_names(), *cls._load_options}
         changes = {name: value for name, value in (custom_objects or {}).items() if name in known}
-        changes |= kwargs
+        agent = cls._from_saved(saved, changes | kwargs)
+        if env is not None:
+            agent.set_env(env)
+        return agent
+
+    @classmethod
+    def _from_saved(cls, saved: storage.Saved, changes: dict[str, Any]) -> Self:
         for_load = {name: changes.pop(name) for name in cls._load_options if name in changes}
         saved_env = cls._saved_env(saved, **for_load)
         construct: Callable[..., Self] = cls
@@ -338,8 +344,6 @@ class BaseAgent(Viewable):
         agent._restore(saved)  # noqa: SLF001  # a new instance of this very class
         if "tensorboard_log" not in changes:
             agent.tensorboard_log = agent.tensorboard_log or saved.tensorboard_log
-        if env is not None:
-            agent.set_env(env)
         return agent
 
     @classmethod
@@ -358,6 +362,11 @@ class BaseAgent(Viewable):
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
+
+
+def from_saved(kind: type[BaseAgent], saved: storage.Saved) -> BaseAgent:
+    """The inverse of `saved_form`."""
+    return kind._from_saved(saved, {})  # noqa: SLF001  # for this package alone
 
 
 def saved_form(agent: BaseAgent) -> storage.Saved:

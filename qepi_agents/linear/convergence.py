@@ -15,7 +15,7 @@ _LAST_EPISODES = 64
 NO_BETTER = "ended no better than it began"
 ADVICE = (
     "More steps or a denser reward may help. If the task has finitely many observations or few "
-    "axes, VI finds goals that random actions miss."
+    "axes, VI finds goals that random actions miss, and so does Dyna, from reset and step alone."
 )
 
 

@@ -33,12 +33,12 @@ class Predictor:
         states, weights, batched = self._locate(observation)
         return self._choose(self._scores[states], weights, masks, batched), state
 
-    def quietly(self, observation: Any, t: int) -> Any:
+    def quietly(self, observation: Any, t: int, masks: Any = None) -> Any:
         """The action in our own episodes, which must not use up the one warning."""
         has_warned = self._has_warned
         self._has_warned = True
         try:
-            return self(observation, t, None, None)[0]
+            return self(observation, t, None, masks)[0]
         finally:
             self._has_warned = has_warned
 
@@ -91,7 +91,8 @@ class Predictor:
                 f"The observation {brief(unseen)} was never seen while the model was built, so it "
                 "gets a default action, as will any others. If it is from the same environment, it "
                 "is rare: learn on FiniteMDP.from_env(env, samples=1000). If it comes of options "
-                "for reset, pass those through a wrapper."
+                "for reset, pass those through a wrapper. If the model was learned from a log, "
+                "take more real steps."
             )
         return states, weights, batched
 

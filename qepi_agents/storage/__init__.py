@@ -2,6 +2,7 @@
 
 from qepi_agents.storage.archive import read, write
 from qepi_agents.storage.linear import Linear
+from qepi_agents.storage.logged import Logged
 from qepi_agents.storage.manifest import ALGORITHMS, Details, Saved
 from qepi_agents.storage.paths import Target, prepare_path
 from qepi_agents.storage.stepping import Stepping
@@ -11,6 +12,7 @@ __all__ = [
     "ALGORITHMS",
     "Details",
     "Linear",
+    "Logged",
     "Saved",
     "Stepping",
     "Tabular",

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from qepi_agents.errors import LoadError
-from qepi_agents.storage.manifest import ALGORITHMS, Saved, describe, parse
+from qepi_agents.storage.manifest import ALGORITHMS, PLANNER_FOLDER, Saved, describe, parse
 from qepi_agents.storage.paths import Target, expand_home, writing
 from qepi_envs.errors import require_memory
 
@@ -42,9 +42,11 @@ def read(source: Target, with_arrays: bool = True) -> Saved:
 
 def _write_zip(file: IO[bytes], saved: Saved) -> None:
     text = json.dumps(describe(saved), allow_nan=False)
+    within = saved.planner.arrays if saved.planner else {}
+    arrays = saved.arrays | {f"{PLANNER_FOLDER}{name}": array for name, array in within.items()}
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, text, zipfile.ZIP_DEFLATED)
-        for name, array in saved.arrays.items():  # stored as they are: floats barely compress
+        for name, array in arrays.items():  # stored as they are: floats barely compress
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 npy.write_array(member, array, version=(1, 0), allow_pickle=False)
 
@@ -85,11 +87,13 @@ def _read_members(archive: zipfile.ZipFile, with_arrays: bool) -> Saved:
     for name, (_, dtype) in layouts.items():
         with archive.open(f"{name}.npy") as member:
             array = npy.read_array(member, allow_pickle=False).astype(dtype, copy=False)
+        owner = saved.planner if saved.planner and name.startswith(PLANNER_FOLDER) else saved
+        own_name = name.removeprefix(PLANNER_FOLDER)
         try:
-            saved.details.check(name, array)
+            owner.details.check(own_name, array)
         except ValueError as error:
             raise LoadError(f"it is inconsistent: {error}.") from error
-        saved.arrays[name] = array
+        owner.arrays[own_name] = array
     return saved
 
 
@@ -97,7 +101,8 @@ def _check_header(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], d
     """Return the array's size in bytes, if it is what the manifest implies."""
     try:
         with archive.open(name) as member:
-            npy.read_magic(member)
+            if npy.read_magic(member) != (1, 0):
+                raise ValueError("we write no other version of the format")
             found_shape, _, found_dtype = npy.read_array_header_1_0(member)
             stored = archive.getinfo(name).file_size - member.tell()
     except (KeyError, SyntaxError, TokenError, TypeError, ValueError) as error:

@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from qepi_agents.errors import LoadError
 from qepi_agents.storage.linear import Linear
+from qepi_agents.storage.logged import PLANNERS, Logged
 from qepi_agents.storage.stepping import Stepping, fields_of_version_4
 from qepi_agents.storage.tables import Layouts, Tabular, require
 from qepi_envs.errors import check_integer
@@ -18,6 +19,8 @@ from qepi_envs.origin import Origin
 
 FORMAT = "qepi-agents"
 VERSION = 5  # raise it for any change, and teach `parse` to upgrade the versions before
+PLANNER_FOLDER = "planner/"  # in the zip, of the arrays of the agent within a Dyna
+_SPACES = ("observation", "action")
 
 
 class Details(Protocol):
@@ -41,6 +44,7 @@ ALGORITHMS: dict[str, Callable[[dict[str, Any], spaces.Space, spaces.Space, Orig
     "QEPI": Tabular.parse,
     "ApproxPI": Linear.parse,
     "ApproxQEPI": Linear.parse,
+    "Dyna": Logged.parse,
 }
 
 
@@ -59,6 +63,7 @@ class Saved:
     arrays: dict[str, np.ndarray]  # empty before the agent has learned
     tensorboard_log: str | None = None
     stepping: Stepping | None = None  # a planner has none
+    planner: "Saved | None" = None  # the agent within a Dyna, once it has planned
 
 
 def describe(saved: Saved) -> dict[str, Any]:
@@ -78,6 +83,7 @@ def describe(saved: Saved) -> dict[str, Any]:
         "scales": {key: np.array(pair).tolist() for key, pair in saved.scales.items()},
         "arrays": sorted(saved.arrays),
         "history": saved.history,
+        **({"planner": describe(saved.planner)} if saved.planner else {}),
     }
 
 
@@ -103,7 +109,18 @@ def parse(manifest: Any) -> tuple[Saved, Layouts]:
                 "tensorboard_log": None,
             }
         saved = _parse_fields(manifest)
-        return saved, saved.details.layouts(manifest["arrays"], saved.options)
+        layouts = saved.details.layouts(manifest["arrays"], saved.options)
+        if "planner" not in manifest:
+            return saved, layouts
+        within = manifest["planner"]
+        fits = saved.algorithm == "Dyna" and within["algorithm"] in PLANNERS and within["arrays"]
+        fits = fits and all(within[f"{x}_space"] == manifest[f"{x}_space"] for x in _SPACES)
+        require(fits, "its planner does not belong to it")
+        planner, inner = parse(within)
+        layouts |= {f"{PLANNER_FOLDER}{name}": layout for name, layout in inner.items()}
+        return dataclasses.replace(saved, planner=planner), layouts
+    except LoadError:
+        raise
     except KeyError as error:
         raise LoadError(f"it is inconsistent: agent.json lacks {error}.") from error
     except (AssertionError, AttributeError, OverflowError, TypeError, ValueError) as error:

@@ -40,6 +40,26 @@ def warn_of(findings: Iterable[Finding]) -> None:
         warn_of_model(str(finding))
 
 
+class LogFault(_Kind):
+    """Found in a model that was learned from a log."""
+
+    POOR_FIT = (
+        "The learned model predicts poorly. {accuracy} The log may be too short or the steps very "
+        "noisy, or the observation may hide a part of the state. Trust no return in it without "
+        "real episodes."
+    )
+    SHUFFLED = (
+        "Most steps of the log do not go on from the row before, so each is taken for the start "
+        "of an episode. If it is shuffled, or mixes several environments, put each episode's "
+        "steps in order."
+    )
+    UNKNOWN = (
+        "The policy takes {share:.0%} of its steps in the learned environment where the log says "
+        "little or nothing. The model is a pessimistic guess there, so the return in it is no "
+        "estimate of the real one. Log more steps, or let Dyna(env, transitions=...) take them."
+    )
+
+
 class ModelFault(_Kind):
     """Found when a model has been built."""
 

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from qepi_envs.classic_control import find_builtin
 from qepi_envs.errors import is_integer
 from qepi_envs.extraction.inference.state import InferredState, Observed, infer_state
-from qepi_envs.mdp.actions import list_actions
+from qepi_envs.mdp.actions import default_actions, idle_action, list_actions
 from qepi_envs.mdp.observations import flat_bounds, is_float_box, leaf_spaces
 from qepi_envs.options import DEFAULT_STATES, Options
 from qepi_envs.progress import Notice
@@ -22,7 +22,6 @@ from qepi_envs.simulation.time_limit import limits_at_random
 from qepi_envs.simulation.wrappers import is_stock, time_limit
 
 MOST_INFERRED_NUMBERS = 32  # of an observation behind which a state is looked for
-_MOST_INTEGER_ACTIONS = 256
 
 
 class Source:
@@ -130,11 +129,9 @@ def choose_actions(env: gym.Env, options: Options) -> tuple[np.ndarray, int]:
     if not isinstance(space, spaces.Box):
         idle = builtin.idle_action if builtin and space == env.unwrapped.action_space else 0
         return list_actions(space, options.actions), idle
-    wanted = options.actions
-    if wanted is None:
-        wanted = (builtin and builtin.levels) or _default_actions(space)
-    actions = list_actions(space, wanted)
-    return actions, int(np.abs(actions).reshape(len(actions), -1).sum(axis=1).argmin())
+    wanted = (builtin and builtin.levels) if options.actions is None else options.actions
+    actions = default_actions(space) if wanted is None else list_actions(space, wanted)
+    return actions, idle_action(space, actions)
 
 
 def action_levels(space: spaces.Space, actions: np.ndarray) -> np.ndarray | None:
@@ -144,11 +141,3 @@ def action_levels(space: spaces.Space, actions: np.ndarray) -> np.ndarray | None
     counts = np.array([len(set(axis)) for axis in actions.reshape(-1, space.low.size).T])
     spans_space = np.array_equal(actions[[0, -1]], [space.low, space.high])
     return counts if spans_space and counts.prod() == len(actions) else None
-
-
-def _default_actions(space: spaces.Box) -> Any:
-    """Some levels for each axis. Integers are all listed, if they are few."""
-    counts = (space.high.astype(float) - space.low + 1).ravel()
-    if np.issubdtype(space.dtype, np.integer) and math.prod(counts) <= _MOST_INTEGER_ACTIONS:
-        return np.array(list(np.ndindex(*counts.astype(int))), float) + space.low.ravel()
-    return {1: 11, 2: 5}.get(space.low.size, 3)

@@ -10,6 +10,8 @@ from gymnasium import spaces
 
 from qepi_envs.errors import ModelError, brief, is_integer
 
+_MOST_INTEGER_ACTIONS = 256
+
 
 def list_actions(space: spaces.Space, actions: Any) -> np.ndarray:
     """The finite set of actions to plan with. For a Box, `actions` gives levels or lists them."""
@@ -41,6 +43,24 @@ def list_actions(space: spaces.Space, actions: Any) -> np.ndarray:
         if not space.contains(np.asarray(action)):
             raise ValueError(f"actions holds {action}, which is outside the action space {space}.")
     return listed
+
+
+def default_actions(space: spaces.Space) -> np.ndarray:
+    """A Box gets some levels for each axis. Its integers are all listed, if they are few."""
+    if not isinstance(space, spaces.Box):
+        return list_actions(space, None)
+    counts = (space.high.astype(float) - space.low + 1).ravel()
+    if np.issubdtype(space.dtype, np.integer) and math.prod(counts) <= _MOST_INTEGER_ACTIONS:
+        every = np.array(list(np.ndindex(*counts.astype(int))), float) + space.low.ravel()
+        return list_actions(space, every)
+    return list_actions(space, {1: 11, 2: 5}.get(space.low.size, 3))
+
+
+def idle_action(space: spaces.Space, actions: np.ndarray) -> int:
+    """The number of the action that does least, as far as the space tells."""
+    if not isinstance(space, spaces.Box):
+        return 0
+    return int(np.abs(actions).reshape(len(actions), -1).sum(axis=1).argmin())
 
 
 def part_sizes(space: spaces.Space) -> list[int]:

@@ -1,0 +1,1 @@
+"""Dyna against PPO, SAC and DQN, given only `reset` and `step`, and planning from logs."""

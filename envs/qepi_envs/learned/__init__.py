@@ -1,0 +1,1 @@
+"""`LearnedEnv`: an environment that is fitted to logged steps."""

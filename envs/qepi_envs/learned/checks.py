@@ -1,0 +1,69 @@
+"""Episodes in a learned model, and what they and the log say about how far to trust it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qepi_envs.diagnostics.findings import Finding, LogFault
+from qepi_envs.learned.fit import Fit
+from qepi_envs.learned.log import as_batch
+from qepi_envs.types import Action, Observation
+
+BatchPolicy = Callable[[Observation, int], Action]  # of a batch, and the steps taken so far
+
+UNKNOWN = 0.5  # the doubt above which the log is said to say nothing of a step
+TOO_UNKNOWN = 0.25  # a share of a policy's steps
+_EPISODES = 20
+_LENGTH = 500  # at most
+
+
+class Imagined(NamedTuple):
+    """A number for each episode."""
+
+    returns: np.ndarray
+    at_stake: np.ndarray  # the sum of the absolute rewards
+    steps: np.ndarray
+    unknown_steps: np.ndarray
+
+
+def imagine(fit: Fit, policy: BatchPolicy, starts: np.ndarray, limits: np.ndarray) -> Imagined:
+    """An episode from each flattened observation, of at most so many steps, all side by side."""
+    rng = np.random.default_rng(0)
+    totals = np.zeros((len(starts), len(Imagined._fields)))
+    going = np.arange(len(starts))
+    rows = starts
+    for t in range(limits.max()):
+        actions = policy(as_batch(fit.observation_space, rows), t)
+        step = fit.step(rows, np.reshape(actions, (len(rows), -1)).astype(float), rng)
+        counted = step.rewards, np.abs(step.rewards), np.ones(len(rows)), step.doubt > UNKNOWN
+        totals[going] += np.transpose(counted)
+        goes_on = ~step.terminated & (t + 1 < limits[going])
+        rows, going = step.successors[goes_on], going[goes_on]
+        if not len(going):
+            break
+    return Imagined(*totals.T)
+
+
+def imagine_from_starts(fit: Fit, policy: BatchPolicy, limit: int | None) -> Imagined:
+    """From starts that are spread evenly over the logged ones."""
+    starts = np.flatnonzero(fit.log.starts)
+    rows = starts[np.arange(_EPISODES) * len(starts) // _EPISODES]
+    limits = np.full(_EPISODES, min(limit or _LENGTH, _LENGTH))
+    return imagine(fit, policy, fit.log.observations[rows], limits)
+
+
+def check_fit(fit: Fit) -> Iterator[Finding]:
+    if fit.accuracy and fit.accuracy.is_poor:
+        yield LogFault.POOR_FIT(accuracy=fit.accuracy.summary)
+    log = fit.log
+    ended = log.terminations | log.truncations
+    if len(log) >= 20 and (log.starts[1:] & ~ended[:-1]).mean() > 0.5:
+        yield LogFault.SHUFFLED()
+
+
+def check_coverage(fit: Fit, policy: BatchPolicy, limit: int | None) -> Iterator[Finding]:
+    episodes = imagine_from_starts(fit, policy, limit)
+    share = episodes.unknown_steps.sum() / episodes.steps.sum()
+    if share > TOO_UNKNOWN:
+        yield LogFault.UNKNOWN(share=share)
