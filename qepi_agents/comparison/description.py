@@ -19,7 +19,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
-from types import FunctionType, MethodType, ModuleType, SimpleNamespace
+from pathlib import PurePath
+from types import FunctionType, MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -34,6 +35,10 @@ UNREADABLE = "?"
 _DEPTH = 10
 _LISTED = 64  # numbers of an array, beyond which it is known by a checksum
 _NO_SETTINGS = (Executor, logging.Logger, ModuleType, io.IOBase, gym.Env)
+_CONSTANTS = (
+    *(NoneType, int, float, str, bytes, tuple, frozenset, Enum, PurePath, np.generic, np.ndarray),
+    *(type, FunctionType, partial),
+)
 
 
 @dataclass(frozen=True)
@@ -107,10 +112,14 @@ class _Describer:
             if _is_users(value):
                 self.loose.append(_source_of_class(value))
             return value.__name__
-        if isinstance(value, gym.Space):
+        if isinstance(value, gym.Space | PurePath):
             return repr(value)
         if isinstance(value, (*_NO_SETTINGS, *generator_types())) or not depth:
             return "..."
+        if not isinstance(value, tuple | frozenset):  # it may lead back to itself
+            if id(value) in self._opened:
+                return "..."
+            self._opened[id(value)] = value
         if hasattr(value, "__array__"):
             array = np.asarray(value)
             if array.size > _LISTED and not array.dtype.hasobject:
@@ -127,9 +136,6 @@ class _Describer:
             return self._text([value.func, value.args, value.keywords], depth)
         if isinstance(value, MethodType):
             return self._text([value.__func__, value.__self__], depth)
-        if id(value) in self._opened:
-            return "..."
-        self._opened[id(value)] = value
         read = self._function if isinstance(value, FunctionType) else self._object
         return read(value, depth)
 
@@ -172,8 +178,8 @@ class _Describer:
             reads = {name: scope[name] for name in _names_read(definition) & scope.keys()}
             reads["source"] = checksum(ast.dump(definition))
         reads["defaults"] = function.__defaults__, function.__kwdefaults__
-        # A list or a dict that it reads may hold settings, or what it has done so far.
-        mutable = {name: each for name, each in reads.items() if isinstance(each, list | dict)}
+        # Any other object may hold more than its settings, such as a log or the number of seeds.
+        mutable = {name: each for name, each in reads.items() if not isinstance(each, _CONSTANTS)}
         if mutable:
             self.loose.append(self._items(mutable, depth))
         fixed = {name: each for name, each in reads.items() if name not in mutable}

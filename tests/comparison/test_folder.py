@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
@@ -73,6 +74,7 @@ ENVS = {
     "desc": lambda n: gym.make(LAKE, desc=np.array([list(["SFG", "SHG"][n])], "c")),
     "bounds of a wrapper": lambda n: gym.wrappers.ClipReward(Scaled(), -1 - n, 0),
     "function of a wrapper": lambda n: gym.wrappers.TransformReward(Scaled(), written(n)),
+    "path": lambda n: changed(Scaled(), {"data": Path(f"{n}.csv")}),
     "n_tokens": lambda n: changed(Scaled(), {"n_tokens": n}),
     "long array": lambda n: changed(Scaled(), {"prices": np.arange(5000) == 2500 + n}),
     "VecNormalize": lambda n: VecNormalize(make_vec_env(Scaled), clip_obs=1 + n),
@@ -161,6 +163,29 @@ def test_what_differs_each_time_that_it_is_made_is_no_change(run):
 
     run(make)
     assert "read from the folder" in str(run(make))
+
+
+def test_more_seeds_from_a_scripts_arguments_are_not_refused(run):
+    arguments = Namespace(seeds=1, gamma=0.9)
+
+    def make(env, seed):
+        return Idle(env, gamma=arguments.gamma)
+
+    run(maker=make)
+    arguments.seeds = 2
+    with pytest.warns(UserWarning, match="cannot tell"):
+        assert len(run(maker=make, seeds=2).rows["a"].returns) == 2
+
+
+def test_a_graph_that_leads_back_to_itself_is_read_once(run):
+    nodes = [{"next": []} for _ in range(50)]
+    for node in nodes:
+        node["next"] += nodes
+    env = changed(Scaled(), {"nodes": nodes})
+    run(env)
+    nodes[0]["cost"] = 1
+    with pytest.raises(ValueError, match=r"another Scaled\.nodes"):
+        run(env)
 
 
 def test_no_secret_is_written(run, tmp_path):
