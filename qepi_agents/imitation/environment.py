@@ -6,6 +6,7 @@ import numpy as np
 
 from qepi_agents.common.adapter import VectorAdapter
 from qepi_envs.mdp.observations import map_leaves, quick_copy
+from qepi_envs.simulation.step_counter import count_steps
 from qepi_envs.simulation.vector import find_normaliser, vector_layers
 from qepi_envs.simulation.wrappers import is_bookkeeping
 from qepi_envs.types import Observation, VecEnv
@@ -30,6 +31,7 @@ class TrainingEnv:
         self.n_episodes = 0  # that have ended
 
     def step(self, actions: np.ndarray) -> None:
+        count_steps(self.n_envs)
         self.n_episodes += len(self.adapter.step(actions).episodes)
 
     def observations(self) -> list[Observation]:

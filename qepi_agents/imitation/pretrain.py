@@ -30,6 +30,7 @@ _ENOUGH_EPISODES = 10  # at that regret, to end early
 _STEPS_PER_UPDATE = 6
 _LEAST_UPDATES = 20  # in a round
 _EXPLORATION = 0.2  # the share of the teacher's actions that are drawn at random
+_SAMPLE = 1024  # observations on which the learning rate is tried
 
 
 def pretrain(
@@ -41,7 +42,8 @@ def pretrain(
     it meets, and its actor is fitted to all the scores so far. Teaching ends early once the model's
     actions are nearly as good as the planner's. If the two have the same `gamma`, the critic is
     then fitted to the planner's values. The model stays an ordinary one, and its optimiser and
-    `num_timesteps` are left as they were.
+    `num_timesteps` are left as they were. Where its own updates would undo the teaching, its
+    `learning_rate` is lowered, with a warning.
 
     Args:
         model: A PPO, an A2C or a MaskablePPO. Its own environment is stepped, so a `VecNormalize`
@@ -60,7 +62,8 @@ def pretrain(
     _check_planner(planner, env)
     teacher = teacher_of(planner)
 
-    from qepi_agents.imitation.student import Student  # it loads torch
+    from qepi_agents.imitation.handover import limit_learning_rate  # these load torch
+    from qepi_agents.imitation.student import Student
 
     student = Student(sb3_model.policy, teacher, is_masked, rng)
     try:
@@ -71,6 +74,8 @@ def pretrain(
         if teacher.gamma == sb3_model.gamma:
             values = np.max(labels, axis=(1, 2)) / env.reward_scale()
             student.fit_critic(env.shown(observations), values, _rates(total))
+        sample = [observations[row] for row in rng.permutation(len(observations))[:_SAMPLE]]
+        limit_learning_rate(model, env.shown(sample), env.reward_scale() != 1, rng)
     finally:
         sb3_model.set_env(venv)  # so that `learn` begins with a reset
         if sb3_model.seed is not None:

@@ -12,9 +12,12 @@ from scipy import special
 from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.utils import obs_as_tensor
 
+from qepi_agents.imitation.handover import sde_noise_kept
 from qepi_agents.imitation.scaling import standardised_inputs, unit_outputs
 from qepi_agents.imitation.teacher import Teacher
+from qepi_agents.linear.policies import box_units
 from qepi_envs.mdp.actions import combinations, part_sizes
+from qepi_envs.types import Observation
 
 _BATCH = 512
 _RATE = 0.01  # Adam's first learning rate, for a layer of up to `_USUAL_WIDTH` inputs
@@ -38,16 +41,17 @@ class Student:
         self._is_masked = is_masked
         self._rng = rng
         policy.set_training_mode(False)  # as when it predicts, with no dropout or batch statistics
-        self._optimiser = torch.optim.Adam(_parameter_groups(policy), fused=True)
+        is_fused = torch.__version__ >= (2, 4)  # before that, there was no such Adam on a CPU
+        self._optimiser = torch.optim.Adam(_parameter_groups(policy), fused=is_fused)
         self._centre = self._half_range = np.zeros(0)
         if isinstance(self._space, spaces.Box):
-            low, high = self._space.low.ravel(), self._space.high.ravel()
-            self._centre = (high + low) / 2
-            self._half_range = np.where(high > low, (high - low) / 2, 1)
+            dtype = np.result_type(self._space.low, np.float32)
+            self._centre, half_range = (x.ravel().astype(dtype) for x in box_units(self._space))
+            self._half_range = np.where(half_range > 0, half_range, 1)
         if teacher.sizes:
             self._statistics, self._offsets = map(self._tensor, self._exponential_family())
 
-    def act(self, batch: Any, labels: np.ndarray) -> np.ndarray:
+    def act(self, batch: Observation, labels: np.ndarray) -> np.ndarray:
         """For each observation, the mean action of a Box, or else a draw among the legal ones."""
         with torch.inference_mode():
             outputs = self._outputs(obs_as_tensor(batch, self._device))
@@ -58,7 +62,7 @@ class Student:
             logits = self._logits(outputs).cpu().numpy() + self._rng.gumbel(size=labels.shape)
         return self._teacher.action_of(np.where(labels == -np.inf, -np.inf, logits).argmax(axis=2))
 
-    def relative_regret(self, batch: Any, labels: np.ndarray) -> float:
+    def relative_regret(self, batch: Observation, labels: np.ndarray) -> float:
         """What its likeliest actions lose by the teacher's scores, over what random ones would."""
         if not self._teacher.sizes:
             return np.inf
@@ -68,7 +72,7 @@ class Student:
         chosen = np.take_along_axis(regrets, (logits + masks).argmax(axis=2)[..., None], axis=2)
         return float(chosen.mean() / regrets.mean()) if regrets.any() else np.inf
 
-    def fit(self, batch: Any, labels: np.ndarray, rates: np.ndarray) -> None:
+    def fit(self, batch: Observation, labels: np.ndarray, rates: np.ndarray) -> None:
         """Take a step of Adam for each of `rates`, which are shares of the first learning rate."""
         inputs = obs_as_tensor(batch, self._device)
         loss: Callable[..., Any]
@@ -82,7 +86,7 @@ class Student:
             lambda rows, *of_rows: loss(self._outputs(rows), *of_rows), inputs, targets, rates
         )
 
-    def fit_critic(self, batch: Any, values: np.ndarray, rates: np.ndarray) -> None:
+    def fit_critic(self, batch: Observation, values: np.ndarray, rates: np.ndarray) -> None:
         """Or else PPO's first advantages would be wrong, and would wear the taught policy down."""
         policy = self._policy
         inputs = obs_as_tensor(batch, self._device)
@@ -106,13 +110,14 @@ class Student:
     ) -> None:
         """`loss` takes a minibatch of the inputs, and then the same rows of each target."""
         tensors = list(map(self._tensor, targets))
-        for rate in rates:
-            rows = torch.as_tensor(self._rng.integers(len(targets[0]), size=_BATCH))
-            for group in self._optimiser.param_groups:
-                group["lr"] = group["first_lr"] * rate
-            self._optimiser.zero_grad()
-            loss(_select(inputs, rows), *(each[rows] for each in tensors)).backward()
-            self._optimiser.step()
+        with _batch_statistics(self._policy):
+            for rate in rates:
+                rows = torch.as_tensor(self._rng.integers(len(targets[0]), size=_BATCH))
+                for group in self._optimiser.param_groups:
+                    group["lr"] = group["first_lr"] * rate
+                self._optimiser.zero_grad()
+                loss(_select(inputs, rows), *(each[rows] for each in tensors)).backward()
+                self._optimiser.step()
 
     def _regrets(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What each action loses against the best, and what masking adds to its logit."""
@@ -178,12 +183,13 @@ class Student:
         return rows.T, np.zeros(len(actions))
 
     @contextmanager
-    def standardised(self, batch: Any) -> Iterator[None]:
+    def standardised(self, batch: Observation) -> Iterator[None]:
         """`act` and `fit` work within this block. After it, the network needs nothing of ours."""
         policy = self._policy
         first = _first_layer(policy, "policy_net", policy.action_net)
         inputs = obs_as_tensor(batch, self._device)
         with ExitStack() as stack:
+            stack.enter_context(sde_noise_kept(policy, inputs))
             stack.enter_context(
                 self._standardised_inputs(first, inputs, policy.pi_features_extractor)
             )
@@ -205,6 +211,19 @@ class Student:
 
     def _tensor(self, array: np.ndarray) -> Any:
         return torch.as_tensor(array, dtype=torch.float32, device=self._device)
+
+
+@contextmanager
+def _batch_statistics(network: Any) -> Iterator[None]:
+    """The model's own updates will move BatchNorm's running statistics, so they must be true."""
+    layers = [each for each in network.modules() if getattr(each, "track_running_stats", False)]
+    try:
+        for layer in layers:
+            layer.train()
+        yield
+    finally:
+        for layer in layers:
+            layer.eval()
 
 
 def _first_layer(policy: Any, body: str, head: Any) -> Any:

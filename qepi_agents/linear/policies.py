@@ -96,12 +96,7 @@ class GaussianPolicy(Policy):
     def __init__(self, n_inputs: int, space: spaces.Box, rng: np.random.Generator) -> None:
         super().__init__(n_inputs, space, rng)
         self.log_std = np.full(space.low.size, np.log(self._FIRST_STD))
-        low = space.low.astype(float)
-        high = space.high.astype(float)
-        # An unbounded axis is left as it is. Some write infinity as the largest float32.
-        bounded = np.maximum(-low, high) < 1e30
-        self.half_range = np.where(bounded, high / 2 - low / 2, 1.0)
-        self.centre = np.where(bounded, low + self.half_range, np.clip(0, low, high))
+        self.centre, self.half_range = box_units(space)
 
     def mode(self, outputs: np.ndarray, masks: np.ndarray) -> np.ndarray:
         return outputs
@@ -229,6 +224,18 @@ class SoftmaxPolicy(Policy):
 def make_policy(n_inputs: int, space: Any, rng: np.random.Generator) -> Policy:
     kind = GaussianPolicy if isinstance(space, spaces.Box) else SoftmaxPolicy
     return kind(n_inputs, space, rng)
+
+
+def box_units(space: spaces.Box) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and half range of each axis. An unbounded axis is left as it is."""
+    low = space.low.astype(float)
+    high = space.high.astype(float)
+    # An integer type has no infinity, and some write it as the largest float32.
+    is_wide_integer = space.low.dtype in (np.int32, np.int64)
+    infinity = float(np.iinfo(space.low.dtype).max) if is_wide_integer else 1e30
+    bounded = np.maximum(-low, high) < infinity
+    half_range = np.where(bounded, high / 2 - low / 2, 1.0)
+    return np.where(bounded, low + half_range, np.clip(0, low, high)), half_range
 
 
 def count_outputs(space: spaces.Space) -> int:

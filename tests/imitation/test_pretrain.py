@@ -11,6 +11,7 @@ from gymnasium import spaces
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from qepi_agents import VI, ApproxPI, evaluate, pretrain
@@ -120,6 +121,90 @@ def test_ctrl_c_leaves_an_ordinary_model_that_keeps_what_it_learned():
     with pytest.raises(KeyboardInterrupt):
         pretrain(model, VI(FiniteMDP.from_env(Tiny())).learn(), total_timesteps=90)
     assert evaluate(model, Tiny(), 4).mean == evaluate(reloaded(model), Tiny(), 4).mean == 5
+
+
+@pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("kind", "space"),
+    [
+        (PPO, spaces.MultiDiscrete([5] * 7 + [2])),
+        (PPO, spaces.MultiBinary(16)),
+        (MaskablePPO, spaces.MultiBinary(2)),
+    ],
+)
+def test_an_action_of_many_parts_is_taught_part_by_part(kind, space):
+    class Fixed(Match):
+        def draw(self):
+            self.signs = np.resize([1, -1, -1], self.axes) * self.np_random.choice([-1, 1])
+            return self.show()
+
+    agent = ApproxPI(Fixed(space), seed=0).learn(200)
+    model = pretrain(kind("MlpPolicy", Fixed(space), seed=0), agent, total_timesteps=60)
+    signs = np.outer([1, -1], np.resize([1, -1, -1], space.shape))
+    np.testing.assert_equal(*(x.predict(signs, deterministic=True)[0] for x in (model, agent)))
+
+
+@pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
+def test_a_bound_of_the_largest_float_is_no_bound():
+    most = np.finfo(np.float32).max
+    env = gym.wrappers.ClipAction(Match(spaces.Box(-1, 1, (1,))))
+    env.action_space = spaces.Box(-most, most, (1,))
+    agent = ApproxPI(env, seed=0).learn(200)
+    model = pretrain(PPO("MlpPolicy", env, seed=0), agent, total_timesteps=90)
+    taught, expected = (x.predict(np.eye(1), deterministic=True)[0] for x in (model, agent))
+    np.testing.assert_allclose(taught, expected, atol=0.05)
+
+
+class Far(Match):
+    """Its sign is shown in thousands, so a step of the first layer's weights is huge."""
+
+    def __init__(self, action_space=None):
+        super().__init__(action_space)
+        self.observation_space = spaces.Box(0, 1e5, (self.axes,))
+
+    def show(self):
+        return 5e4 + 1e3 * super().show()
+
+
+@pytest.mark.parametrize("rate", [3e-4, lambda left: 3e-4 * left + 1e-4])
+def test_an_update_does_not_undo_the_teaching_and_the_advice_works(rate):
+    space = spaces.Box(-1, 1, (1,))
+    planner = VI(FiniteMDP.from_env(Far(space))).learn()
+    options = {"n_steps": 64, "learning_rate": rate, "seed": 0}
+    with pytest.warns(UserWarning, match="lowered the model's learning_rate.*VecNormalize"):
+        model = pretrain(PPO("MlpPolicy", Far(space), **options), planner, total_timesteps=90)
+    model.save(file := io.BytesIO())
+    for each in (model, PPO.load(file, Far(space))):
+        assert evaluate(each.learn(64), Far(space), 4).mean > 4.75
+
+    env = VecNormalize(make_vec_env(lambda: Far(space)))
+    assert (
+        pretrain(PPO("MlpPolicy", env, **options), planner, total_timesteps=90).learning_rate
+        == rate
+    )
+
+
+def test_batch_statistics_and_state_dependent_noise_are_left_as_ppo_needs_them():
+    class Normed(FlattenExtractor):
+        def __init__(self, space):
+            super().__init__(space)
+            self.flatten = torch.nn.BatchNorm1d(1)
+
+    def noise():
+        return model.policy.get_distribution(signs).distribution.stddev.mean().item()
+
+    space = spaces.Box(-1, 1, (1,))
+    planner = VI(FiniteMDP.from_env(Far(space))).learn()
+    options = {"n_steps": 64, "learning_rate": 0.0, "use_sde": True, "seed": 0}
+    model = PPO(
+        "MlpPolicy", Far(space), policy_kwargs={"features_extractor_class": Normed}, **options
+    )
+    model.policy.set_training_mode(False)
+    signs = torch.tensor([[49e3], [51e3]])
+    before = noise()
+    pretrain(model, planner, total_timesteps=600)
+    assert noise() == pytest.approx(before, rel=0.1)
+    assert evaluate(model.learn(64), Far(space), 4).mean > 4.75
 
 
 def test_bad_calls_are_named():
