@@ -10,13 +10,14 @@ from dataclasses import replace
 from typing import Any, Never
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from qepi_agents.agents.approx_base import ApproxAgent
 from qepi_agents.common.adapter import VectorStep
 from qepi_agents.common.base import Record
+from qepi_agents.errors import StoppedShort
 from qepi_agents.linear import convergence
 from qepi_agents.linear.batch import Batch
-from qepi_agents.linear.blas import one_blas_thread
 from qepi_agents.linear.critic import gae, lstd
 from qepi_agents.linear.model import ActorCritic
 from qepi_agents.linear.rollout import Decision, RolloutBuffer
@@ -24,6 +25,8 @@ from qepi_agents.linear.schedule import UpdateSchedule
 from qepi_envs.types import Action, EnvLike, Observation
 
 _PARTIAL_SYSTEMS = 4  # in an update, where one system cannot hold all the weights
+_LARGEST_REWARD = 1e30  # returns are summed in float32
+_LARGEST_OBSERVATION = 1e150  # its square must be a float64
 
 
 class ApproxPI(ApproxAgent):
@@ -100,6 +103,8 @@ class ApproxPI(ApproxAgent):
         policy = copy.copy(self._model.policy)
         policy.improve(recent, advantages, moments, kl_limit)
 
+        if not (np.isfinite(weights).all() and np.isfinite(policy.weights).all()):
+            raise StoppedShort("the values have overflowed. Scale the rewards down.")
         self._model = ActorCritic(moments, policy, replace(critic, weights=weights))
         return {"kl_limit": kl_limit, "td_error": float(np.sqrt(np.mean(td_errors**2)))}
 
@@ -116,7 +121,7 @@ class ApproxPI(ApproxAgent):
     @contextmanager
     def _learning(self, total_timesteps: int) -> Iterator[None]:
         self._schedule = UpdateSchedule.of(total_timesteps, self.n_envs, self._encoder.size)
-        with one_blas_thread():
+        with threadpool_limits(1, user_api="blas"):  # or the rounding would depend on the threads
             yield
 
     def _begin_rollout(self) -> int:
@@ -141,6 +146,7 @@ class ApproxPI(ApproxAgent):
 
     def _train(self, returns: list[float]) -> Record:
         newest = self._buffer.take(self._model.policy, self._encoder(self._reached))
+        _refuse_huge_numbers(newest)
         recent = self._window.add(newest, len(returns))
         record: Record = {"reward_mean": float(newest.rewards.mean())}
         if convergence.has_signal(recent):
@@ -153,3 +159,16 @@ class ApproxPI(ApproxAgent):
 
     def _shortfall(self) -> str | None:
         return convergence.shortfall(self.history[self._first_record :])
+
+
+def _refuse_huge_numbers(batch: Batch) -> None:
+    if (reward := np.abs(batch.rewards).max()) > _LARGEST_REWARD:
+        raise StoppedShort(
+            f"a reward of size {reward:.3g} would overflow the values. Scale the rewards down, "
+            "and rule out an action with a mask, not with a penalty."
+        )
+    if (number := np.abs(batch.observations).max()) > _LARGEST_OBSERVATION:
+        raise StoppedShort(
+            f"an observation holds a number of size {number:.3g}, whose square would overflow. "
+            "Find where the environment diverges, or clip its observations with a wrapper."
+        )

@@ -403,6 +403,12 @@ class SteppingAgent(BaseAgent):
 
     # Files
 
+    def _description(self) -> tuple[Origin, storage.Details]:
+        raise TypeError(
+            f"{type(self).__name__} cannot be saved. It needs a `_description`, and an entry in "
+            "storage.ALGORITHMS that reads it."
+        )
+
     def _as_saved(self) -> storage.Saved:
         stepping = storage.Stepping(
             self._masked, self._mask_place, self._time_limit, self._first_record, self._real_steps

@@ -34,10 +34,11 @@ def test_one_body_for_all(algorithm, tmp_path):
     is_ppo = algorithm is BriefPPO
     steps, every, episodes = (256, 256, 1) if is_ppo else (100_000, 10_000, 20)
     mean, _ = train_and_test(algorithm, steps, str(tmp_path), every, episodes)
-    assert mean >= (-200 if is_ppo else -102)
     assert len(np.load(tmp_path / "evaluations.npz")["timesteps"]) == 1
+    assert is_ppo or mean >= -102  # PPO learns nothing so soon, and only shows that the script runs
     (checkpoint,) = tmp_path.glob("rl_model_*_steps.zip")
-    assert is_ppo or algorithm.load(checkpoint).converged
+    loaded = algorithm.load(checkpoint)
+    assert loaded.num_timesteps == steps if is_ppo else loaded.converged
     name = "PPO" if is_ppo else algorithm.__name__
     events = EventAccumulator(str(tmp_path / "tensorboard" / f"{name}_1")).Reload()
     assert {"eval/mean_reward", "rollout/ep_rew_mean", "time/fps"} <= set(events.Tags()["scalars"])
