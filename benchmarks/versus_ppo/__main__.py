@@ -13,6 +13,7 @@ from benchmarks.reporting import print_table, save
 from benchmarks.results import Result, carry_over
 from benchmarks.versus_ppo.contest import from_real_steps, planners, run_planner, run_ppo
 from benchmarks.versus_ppo.search import beam_returns, best_returns
+from qepi_agents import Dyna
 from qepi_agents.common.view import Access
 from qepi_agents.comparison.statistics import margin_of
 from qepi_agents.comparison.zoo import STOCK, TUNED
@@ -43,7 +44,7 @@ def main(
     agents = {
         **{name: partial(run_planner, env_id, name, grid) for name in planners(env_id)},
         **{name: partial(run_ppo, env_id, tuning) for name, tuning in rivals.items()},
-        **from_real_steps(env_id, grid),
+        **from_real_steps(env_id, grid, run.pick(50, 1000, Dyna.default_timesteps)),
     }
     if unknown := set(only) - agents.keys():
         raise click.UsageError(f"{unknown.pop()!r} is not among {list(agents)}.")

@@ -13,7 +13,7 @@ from benchmarks.measuring import PeakMemory, best_time, timed
 from benchmarks.results import Result, hardware
 from benchmarks.versus_ppo.frozen import Frozen
 from benchmarks.versus_ppo.own_car import OWN_CAR
-from qepi_agents import QEPI, VI, ConvergenceWarning, SoftVI
+from qepi_agents import QEPI, VI, ConvergenceWarning, Dyna, SoftVI
 from qepi_agents.common.view import Access
 from qepi_agents.comparison.contestant import Contestant
 from qepi_agents.comparison.environments import EnvFactory
@@ -26,9 +26,12 @@ def planners(env_id: str) -> dict[str, Callable[..., Any]]:
     return {"VI": VI, "SoftVI": SoftVI, "QEPI": QEPI, **held}
 
 
-def from_real_steps(env_id: str, grid: int | None) -> dict[str, Callable[[int, int], Result]]:
+def from_real_steps(
+    env_id: str, grid: int | None, dyna_steps: int
+) -> dict[str, Callable[..., Result]]:
     """Jobs that get no help from our physics. They take a seed and a number of episodes."""
-    return {"VI, real steps": partial(run_planner, OWN_CAR, "VI", grid)} if env_id == CAR else {}
+    own = {"VI, real steps": partial(run_planner, OWN_CAR, "VI", grid)} if env_id == CAR else {}
+    return {**own, "Dyna": partial(run_dyna, env_id, dyna_steps)}
 
 
 def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: int) -> Result:
@@ -44,6 +47,14 @@ def run_planner(env_id: str, name: str, grid: int | None, seed: int, episodes: i
         steps = agent.mdp.rewards.size * getattr(make, "keywords", {}).get("repeat", 1)
         result |= {"simulator_steps": steps, "curve_steps": [steps] * len(result["curve"])}
     return result | {"grid": str(agent.mdp.grid), "converged": agent.converged}
+
+
+def run_dyna(env_id: str, steps: int, seed: int, episodes: int) -> Result:
+    def warm_up() -> None:
+        with warnings.catch_warnings(action="ignore"):
+            Dyna(env_id, seed=seed).learn(50)
+
+    return _measure(env_id, Contestant("Dyna", Dyna, steps), seed, episodes, warm_up)[1]
 
 
 def run_ppo(env_id: str, tuning: PPOSettings, seed: int, episodes: int) -> Result:

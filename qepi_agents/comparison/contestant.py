@@ -43,7 +43,7 @@ class Contestant:
         """It is described before any run, which may change what it holds."""
         function, arguments, keywords = _unpacked(self.maker)
         values = {"maker": function, **{f"argument {n}": x for n, x in enumerate(arguments, 1)}}
-        values |= keywords | {"total_timesteps": self.total_timesteps or DEFAULT_TIMESTEPS}
+        values |= keywords | {"total_timesteps": self.timesteps_for(function)}
         kind = getattr(function, "algo", function)  # `tune`'s `build` names its class
         if self.normalize and not (isinstance(kind, type) and issubclass(kind, Viewable)):
             values["normalize"] = True
@@ -54,13 +54,10 @@ class Contestant:
         return put_under_vec_normalize(model) if self.normalize else model
 
     def timesteps_for(self, model: Model) -> int:
-        """An agent of ours that is made for fewer steps than the default gets its own number."""
+        """A model, or its class, that is made for fewer steps than the default gets its own."""
         if self.total_timesteps is not None:
             return self.total_timesteps
-        own = inspect.signature(model.learn).parameters.get("total_timesteps")
-        if isinstance(model, Viewable) and own and isinstance(own.default, int):
-            return min(own.default, DEFAULT_TIMESTEPS)
-        return DEFAULT_TIMESTEPS
+        return min(getattr(model, "default_timesteps", DEFAULT_TIMESTEPS), DEFAULT_TIMESTEPS)
 
     def early_settings(self, recorded: dict[str, Any]) -> dict[str, Any]:
         """As folders without descriptions have them. What they cannot hold is as `recorded`."""

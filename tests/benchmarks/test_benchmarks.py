@@ -53,12 +53,14 @@ def run_tiny(module, folder, *args):
 
 
 @pytest.mark.usefixtures("unvalidated")
+@pytest.mark.filterwarnings("ignore:Dyna")
 def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
     (file,) = run_tiny(versus_ppo, tmp_path).values()
     agents = [row["agent"] for row in file["summary"]]
     assert agents[:5] == ["VI", "SoftVI", "QEPI", "QEPI, held", "PPO"]
     steps = {job: result.get("simulator_steps") for job, result in file["jobs"].items()}
     assert (steps["PPO 0"], steps["QEPI, held 0"]) == (256, 5 * 5 * 3 * 8)
+    assert steps["Dyna 0"] == 50
     access = {row["agent"]: row["access"] for row in file["summary"][:-1]}
     assert (access["VI"], access["VI, real steps"]) == ("built-in physics", "sets the state")
     assert len(list(tmp_path.glob("*.png"))) == 1

@@ -14,7 +14,7 @@ from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
-from qepi_agents import PI, VI, ApproxPI, compare, evaluate
+from qepi_agents import PI, VI, ApproxPI, Dyna, compare, evaluate
 from qepi_agents.comparison.record import RunRecord
 from qepi_agents.comparison.statistics import Difference, margin_of
 from tests.approx_envs import Masked, Match
@@ -338,3 +338,14 @@ def test_a_model_that_cannot_be_saved_keeps_its_results(tmp_path):
 def test_rules_alone_can_be_drawn(tmp_path):
     compare(LAKE, {"rule": lambda observation: 0}, n_episodes=1).save(tmp_path)
     assert (tmp_path / "compare.png").exists()
+
+
+def test_dyna_takes_its_own_few_steps_unless_it_is_given_more(monkeypatch):
+    monkeypatch.setattr(Dyna, "default_timesteps", 250)
+    env = gym.wrappers.TimeLimit(Counted(), 5)
+    agents = {"class": Dyna, "function": lambda env, seed: Dyna(env, seed=seed), "given": Dyna}
+    result = compare(
+        env, agents, total_timesteps={"given": 300}, seeds=1, n_episodes=1, executor=Pickling()
+    )
+    assert [(row.steps, row.mean) for row in result.rows.values()] == [(250, 4)] * 2 + [(300, 4)]
+    assert evaluate(result.rows["class"].models[0], env, 1).mean == 4
