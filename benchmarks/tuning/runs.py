@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -28,6 +29,26 @@ TASKS: dict[str, tuple[Callable[[], gym.Env], float | None]] = {
     "Battery": (tasks.Battery, None),  # its exact model is solved instead
     "Quadrotor": (partial(gym.make, QUADROTOR), 195),
     "Robot": (tasks.Robot, None),
+}
+
+
+class Target(NamedTuple):
+    mean: float
+    steps: int
+
+
+# Those of version 0.3.0. A change to the search must lose no return, and take no more steps in all.
+TO_MATCH = {
+    "TwoRooms": Target(1.0, 6_828_234),
+    "Homing": Target(-2.273, 4_084_932),
+    "NoisyCart": Target(-6.29, 612_669),
+    "RandomMassCart": Target(-6.232, 614_100),
+    "Offset": Target(8.972, 602_907),
+    "Progress": Target(14.886, 605_967),
+    "Battery": Target(-235.913, 7_089_660),
+    "Quadrotor": Target(196.226, 3_970_186),
+    "SoftLanding": Target(97.693, 927_142),
+    "Robot": Target(-12.56, 19_904_022),
 }
 
 

@@ -74,7 +74,7 @@ class Task:
 class WithOptions(NamedTuple):
     """An environment, and fields of `Options` that win over an agent's and a wrapper's."""
 
-    env: gym.Env
+    env: Any  # in any form that `find_task` takes
     options: dict[str, Any]
 
 

@@ -4,22 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 from qepi_agents.plotting.figures import BLUE, ORANGE, RED, new_figure
-from qepi_agents.tuning.trials import Trial
+from qepi_agents.tuning.outcome import Trial
 
 
 def plot_trials(trials: Sequence[Trial], winner: Trial) -> Any:
-    """Agents with no model have no states, so they get a panel of their own, against steps."""
-    finished = [trial for trial in trials if trial.evaluation]
-    groups = {
-        "states of the model": [trial for trial in finished if trial.states],
-        "steps of learning": [trial for trial in finished if not trial.states],
-    }
-    groups = {label: group for label, group in groups.items() if group}
+    """A panel for each class. An agent that steps has no states, so its panel shows its steps."""
+    groups: dict[str, list[Trial]] = {}
+    for trial in sorted(trials, key=lambda each: not each.states):
+        if trial.evaluation:
+            groups.setdefault(trial.algo, []).append(trial)
     figure, _ = new_figure(columns=len(groups))
     panels = figure.axes
-    for panel, (label, group) in zip(panels, groups.items(), strict=True):
+    for panel, (algo, group) in zip(panels, groups.items(), strict=True):
         _draw(panel, group, winner)
-        panel.set(xscale="log", xlabel=label, title=group[0].algo)
+        label = "states of the model" if group[0].states else "steps of learning"
+        panel.set(xscale="log", xlabel=label, title=algo)
         panel.grid(alpha=0.3)
         panel.legend()
     for panel in panels[1:]:

@@ -3,15 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from qepi_agents.agents.approx_base import OWN_ENVS
-from qepi_agents.common.vectors import EnvList
 from qepi_agents.evaluation.rollouts import (
     DEFAULT_MAX_STEPS,
     Evaluation,
@@ -19,14 +17,22 @@ from qepi_agents.evaluation.rollouts import (
     single_env,
     summarise,
 )
+from qepi_agents.tuning.candidate import Candidate
+from qepi_agents.tuning.spending import StepBudget
 from qepi_envs.errors import BrokenEnvError
+from qepi_envs.extraction.source import choose_actions
+from qepi_envs.options import Options
 from qepi_envs.simulation.copying import CopyError, private_copy
 from qepi_envs.simulation.runner import Episode, Runner
-from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator
-from qepi_envs.simulation.wrappers import time_limit
+from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT, Simulator, random_steps
+from qepi_envs.simulation.step_counter import OutOfSteps
+from qepi_envs.simulation.vector import find_normaliser
+from qepi_envs.simulation.wrappers import is_stock, time_limit
+from qepi_envs.types import EnvLike, Observation, Predicts
 
 _KEPT_OBSERVATIONS = 50  # of each episode
 _TRIES = 3  # that may fail, in the winner's evaluation
+_RANDOM_STEPS = 1000  # in which a reward is looked for
 _SEEDS_APART = 10**6  # and so far from those of `evaluate`, and of the search for bounds
 
 
@@ -37,30 +43,33 @@ class Sample:
     evaluation: Evaluation
     at_stake: float  # the absolute rewards of an episode, which give a scale to returns near 0
     starts: list[Episode]  # the first step of each
-    observations: list[Any]  # spread evenly over each, with the first and the last
+    observations: list[Observation]  # spread evenly over each, with the first and the last
     time_limit: int  # the step at which the longest was cut, or else would have been
-
-    @property
-    def steps(self) -> int:
-        return int(self.evaluation.lengths.sum())
 
 
 class Episodes:
-    """Runs them on private copies, or on the user's own instance if that cannot be copied."""
+    """Runs them on private copies, or on the user's own instance if that cannot be copied.
 
-    def __init__(self, env: Any, n_episodes: int, seed: int) -> None:
+    Each agent runs the same ones in the same order, for as long as the budget allows.
+    """
+
+    def __init__(self, env: EnvLike, n_episodes: int, seed: int, budget: int) -> None:
         self.env = single_env(env)
+        self.for_planners = self.env if find_normaliser(env) is None else env
         self._id = env if isinstance(env, str) else None
         self._seed = seed
         first = _SEEDS_APART * (1 + 2 * (seed % 1000))
         self.search_seeds = range(first, first + n_episodes)
         self.fresh_seeds = range(first + _SEEDS_APART, first + _SEEDS_APART + n_episodes)
         self._can_copy = _can_copy(self.env)
-        self.max_steps = time_limit(self.env)  # where there is none, the first agent settles it
+        self._time_limit = time_limit(self.env)
+        self.cut: int | None = None  # in place of a time limit; the first agent settles it
+        self.budget = StepBudget(budget, n_episodes, self._time_limit)
 
-    def run(self, agent: Any) -> Sample:
+    def run(self, agent: Predicts) -> Sample:
         """On the episodes that all trials share."""
-        self.max_steps = self.max_steps or self._cut_for(agent)
+        if not (self._time_limit or self.cut):
+            self.cut = self._cut_for(agent)
         starts = []
         observations = []
         sizes = []
@@ -75,11 +84,19 @@ class Episodes:
                 cuts.append(0 if episode[-1].terminated else len(episode))
                 yield episode
 
-        evaluation = summarise(noting(self._play(agent, self.search_seeds)))
-        cut = max(cuts) if max(cuts) == evaluation.lengths.max() else self.max_steps
+        played = self._play(agent, self.search_seeds, self.budget.for_episodes)
+        evaluation = summarise(noting(played))
+        self.budget.note_episodes(int(evaluation.lengths.sum()))
+        is_cut = max(cuts) == evaluation.lengths.max()
+        cut = max(cuts) if is_cut else self._time_limit or self.cut or 0
         return Sample(evaluation, float(np.mean(sizes)), starts, observations, cut)
 
-    def run_fresh(self, agent: Any) -> tuple[Evaluation | None, list[BaseException]]:
+    def run_sampling(self, agent: Predicts, count: int) -> Evaluation:
+        """The first of the shared episodes, with actions that the policy samples."""
+        seeds = self.search_seeds[:count]
+        return summarise(self._play(agent, seeds, self.budget.for_episodes, deterministic=False))
+
+    def run_fresh(self, agent: Predicts) -> tuple[Evaluation | None, list[BaseException]]:
         """The winner's return, unless no episode could be finished, and the errors on the way.
 
         An error here must not lose the search, so its episode is run again on a new copy.
@@ -89,9 +106,11 @@ class Episodes:
         def persisting(seeds: range) -> Iterator[Episode]:
             while len(errors) < _TRIES:
                 try:
-                    for episode in self._play(agent, seeds):
+                    for episode in self._play(agent, seeds, self.budget.counter.left):
                         seeds = seeds[1:]
                         yield episode
+                    return
+                except OutOfSteps:
                     return
                 except KeyboardInterrupt as error:
                     errors.append(error)
@@ -103,45 +122,74 @@ class Episodes:
         first = next(episodes, None)
         return (summarise(itertools.chain([first], episodes)) if first else None), errors
 
-    @contextmanager
-    def for_training(self) -> Iterator[Any]:
-        """What an approximate agent steps. Many copies share each product of its matrices."""
-        if self._id or not self._can_copy:
-            yield self._id or self.env
-            return
-        with Simulator.open(self.env, np.zeros(0), self._seed, timeless=False) as simulator:
-            yield EnvList([simulator.fork(self._seed + number).env for number in range(OWN_ENVS)])
+    def hides_its_reward(self) -> bool:
+        """Whether random actions see nothing by which one could be better than another.
 
-    def written(self, for_training: bool) -> str:
+        Gymnasium's own environments are not tried: where they do, a planner knows their model.
+        """
+        if is_stock(self.env):
+            return False
+        with suppress(ValueError):  # the first trial names any fault
+            actions, _ = choose_actions(self.env, Options())
+            with Simulator.open(self.env, actions, self._seed, may_remake=False) as simulator:
+                rewards = set()
+                for step in random_steps(simulator, _RANDOM_STEPS):
+                    rewards.add(step.reward)
+                    if len(rewards) > 1 or (step.terminal and step.reward != 0):
+                        return False
+            return True
+        return False
+
+    def for_training(self, candidate: Candidate) -> AbstractContextManager[EnvLike]:
+        """What an agent that steps learns on."""
+        if self._id or not self._can_copy:
+            return nullcontext(self._id or self.env)
+        return candidate.copies_of(self.env)
+
+    def written(self, candidate: Candidate) -> str:
         """The environment, as a line of code writes it."""
         if self._id:
             return repr(self._id)
-        if not (for_training and self._can_copy):
+        if candidate.n_envs == 1 or not self._can_copy:
             return "env"
         copies = f"[lambda: copy.deepcopy(env)] * {OWN_ENVS}"
         return f"gym.vector.SyncVectorEnv({copies}, autoreset_mode='SameStep')"
 
-    def _play(self, agent: Any, seeds: range) -> Iterator[Episode]:
+    def _play(
+        self, agent: Predicts, seeds: range, steps: float, deterministic: bool = True
+    ) -> Iterator[Episode]:
+        """It begins no episode that is likely to need more than the `steps` that remain."""
+        longest = 0
         with self._runner(seeds.start) as runner:
-            for episode in run_episodes(agent, runner, seeds, self.max_steps):
-                if not math.isfinite(episode.total):
-                    raise BrokenEnvError(
-                        f"An episode had a return of {episode.total}. Make the environment give "
-                        "finite rewards."
-                    )
-                yield episode
+            episodes = run_episodes(agent, runner, seeds, self.cut, deterministic=deterministic)
+            try:
+                for episode in episodes:
+                    if not math.isfinite(episode.total):
+                        raise BrokenEnvError(
+                            f"An episode had a return of {episode.total}. Make the environment "
+                            "give finite rewards."
+                        )
+                    yield episode
+                    steps -= len(episode)
+                    longest = max(longest, len(episode))
+                    if longest > steps:
+                        return
+            except OutOfSteps:
+                if not longest:
+                    raise
 
     def _runner(self, seed: int) -> AbstractContextManager[Runner]:
         if not self._can_copy:
             return nullcontext(Runner(self.env))
         return Simulator.open(self.env, actions=np.zeros(0), seed=seed)
 
-    def _cut_for(self, agent: Any) -> int:
+    def _cut_for(self, agent: Predicts) -> int:
         """Episodes that go on for ever are cut early, or they would take most of the budget."""
+        most = min(DEFAULT_MAX_STEPS, self.budget.for_episodes)
         with self._runner(self._seed) as runner:
-            [episode] = run_episodes(agent, runner, self.search_seeds[:1], DEFAULT_MAX_STEPS)
+            [episode] = run_episodes(agent, runner, self.search_seeds[:1], most)
         has_ended = episode[-1].terminated or episode[-1].truncated
-        return DEFAULT_MAX_STEPS if has_ended else STEPS_WITHOUT_LIMIT
+        return most if has_ended else min(STEPS_WITHOUT_LIMIT, math.ceil(most / 4))
 
 
 def _can_copy(env: gym.Env) -> bool:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qepi_agents.tuning.candidate import Candidate
-from qepi_agents.tuning.trials import Outcome
+from qepi_agents.tuning.candidate import Candidate, discount_for
+from qepi_agents.tuning.outcome import Outcome
 from qepi_envs.building import LazyModel
 from qepi_envs.diagnostics.baselines import LEAST_CHOICES
 from qepi_envs.extraction.grid import resizing
@@ -30,8 +30,8 @@ class Move(NamedTuple):
 
     def is_kept(self, before: Outcome, after: Outcome) -> bool:
         if self.saves_steps:
-            return not before.beats(after)
-        return after.beats(before) or (self.mends_fault and after.mean > before.mean)
+            return not before.outranks(after)
+        return after.beats(before) or (self.mends_fault and after.earns_more(before))
 
     @property
     def keeps_model(self) -> bool:
@@ -92,7 +92,7 @@ class Neighbours:
     @property
     def is_exact(self) -> bool:
         """Whether no finer model exists."""
-        return self._grid is None and not self._is_sampled
+        return self._grid is None and not self._outcome.is_sampled
 
     @property
     def refines_grid(self) -> bool:
@@ -105,7 +105,7 @@ class Neighbours:
         """`factor` times the states, or else the samples. None if neither may change."""
         if self._grid and self.refines_grid:
             return {"grid": resizing.resized(self._grid, factor, self._axes).shape}
-        if self._is_sampled and "samples" not in self._fixed:
+        if self._outcome.is_sampled and "samples" not in self._fixed:
             return {"samples": math.ceil(factor * self._samples)}
         return None
 
@@ -114,15 +114,11 @@ class Neighbours:
         moves = [*self._of_discount()]
         if self._grid:
             moves += [*self._of_actions(first), *self._of_grid(self._grid), *self._of_repeat()]
-        if self._is_sampled and self.refines_grid:
+        if self._outcome.is_sampled and self.refines_grid:
             moves.append(Move("fewer samples", {"samples": max(2, self._samples // 4)}, True))
             moves.append(Move("more samples", {"samples": 3 * self._samples}))
         allowed = (move for move in moves if self._fixed.isdisjoint(move.changes))
         return sorted(allowed, key=lambda move: not move.saves_steps)
-
-    @property
-    def _is_sampled(self) -> bool:
-        return self.noisy and self._lazy_model.options is not None  # a table is noisy, but exact
 
     @property
     def _samples(self) -> int:
@@ -144,7 +140,7 @@ class Neighbours:
             reaches = {"higher gamma": 10 * reach} | reaches
         for name, steps in reaches.items():
             if steps >= 2 and not 0.7 < steps / reach < 1.4:
-                yield Move(name, {"gamma": round(1 - float(f"{1 / steps:.1g}"), 6)})
+                yield Move(name, {"gamma": discount_for(steps)})
 
     def _of_actions(self, first: Outcome) -> Iterator[Move]:
         space = self._discretizer.action_space

@@ -8,11 +8,10 @@ from collections import Counter
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.vi import VI
 from qepi_agents.tuning.candidate import Candidate, written
-from qepi_agents.tuning.moves import Cost, Move, Neighbours, pinned
+from qepi_agents.tuning.moves import Cost, Move, Neighbours
+from qepi_agents.tuning.outcome import Outcome
 from qepi_agents.tuning.stop import Stop
-from qepi_agents.tuning.trials import Outcome, Trials
-from qepi_envs.extraction.grid import resizing
-from qepi_envs.mdp.observations import is_float_box, leaf_spaces
+from qepi_agents.tuning.trials import Trials
 from qepi_envs.task import Task
 
 _MOST_MEMORY = 2 * 10**9  # bytes, for one model
@@ -21,43 +20,11 @@ LEAST_GROWTH = 1.4  # that still counts as finer
 _LEVEL_MODELS = 3  # in a row, for the search to be settled
 _MOST_FINER_MODELS = 6  # with no gain, counting those that predict their return wrongly
 _TRIES_OF_A_MOVE = 2  # that fail, after which only the last look tries it
-_FEW_SAMPLES = 2  # where the default number is beyond the budget
 
 # As shares of the budget:
-_BOUNDS = 1 / 20  # to search for them at the default size, after which drafts are used
-_FIRST_MODEL = 1 / 7
 _ONE_MOVE = 1 / 12  # or a little more than the first model took
 _ALL_MOVES = 1 / 3
-_WHILE_BEHIND = 1 / 6  # that a planner gets to catch up with ApproxPI
-
-
-def first_trial(trials: Trials, candidate: Candidate, fixed: set[str]) -> Outcome | None:
-    """The planner as it comes, or a cheaper one if the budget is too small for that."""
-    may_grid = any(map(is_float_box, leaf_spaces(trials.episodes.env.observation_space)))
-    task = trials.lay_out(candidate, int(trials.budget * (_BOUNDS if may_grid else 1 / 2)))
-    is_draft = task is None and may_grid and trials.ran_out_of_steps  # in the search for bounds
-    if is_draft:
-        task = trials.lay_out(candidate, trials.budget // 2, resolution="draft")
-    if task is None or task.model is None:
-        return None
-    grid = task.discretizer.grid
-    if grid is None or task.model.is_built:
-        return trials.run(candidate, task)
-
-    written_out = pinned(candidate, task.model)
-    share = _FIRST_MODEL * trials.budget / max(1, Cost.of(task.model, False, None).steps)
-    if share < 1 and "grid" not in fixed:
-        axes = resizing.continuous_axes(grid, grid.vertices(0, 1))
-        written_out = written_out.changed({"grid": resizing.resized(grid, share, axes).shape})
-        is_draft = True
-    most_steps = trials.budget // (1 if "grid" in fixed else 2)
-    if is_draft:
-        outcome = trials.run(written_out, None, most_steps)
-    else:
-        outcome = trials.run(candidate, task, most_steps)
-    if outcome is None and trials.ran_out_of_steps and "samples" not in fixed:  # so it is noisy
-        return trials.run(written_out.changed({"samples": _FEW_SAMPLES}))
-    return outcome
+_WHILE_BEHIND = 1 / 10  # that a planner gets to catch up with another agent
 
 
 class PlannerSearch:
@@ -72,7 +39,7 @@ class PlannerSearch:
         self._tried = {_key(neighbours.candidate({}), first)}
         self._failures: Counter[str] = Counter()
         self._steps_of_moves = 0
-        self._for_one_move = max(_ONE_MOVE * trials.budget, 1.25 * neighbours.cost.steps)
+        self._for_one_move = max(_ONE_MOVE * trials.budget.total, 1.25 * neighbours.cost.steps)
         self._skipped_a_move = False
 
     def run(self) -> Stop:
@@ -106,18 +73,17 @@ class PlannerSearch:
 
     @property
     def _best(self) -> Outcome:
-        assert self._trials.best_planner is not None
-        return self._trials.best_planner
+        return self._trials.leaders[self._first.candidate.algo]
 
     @property
     def _steps_left(self) -> int:
-        return self._trials.steps_left - self._reserve
+        return self._trials.budget.for_training - self._reserve
 
     @property
     def _is_behind(self) -> bool:
         trials = self._trials
-        has_had_its_turn = trials.counter.steps > _WHILE_BEHIND * trials.budget
-        return has_had_its_turn and trials.best is trials.best_approx
+        spent = sum(each.steps for each in trials.records if each.algo == self._first.trial.algo)
+        return spent > _WHILE_BEHIND * trials.budget.total and trials.best is not self._best
 
     def _is_hopeless(self, holding: list[bool]) -> bool:
         """Beside a sound winner, the dearest models are built only if they could settle it."""
@@ -140,7 +106,7 @@ class PlannerSearch:
         affordable = 0.9 * self._steps_left / max(1, neighbours.cost.steps)
         room = _MOST_MEMORY / neighbours.cost.memory
         if neighbours.refines_grid:
-            room = min(room, _most_states(outcome.candidate.algo) / outcome.agent.mdp.n_states)
+            room = min(room, _most_states(outcome.candidate.algo) / outcome.plan.store.n_states)
         if min(affordable, room) < LEAST_GROWTH:
             return Stop.BUDGET if affordable < room else Stop.TOO_LARGE
         is_last = affordable < _GROWTH * (1 + LEAST_GROWTH)  # so it may as well have all the rest
@@ -202,7 +168,7 @@ class PlannerSearch:
             task = outcome.plan.task if allowed > 0 else None
         else:
             if not (is_last_look or move.saves_steps):
-                left_for_moves = _ALL_MOVES * self._trials.budget - self._steps_of_moves
+                left_for_moves = _ALL_MOVES * self._trials.budget.total - self._steps_of_moves
                 allowed = int(min(allowed, left_for_moves, self._for_one_move))
             task = self._lay_out(candidate, neighbours, allowed)
         if task is None:

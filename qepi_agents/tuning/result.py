@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.evaluation.rollouts import Evaluation
-from qepi_agents.tuning.candidate import written
+from qepi_agents.tuning.candidate import AgentMaker, written
 from qepi_agents.tuning.drawing import plot_trials
-from qepi_agents.tuning.trials import Trial
+from qepi_agents.tuning.outcome import Trial
 
 _COLUMNS = ("", "agent", "states", "steps", "seconds", "return", "predicted")
 
@@ -22,6 +22,8 @@ class Tuning:
     Attributes:
         agent: The best one, trained.
         options: Those that it was given.
+        build: A function of `(env, seed)` that makes it untrained, as `compare` takes it. Its
+            `total_timesteps` is how long the winner learned, or None for a planner.
         code: The line of Python that trains it again.
         evaluation: Its returns on fresh episodes, which had no part in choosing it.
         trials: Every agent that was tried, in order.
@@ -31,6 +33,7 @@ class Tuning:
 
     agent: Any
     options: dict[str, Any]
+    build: AgentMaker
     code: str
     evaluation: Evaluation
     trials: list[Trial]
@@ -38,13 +41,16 @@ class Tuning:
     reason: str
     _winner: int  # its place among the trials
     _fresh_seed: int | None  # the first, or None if no fresh episode could be finished
+    _n_episodes: int  # that were asked for
+    _cut: int | None  # the step at which the winner's episodes were cut, for want of a time limit
 
     def plot(self) -> Any:
         """A Matplotlib figure of each trial's return against its states. Needs the `plot` extra."""
         return plot_trials(self.trials, self.trials[self._winner])
 
     def __repr__(self) -> str:
-        return "\n".join([*self._table(), "", *self._conclusion()])
+        lines = (textwrap.fill(each, 100) for each in self._conclusion())
+        return "\n".join([*self._table(), "", *lines, f"To train it again: {self.code}"])
 
     def _table(self) -> Iterator[str]:
         numbered = enumerate(self.trials)
@@ -55,17 +61,33 @@ class Tuning:
             yield "  ".join([*cells, note])
 
     def _conclusion(self) -> Iterator[str]:
+        shared = {len(each.evaluation.returns) for each in self.trials if each.evaluation}
+        span = " to ".join(map(str, sorted({min(shared), max(shared)})))
+        fewer = f" The budget had no room for {self._n_episodes}." * (
+            min(shared) < self._n_episodes
+        )
+        yield f"Each +- is a 95% interval. The trials ran the same {span} episodes.{fewer}"
+        if self._cut:
+            yield f"For want of a time limit, episodes were cut after {self._cut:,} steps."
+
+        winner = self.trials[self._winner]
+        tied = [
+            str(number)
+            for number, each in enumerate(self.trials, 1)
+            if each.evaluation and each is not winner and not winner.is_clearly_above(each)
+        ]
+        standing = "is the best"
+        if tied:
+            others = f"trial{'s' * (len(tied) > 1)} {', '.join(tied)}"
+            standing = f"is chosen from a tie with {others}, which it does not beat beyond noise"
+        yield f"Trial {self._winner + 1} {standing}."
+
         count = len(self.evaluation.returns)
         episodes = f"{count} fresh episodes, from seed {self._fresh_seed}"
         if self._fresh_seed is None:
             episodes = f"the {count} episodes that chose it"
-        yield (
-            f"Trial {self._winner + 1} is the best. On {episodes}, it earns "
-            f"{_with_margin(self.evaluation)} (95% interval)."
-        )
-        verdict = "Settled" if self.settled else "Not settled"
-        yield from textwrap.wrap(f"{verdict}: {self.reason}.", 100)
-        yield f"To train it again: {self.code}"
+        yield f"On {episodes}, it earns {_with_margin(self.evaluation)} (95% interval)."
+        yield f"{'Settled' if self.settled else 'Not settled'}: {self.reason}."
 
 
 def _cells(trial: Trial, number: int, winner: int) -> tuple[str, ...]:
@@ -76,7 +98,7 @@ def _cells(trial: Trial, number: int, winner: int) -> tuple[str, ...]:
         f"{trial.steps:,}",
         f"{trial.seconds:.1f}",
         "failed" if trial.evaluation is None else _with_margin(trial.evaluation),
-        "" if trial.predicted is None else f"{trial.predicted:.4g}",
+        "" if trial.predicted is None else _rounded(trial.predicted, 4),
     )
 
 
@@ -88,5 +110,11 @@ def _note(trial: Trial) -> str:
 
 def _with_margin(evaluation: Evaluation) -> str:
     low, high = evaluation.interval
-    margin = (high - low) / 2 if np.ptp(evaluation.returns) else 0  # and not a rounding error
-    return f"{evaluation.mean:.4g} +- {margin:.2g}"
+    are_equal = len(evaluation.returns) > 1 and not np.ptp(evaluation.returns)
+    margin = 0 if are_equal else (high - low) / 2  # and not a rounding error
+    return f"{_rounded(evaluation.mean, 4)} +- {_rounded(margin, 2)}"
+
+
+def _rounded(value: float, digits: int) -> str:
+    """To so many digits, but with no exponent in a return of thousands."""
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"

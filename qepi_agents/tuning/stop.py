@@ -12,10 +12,10 @@ class Stop(Enum):
     MISMATCH = "the model's predicted return does not match the real one"
     UNSTEADY = "finer models gained nothing, but did not predict their real returns"
     WARNED = "the agent gave a warning"
-    FIXED = "the options that would make the model finer were held fixed"
+    FIXED = "the options that would make the model finer, or the learning longer, were held fixed"
     FAILED = "a further trial failed, as the table says"
-    BEHIND = "the planner stayed behind ApproxPI"
-    NO_MODEL = "longer learning gained nothing, but with no model, a better policy may be missed"
+    BEHIND = "the planner stayed behind another agent"
+    LEVEL = "longer learning gained nothing, but a better policy may still be missed"
     INTERRUPTED = "it was interrupted"
 
     @property

@@ -203,7 +203,7 @@ def test_tuning_as_a_command_with_a_worker(tmp_path):
     command = [sys.executable, "-m", "benchmarks.tuning", "--tiny", "--out", tmp_path]
     subprocess.run(command, check=True, cwd=Path(__file__).parents[2], capture_output=True)
     job = json.loads((tmp_path / "tuning.json").read_text())["jobs"]["NoisyCart"]
-    assert (job["default"], job["agent"]) == (None, "ApproxPI")
+    assert (job["default"], job["agent"]) == (None, "Dyna")
 
 
 @pytest.mark.usefixtures("unvalidated")

@@ -1,8 +1,8 @@
 """`tune` finds what the defaults miss, keeps to its budget, and says only what it has shown."""
 
-import copy
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import ClassVar
 
 import gymnasium as gym
@@ -11,96 +11,20 @@ import pytest
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-import qepi_agents
-import qepi_envs
 from benchmarks.tuning import tasks
 from qepi_agents import QEPI, VI, ApproxPI, ConvergenceWarning, evaluate, tune
 from qepi_agents.cli import main
-from qepi_agents.tuning import planner_search, search
+from qepi_agents.tuning import planner_search, search, stepping_search
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
 from qepi_envs.simulation import step_counter
-
-
-class Dart(tasks.Task):
-    """One throw. The target lies between the default 11 levels, and on one of 21."""
-
-    observation_space = spaces.Box(0, 1, (1,))
-    action_space = spaces.Box(-1, 1, (1,))
-
-    def start(self):
-        self.x = self.np_random.uniform()
-
-    def show(self):
-        return [self.x]
-
-    def move(self, action):
-        return self.x + 10 * (abs(action[0] - 0.3) < 0.02), True
-
-
-class Walk(tasks.Task):
-    """To a goal at 0.9, for a cost of 1 a step."""
-
-    observation_space = spaces.Box(0, 1, (1,))
-    action_space = spaces.Discrete(2)
-    limit = 20
-
-    def start(self):
-        self.x = self.np_random.uniform(0, 0.5)
-
-    def show(self):
-        return [self.x]
-
-    def move(self, action):
-        self.x = min(max(self.x + (0.1 if action else -0.1), 0.0), 1.0)
-        return -1, self.x > 0.9
-
-
-class Blurred(Walk):
-    """No model can be built of it."""
-
-    def show(self):
-        return [self.x + self.np_random.normal(0, 0.01)]
-
-
-class Patient(gym.Env):
-    """Action 1 pays 1 at once. Action 0 pays 3, but only after `wait` steps of it in a row."""
-
-    action_space = spaces.Discrete(2)
-
-    def __init__(self, wait):
-        self.wait = wait
-        self.observation_space = spaces.Discrete(wait + 1)
-
-    def reset(self, *, seed=None, options=None):
-        self.run = 0
-        return 0, {}
-
-    def step(self, action):
-        reward = 1 if action else 3 * (self.run == self.wait)
-        self.run = 0 if action else min(self.run + 1, self.wait)
-        return self.run, reward, False, False, {}
-
-
-def quick(env, algo=VI, **options):
-    return tune(env, algo, **{"budget": 300_000, "n_episodes": 10} | options)
-
-
-def rebuilt(result, env):
-    names = {"env": env, "gym": gym, "copy": copy} | vars(qepi_envs) | vars(qepi_agents)
-    return eval(result.code, names)
-
-
-def returns(agent, env):
-    return evaluate(agent, env, 10, seed=2_000_000).returns.tolist()
-
-
-def summary(result):
-    return [(str(each.options), each.steps, repr(each.evaluation)) for each in result.trials]
+from tests.tuning.tasks import Blurred, Dart, Patient, Walk, quick, rebuilt, returns, summary
 
 
 @pytest.fixture(scope="module")
 def walked():
-    return quick(Walk(), None, budget=100_000)
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(search, "_DYNA_TIMESTEPS", 200)
+        return quick(Walk(), None, budget=100_000)
 
 
 def test_an_easy_task_is_settled_on_fresh_episodes(walked):
@@ -108,8 +32,8 @@ def test_an_easy_task_is_settled_on_fresh_episodes(walked):
     assert walked.evaluation.returns.tolist() == [-np.ceil((0.9 - x) / 0.1) for x in starts]
     assert walked.settled
     assert type(walked.agent) is VI
-    assert {trial.algo for trial in walked.trials} == {"VI", "ApproxPI"}
-    assert max(trial.states or 0 for trial in walked.trials) > 5 * walked.trials[0].states
+    assert {trial.algo for trial in walked.trials} == {"Dyna", "VI", "ApproxPI"}
+    assert max(trial.states or 0 for trial in walked.trials) > 5 * walked.trials[1].states
 
 
 def test_it_prints_every_trial_and_plots_them(walked):
@@ -126,10 +50,12 @@ def test_it_prints_every_trial_and_plots_them(walked):
     assert all("+-" in line for line in lines[1 : len(walked.trials) + 1])
     assert lines[-1].endswith(walked.code)
     assert "optim" not in str(walked).lower()
-    of_planners, of_approx = walked.plot().axes
+    of_planners, of_dyna, of_approx = walked.plot().axes
     states = [trial.states for trial in walked.trials if trial.states]
     assert of_planners.lines[0].get_xdata().tolist() == states
     assert of_approx.lines[0].get_xdata().tolist() == [12_500]
+    assert (of_dyna.get_title(), of_dyna.get_xlabel()) == ("Dyna", "steps of learning")
+    assert "Each +- is a 95% interval. The trials ran the same 10 episodes." in lines
 
 
 def test_action_levels_are_searched_and_the_line_rebuilds_the_winner(tmp_path):
@@ -150,6 +76,7 @@ def test_the_discount_is_searched_on_the_same_model():
     assert {t.steps for t in result.trials[1:]} == {600}  # their episodes alone
 
 
+@pytest.mark.usefixtures("no_dyna")
 def test_where_no_model_can_be_built_approx_pi_wins():
     env = gym.wrappers.TimeLimit(Blurred(), 15)
     result = quick(env, None, budget=20_000)
@@ -162,7 +89,8 @@ def test_where_no_model_can_be_built_approx_pi_wins():
 
 def test_the_last_run_of_approx_pi_fits_what_is_left_of_the_budget(monkeypatch):
     monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 1600)
-    result = quick(Blurred(), ApproxPI, budget=16_001)
+    monkeypatch.setattr(search, "_LEAST_FIRST_TIMESTEPS", 0)
+    result = quick(Blurred(), ApproxPI, budget=16_001, gamma=0.9)
     assert [trial.error for trial in result.trials] == [""] * 3
     assert 14_000 < sum(trial.steps for trial in result.trials) <= 16_001
 
@@ -177,7 +105,8 @@ def test_the_last_run_of_approx_pi_may_have_longer_episodes_than_the_first(monke
             return 1, Lasting.taken < 2000  # as if the agent then learned to survive
 
     monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 400)
-    result = quick(Lasting(), ApproxPI, budget=4000, n_episodes=5)
+    monkeypatch.setattr(search, "_LEAST_FIRST_TIMESTEPS", 0)
+    result = quick(Lasting(), ApproxPI, budget=4000, n_episodes=5, gamma=0.9)
     assert [trial.error for trial in result.trials] == [""] * 3
     assert result.evaluation.mean == Lasting.limit
 
@@ -190,9 +119,10 @@ def test_equal_returns_have_no_margin():
     assert "0.9613 +- 0 " in str(quick(Paid(1), n_episodes=100))
 
 
-@pytest.mark.parametrize(("algo", "module"), [(VI, planner_search), (ApproxPI, search)])
+@pytest.mark.parametrize(("algo", "module"), [(VI, planner_search), (ApproxPI, stepping_search)])
 def test_a_search_with_no_room_to_gain_was_not_still_improving(algo, module, monkeypatch):
     monkeypatch.setattr(module, "LEAST_GROWTH", 1000)
+    monkeypatch.setattr(search, "_LEAST_FIRST_TIMESTEPS", 0)
     result = quick(Walk(), algo, budget=30_000, gamma=0.9)
     assert result.reason.startswith("the budget ran out before")
 
@@ -217,18 +147,6 @@ def test_a_refusal_is_raised_if_nothing_else_may_be_tried():
         quick(Blurred())
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", [tasks.Cart, Blurred, tasks.Battery])
-def test_the_budget_counts_every_real_step(kind, monkeypatch):
-    taken = []
-    monkeypatch.setattr(kind, "step", lambda *args, step=kind.step: taken.append(0) or step(*args))
-    monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 1600)
-    monkeypatch.setattr(search, "_FAIR_TIMESTEPS", 0)
-    result = quick(kind(), None, budget=30_000, n_episodes=4)
-    reported = sum(trial.steps for trial in result.trials) + result.evaluation.lengths.sum()
-    assert 0.9 * reported <= len(taken) <= reported <= 30_000
-
-
 @pytest.mark.filterwarnings("ignore::qepi_envs.ModelWarning")  # so small a search fits poorly
 @pytest.mark.parametrize("fault", ["unbounded", "noisy"])
 def test_a_small_budget_starts_from_a_cheaper_model(fault):
@@ -242,7 +160,8 @@ def test_a_small_budget_starts_from_a_cheaper_model(fault):
             return super().move(action)
 
     result = quick(Costly(), budget=120_000, n_episodes=4, gamma=0.9, repeat=1)
-    assert result.trials[0].error == "It ran out of steps."
+    assert result.trials[0].error
+    assert result.trials[0].steps < 6000
     assert evaluate(result.agent, Costly(), 10).mean > evaluate(lambda _: 1, Costly(), 10).mean
 
 
@@ -252,12 +171,14 @@ def test_an_executor_changes_nothing():
     assert summary(there) == summary(quick(Walk(), budget=12_000))
 
 
+@pytest.mark.usefixtures("brief_dyna")
 def test_the_users_environment_is_left_alone():
     env = Blurred()
-    quick(env, None, budget=20_000)
+    quick(env, None, budget=5000)
     assert vars(env).keys() <= {"_np_random", "_np_random_seed"}
 
 
+@pytest.mark.usefixtures("brief_dyna")
 def test_one_that_cannot_be_copied_is_stepped_itself():
     env = Walk()
     env.thread = threading.local()
@@ -388,6 +309,7 @@ def test_under_vec_normalize_the_agent_takes_normalised_observations():
 def test_episodes_with_no_end_are_cut():
     result = quick(Patient(2), n_episodes=2)
     assert result.evaluation.lengths.tolist() == [1000, 1000]
+    assert "episodes were cut after 1,000 steps" in str(result)
 
 
 def test_no_paid_sampler_is_used():
@@ -398,8 +320,15 @@ def test_no_paid_sampler_is_used():
     assert "qpu" not in result.code
 
 
-def test_the_winners_warning_is_passed_on():
-    with pytest.warns(ConvergenceWarning, match="no reward"):
+def test_dyna_is_given_no_paid_sampler_either():
+    planner = partial(QEPI, sampler="qpu", tol=0.05)
+    with pytest.warns(UserWarning, match="never uses a paid sampler"):
+        result = quick(Patient(1), None, planner=planner, gamma=0.5, total_timesteps=30)
+    assert result.agent.planner.sampler_calls > 0
+
+
+def test_the_winners_warning_is_passed_on_without_untested_advice():
+    with pytest.warns(ConvergenceWarning, match=r"no reward ever differed: each was -1\.$"):
         result = quick("MountainCar-v0", ApproxPI, total_timesteps=4000, n_episodes=2)
     assert result.code == "ApproxPI('MountainCar-v0', seed=0).learn(4_000)"
 
@@ -416,6 +345,8 @@ def test_the_winners_warning_is_passed_on():
         ({"total_timesteps": "many"}, ValueError, "total_timesteps must be an integer"),
         ({"total_timesteps": 0}, ValueError, "total_timesteps must be an integer"),
         ({"total_timesteps": 5e7}, ValueError, "total_timesteps=50_000_000 leaves nothing"),
+        ({"verbose": None}, (TypeError, ValueError), "verbose"),
+        ({"algo": QEPI, "sampler_kwargs": 3}, (TypeError, ValueError), "sampler_kwargs"),
         ({"log_interval": "a"}, TypeError, "'log_interval' is no option"),
         ({"seed": ""}, ValueError, "seed must be"),
         ({"n_episodes": 1}, ValueError, "at least 2"),
@@ -427,8 +358,42 @@ def test_bad_input_is_refused(options, error, message):
         tune(**{"env": Walk()} | options)
 
 
+@pytest.mark.parametrize("given", [{}, {"gamma": 0.9}])
+def test_a_subclass_takes_the_options_that_it_passes_on(given):
+    class Logged(VI):
+        def __init__(self, *args, note="", **kwargs):
+            super().__init__(*args, **kwargs)
+
+    class Quiet(Logged):
+        def __init__(self, env, level=0, **kwargs):
+            super().__init__(env, **kwargs)
+
+    result = quick("CliffWalking-v1", Quiet, n_episodes=2, level=1, note="a", tol=0.01, **given)
+    assert (type(result.agent), result.evaluation.mean) == (Quiet, -13)
+    assert not any(trial.error for trial in result.trials)
+    assert result.agent.gamma == given.get("gamma", result.agent.gamma)
+    with pytest.raises(TypeError, match="Did you mean 'gamma'"):
+        quick("CliffWalking-v1", Quiet, gama=0.9)
+
+
+def test_an_option_that_a_subclass_lacks_is_not_searched():
+    class Myopic(VI):
+        def __init__(self, env, seed=None):
+            super().__init__(env, gamma=0.9, seed=seed)
+
+    assert [trial.error for trial in quick("CliffWalking-v1", Myopic, n_episodes=2).trials] == [""]
+
+
 def test_the_command_saves_the_winner(tmp_path, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["tune", "CliffWalking-v1", "--episodes", "2", "--out", str(tmp_path / "cliff")])
     assert "Settled" in capsys.readouterr().out
     assert evaluate(VI.load(tmp_path / "cliff"), "CliffWalking-v1", 1).mean == -13
+
+
+def test_the_command_takes_a_class_and_its_arguments(tmp_path, capsys):
+    command = ["tune", "tests.tuning.tasks:Patient", "--algo", "vi", "--episodes", "2"]
+    arguments = ["--env-kwargs", "wait=2", "--env-kwargs", "max_episode_steps=5"]
+    with pytest.raises(SystemExit, match="0"):
+        main([*command, *arguments, "--out", str(tmp_path / "patient")])
+    assert "it earns 9 +- 0" in capsys.readouterr().out

@@ -4,6 +4,7 @@ import time
 
 from qepi_envs.errors import ModelError
 from qepi_envs.progress import Progress
+from qepi_envs.simulation.step_counter import require_steps
 
 MAX_STATES = 100_000
 STEPS_PER_STATE = 30  # that `max_states` allows
@@ -28,6 +29,7 @@ class Budget(Progress):
 
     def spend(self, steps: int, states: int, left: int = 0) -> None:
         """`states` have been found so far, and `left` more steps are known to be needed."""
+        require_steps(left)
         is_growing = states > self._states
         self._states = max(states, self._states)
         spent = time.thread_time() - self._start

@@ -13,7 +13,7 @@ from qepi_envs.simulation.generators import common_noise, moved, positions, uniq
 from qepi_envs.simulation.runner import as_float
 from qepi_envs.simulation.simulator import Simulator, blame_step
 from qepi_envs.simulation.snapshots import Snapshot
-from qepi_envs.simulation.step_counter import count_steps
+from qepi_envs.simulation.step_counter import count_steps, require_steps
 
 FIRST_SAMPLES = 8  # of a noisy step, while states are still being found
 SAMPLING_STEPS = 200_000
@@ -48,9 +48,11 @@ class Search:
         simulator = self._simulator
         least = max(500, 20 * (samples or 0))
         resets = 0
-        while resets < least + 20 * len(self.depths):  # enough to meet each, if all are as likely
+        # Enough to meet each, if all are as likely.
+        while (left := least + 20 * len(self.depths) - resets) > 0:
             resets += 1
             if resets > least:
+                require_steps(left)
                 count_steps(0, other_work=1)  # or endless starts would be beyond any budget
             simulator.reset()
             state = self.counts.number(simulator.observation)

@@ -20,7 +20,7 @@ from qepi_envs.progress import FOR_A_GRID, Progress
 from qepi_envs.simulation.common_random_numbers import first_noise
 from qepi_envs.simulation.copying import Portable
 from qepi_envs.simulation.runner import Step
-from qepi_envs.simulation.step_counter import map_counting
+from qepi_envs.simulation.step_counter import map_counting, require_steps
 
 LEAST_SAMPLES = 16  # of a vertex and action
 _MOST_SAMPLES = 512
@@ -74,6 +74,7 @@ def sample_transitions(transitions: Transitions, real_steps: list[Step]) -> Mode
     discretizer = transitions.discretizer
     grid = transitions.grid
     n_actions = len(transitions.actions)
+    require_steps(transitions.steps_for(most_samples(grid.size * n_actions)), for_grid=True)
     sums = _Sums(grid.size * n_actions, grid.size)
     evenly = _even_samples(len(sums.counts))
     _sample(transitions, sums, np.full(grid.size, evenly // 2), turn=0)
@@ -122,7 +123,8 @@ def _sample(transitions: Transitions, sums: _Sums, per_vertex: np.ndarray, turn:
     )
     jobs = [(part, 3 * number + turn) for number, part in enumerate(parts)]
     job = partial(_run_job, Portable(transitions))
-    results = map_counting(transitions.options.executor, job, jobs)
+    steps = transitions.steps_for(len(pairs))
+    results = map_counting(transitions.options.executor, job, jobs, steps)
     entries = []
     progress = Progress(f"A pass of sampling {transitions.grid}", FOR_A_GRID, len(pairs))
     with closing(results), progress:

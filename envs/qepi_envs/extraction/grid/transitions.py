@@ -17,7 +17,7 @@ from qepi_envs.parallel import split_evenly, threads_for
 from qepi_envs.progress import FOR_A_GRID, Progress
 from qepi_envs.simulation.copying import Portable
 from qepi_envs.simulation.dynamics import Dynamics
-from qepi_envs.simulation.step_counter import map_counting
+from qepi_envs.simulation.step_counter import BATCHED_PER_STEP, map_counting
 
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
 _VECTORISED_STATES = 2**16
@@ -53,6 +53,11 @@ class Transitions:
     def dynamics_for(self, job: int) -> Dynamics:
         return self.dynamics.fork(self.options.seed * self.grid.size + job)
 
+    def steps_for(self, count: int) -> int:
+        """What so many transitions count for against a budget."""
+        steps = count * self.discretizer.repeat
+        return steps if self.dynamics.steps_simulator else steps // BATCHED_PER_STEP
+
     def fill(self, counts_clipped: bool = False) -> Filled:
         """Keep every sample of every transition."""
         model = self._allocate(self.grid.size)
@@ -81,15 +86,17 @@ class Transitions:
     def _fill_all(
         self, model: _Chunk, spans: list[slice], counts_clipped: bool
     ) -> Generator[tuple[int, bool], None, None]:
+        steps = self.steps_for(model.corners.size)
         if self.dynamics.is_exact:  # threads can write straight into the model
             yield from map_counting(
                 threads_for(len(spans)),
                 lambda span: self._fill_chunk(span, model.part(span), counts_clipped),
                 spans,
+                steps,
             )
             return
         job = partial(_build_chunk, Portable(self), counts_clipped)
-        with closing(map_counting(self.options.executor, job, spans)) as built:
+        with closing(map_counting(self.options.executor, job, spans, steps)) as built:
             for span, (chunk, result) in zip(spans, built, strict=True):
                 for target, source in zip(model.part(span), chunk, strict=True):
                     target[...] = source
