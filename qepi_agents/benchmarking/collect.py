@@ -104,8 +104,8 @@ class QuboCollector:
     def kept(self) -> BenchmarkSet:
         agent = self._agent
         view = view_of(agent)
-        options = agent._options()  # noqa: SLF001  # for this package alone
-        source = {"algorithm": view.algorithm, "env": view.origin.env_id, "options": options}
+        source: files.Source = {"algorithm": view.algorithm, "env": view.origin.env_id}
+        source["options"] = agent._options()  # noqa: SLF001  # for this package alone
         if view.plan is not None:
             discretizer = view.plan.discretizer
             source |= {"states": list(map(int, discretizer.shape)), "repeat": discretizer.repeat}
