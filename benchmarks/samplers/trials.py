@@ -11,7 +11,7 @@ from benchmarks.mocks import NoisySampler
 from benchmarks.results import Result
 from benchmarks.samplers.controls import BLIND, Blind
 from qepi_agents import QEPI, ConvergenceWarning, evaluate
-from qepi_agents.benchmarking.controls import Classical, Contestant
+from qepi_agents.benchmarking.controls import AssessedQEPI, Classical
 from qepi_agents.samplers.choice import LOCAL
 from qepi_envs import FiniteMDP, GridMDPWrapper
 
@@ -60,7 +60,7 @@ def trial(
         agent = Classical(mdp, block_states=1 if sampler == "none" else block, seed=seed)
     else:
         made = _make(sampler, noise)
-        agent = Contestant(
+        agent = AssessedQEPI(
             mdp, block_states=block, sampler=made, sampler_kwargs=options, n_bits=n_bits, seed=seed
         )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from qepi_agents.benchmarking.assessment import Assessment, Outcome
-from qepi_agents.benchmarking.controls import Classical, Contestant
+from qepi_agents.benchmarking.assessment import Assessment, SamplerRow
+from qepi_agents.benchmarking.controls import AssessedQEPI, Classical
 from qepi_agents.common.view import plan_of
 from qepi_agents.planning.loop import MOST_STEPS
 from qepi_envs.errors import check_integer
@@ -42,20 +42,20 @@ def assess_sampler(
 
     options = _checked(options)
     limit = options.pop("max_rounds", None)
-    own = Contestant(env=env, sampler=sampler, **options)
+    own = AssessedQEPI(env=env, sampler=sampler, **options)
     name, packing, reads = own.terms()
     plan = plan_of(own)
     assert plan is not None
 
-    def control(kind: type[Contestant], size: int, **more: Any) -> Contestant:
+    def control(kind: type[AssessedQEPI], size: int, **more: Any) -> AssessedQEPI:
         shared = {"gamma": plan.gamma, "tol": plan.given_tol, "seed": own.seed}
         return kind(plan.task, block_states=size, n_bits=packing.levels.n_bits, **shared, **more)
 
-    def sampling(solver: Sampler) -> Contestant:
+    def sampling(solver: Sampler) -> AssessedQEPI:
         kwargs = {"num_reads": reads}
-        return control(Contestant, packing.block_states, sampler=solver, sampler_kwargs=kwargs)
+        return control(AssessedQEPI, packing.block_states, sampler=solver, sampler_kwargs=kwargs)
 
-    contestants = {
+    agents = {
         "none": control(Classical, 1),
         "exact": control(Classical, packing.block_states),
         "descent": sampling(SteepestDescentSampler()),
@@ -63,7 +63,7 @@ def assess_sampler(
         "sampler": own,  # last, so that nothing can fail after it has been paid for
     }
     rows = {}
-    for label, agent in Bar(contestants.items(), desc="Assessing", disable=None, delay=2):
+    for label, agent in Bar(agents.items(), desc="Assessing", disable=None, delay=2):
         rows[label] = _run(agent, limit or MOST_STEPS)
         limit = limit or max(_FEWEST_ROUNDS, _SLOWEST * rows["none"].rounds)
 
@@ -94,9 +94,9 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _run(agent: Contestant, limit: int) -> Outcome:
+def _run(agent: AssessedQEPI, limit: int) -> SamplerRow:
     reason = agent.race(limit)
-    return Outcome(
+    return SamplerRow(
         rounds=agent.num_timesteps,
         converged=agent.converged,
         error_bound=agent.error_bound,
@@ -108,7 +108,7 @@ def _run(agent: Contestant, limit: int) -> Outcome:
     )
 
 
-def _reword(reason: str, agent: Contestant, limit: int) -> str:
+def _reword(reason: str, agent: AssessedQEPI, limit: int) -> str:
     """Here there is no agent to go on with, so the advice is another."""
     if reason and agent.num_timesteps == limit:
         return f"it was cut at {limit:,} rounds. max_rounds sets this limit."

@@ -8,7 +8,7 @@ _LINE = "{:<7}{:>9}{:>11}{:>13}{:>10}{:>9}"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SamplerRow:
     """One run of the refinement.
 
     Attributes:
@@ -37,10 +37,10 @@ class Assessment:
     """Print it for a table and a verdict.
 
     Attributes:
-        rows: An `Outcome` for each of "sampler", "exact", "descent", "none" and "random".
+        rows: A `SamplerRow` for each of "sampler", "exact", "descent", "none" and "random".
     """
 
-    rows: dict[str, Outcome]
+    rows: dict[str, SamplerRow]
     _setting: str
 
     @property
@@ -82,7 +82,7 @@ class Assessment:
             yield f"It was charged {own.charged_seconds:.4g} seconds."
 
 
-def _cells(row: Outcome) -> list[str]:
+def _cells(row: SamplerRow) -> list[str]:
     converged = "yes" if row.converged else "stalled" if row.stalled else "no"
     figures = f"{row.error_bound:.3g}", f"{row.seconds:.3f}"
     return [f"{row.rounds:,}", converged, *figures, f"{row.calls:,}"]

@@ -14,7 +14,7 @@ from qepi_agents.qubo.blocks import Blocks
 from qepi_agents.qubo.refine import Packing, Refinement
 
 
-class Contestant(QEPI):
+class AssessedQEPI(QEPI):
     """A QEPI whose blocks may be set to another's size, and which tells how its run went.
 
     Attributes:
@@ -73,7 +73,7 @@ class _ExactRefinement(Refinement):
         return {}
 
 
-class Classical(Contestant):
+class Classical(AssessedQEPI):
     """Each block is solved exactly.
 
     With blocks of one state, that is no sampler at all: each residual over its diagonal, added.

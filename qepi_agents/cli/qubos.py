@@ -9,10 +9,13 @@ from qepi_agents import QEPI, ApproxQEPI, SamplerError
 from qepi_agents.benchmarking import files
 from qepi_agents.benchmarking.collect import BenchmarkSet, QuboCollector
 from qepi_agents.cli import options
+from qepi_agents.cli.environments import find_env
+from qepi_agents.cli.loading import open_env
 
 
 @click.command()
-@click.argument("env", default="MountainCar-v0")
+@click.argument("env", default="MountainCar-v0", type=find_env)
+@options.env_kwargs
 @click.option("--out", required=True, metavar="DIR", help="The folder to write.")
 @click.option(
     "--max-qubos",
@@ -36,11 +39,14 @@ from qepi_agents.cli import options
 @click.option("--max-sampler-calls", type=int, help="QEPI's budget.")
 @options.features
 @options.timesteps
-def qubos(env: str, out: str, max_qubos: int, algo: str, **given: Any) -> None:
+def qubos(
+    env: str, env_kwargs: dict[str, Any], out: str, max_qubos: int, algo: str, **given: Any
+) -> None:
     """Train QEPI on ENV, and write the QUBOs that it posed as a benchmark set."""
     given = options.for_algorithm(given, algo)
+    opened = open_env(env, **env_kwargs) if env_kwargs else env
     length = {"total_timesteps": given.pop("timesteps")} if "timesteps" in given else {}
-    agent = ApproxQEPI(env, **given) if algo == "approxqepi" else QEPI(env, **given)
+    agent = ApproxQEPI(opened, **given) if algo == "approxqepi" else QEPI(opened, **given)
     files.prepare_folder(out)
     collector = QuboCollector(agent, max_qubos)
     try:

@@ -183,13 +183,14 @@ assert not [name for name in sys.modules if name.startswith("qepi")]
 @pytest.mark.slow
 def test_the_command_writes_files_that_need_only_dimod(tmp_path):
     commands = {
-        "refine": "FrozenLake-v1 --gamma 0.5",
+        "refine": "FrozenLake-v1 --gamma 0.5 --env-kwargs map_name=8x8",
         "paper": "FrozenLake-v1 --gamma 0.5 --method paper --bits 2 --max-sampler-calls 3",
         "approx": "CartPole-v1 --algo approxqepi --features 4 --timesteps 500",
     }
     for name, arguments in commands.items():
         arguments = [*arguments.split(), "--max-qubos", "3", "--out", str(tmp_path / name)]
         assert "Saved 3 of" in CliRunner().invoke(qubos, arguments, catch_exceptions=False).output
+    assert json.loads((tmp_path / "refine/index.json").read_text())["source"]["states"] == [64]
     command = [sys.executable, "-I", "-c", READER, tmp_path]
     read = subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
     assert sorted(read) == sorted([*commands] * 3)
