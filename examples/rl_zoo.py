@@ -14,10 +14,10 @@ from rl_zoo3.enjoy import enjoy
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
 from rl_zoo3.train import train
 
-from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, SoftVI
+from qepi_agents import PI, QEPI, VI, ApproxPI, ApproxQEPI, Dyna, SoftVI
 
 AGENTS = {"vi": VI, "softvi": SoftVI, "pi": PI, "qepi": QEPI}
-AGENTS |= {"approxpi": ApproxPI, "approxqepi": ApproxQEPI}
+AGENTS |= {"approxpi": ApproxPI, "approxqepi": ApproxQEPI, "dyna": Dyna}
 
 
 def suggest(name, trial, *_):
@@ -33,7 +33,7 @@ HYPERPARAMS_SAMPLER.update({name: partial(suggest, name) for name in AGENTS})
 HYPERPARAMS_CONVERTER.update(dict.fromkeys(AGENTS, dict))
 
 # The Zoo insists on a policy, which is unused. n_timesteps counts the real steps of an approximate
-# agent. For a planner it only caps the sweeps or policy updates.
+# agent, or of Dyna, which needs far fewer: add -n 5000. For a planner it only caps the sweeps.
 hyperparams = {"default": {"policy": "MlpPolicy", "n_timesteps": 500_000}}
 
 if __name__ == "__main__":

@@ -63,6 +63,13 @@ def check_integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_discount(gamma: Any, advice: str = "") -> float:
+    if not (is_number(gamma) and 0 <= gamma < 1):
+        fault = f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}."
+        raise ValueError(f"{fault} {advice}".rstrip())
+    return float(gamma)
+
+
 def looks_secret(name: str) -> bool:
     return any(word in name.lower() for word in ("token", "secret", "password", "api_key"))
 

@@ -8,7 +8,7 @@ import numpy as np
 from qepi_agents.planning.plan import Plan, Tables
 from qepi_envs.bellman import backup, solvers
 from qepi_envs.bellman.tolerance import ROUNDING, Tolerance
-from qepi_envs.errors import is_number, warn_of_model
+from qepi_envs.errors import warn_of_model
 from qepi_envs.task import Task
 
 
@@ -16,7 +16,6 @@ class DiscountedPlan(Plan):
     """`policy` holds an action number for each state, under the algorithms that keep one."""
 
     def __init__(self, task: Task, gamma: float, tol: float | None) -> None:
-        check_discount(gamma)
         super().__init__(task, gamma, tol)
         self.policy: np.ndarray | None = None
         self._tolerance: Tolerance | None = None
@@ -100,14 +99,6 @@ class DiscountedPlan(Plan):
     def set_tables(self, tables: Tables) -> None:
         super().set_tables(tables)
         self.policy = tables.get("policy")
-
-
-def check_discount(gamma: float) -> None:
-    if not (is_number(gamma) and 0 <= gamma < 1):
-        raise ValueError(
-            f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}. At 1 values "
-            "can grow for ever: try 0.999, or VI with horizon=, which allows 1."
-        )
 
 
 def _warn_of_outlier(best_rewards: np.ndarray) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qepi_agents.planning.discounted import check_discount
 from qepi_agents.planning.plan import Plan, Tables
 from qepi_agents.planning.predictor import HorizonPredictor, Predictor
 from qepi_envs.bellman.backup import lower_bound, magnitude
@@ -29,16 +28,14 @@ class FiniteHorizonPlan(Plan):
                 "repeat does not work with a horizon, or with gamma=1, since a plan for the steps "
                 "that are left needs each of them. Leave one of the two out."
             )
-        if gamma != 1:
-            check_discount(gamma)
         horizon = horizon or task.origin.max_episode_steps
         if horizon is None:
             raise ValueError(
                 "With gamma=1, values can grow for ever, and this environment has no time limit. "
                 "Give horizon=, the number of steps to plan for, or a gamma below 1."
             )
-        super().__init__(task, gamma, tol)
         self.horizon = horizon
+        super().__init__(task, gamma, tol)
         self._solved_on: Store | None = None  # the model that the stages are known to belong to
         if task.model is not None:
             pairs = math.prod(self.discretizer.shape) * len(self.discretizer.actions)

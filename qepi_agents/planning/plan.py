@@ -11,12 +11,14 @@ from qepi_agents import storage
 from qepi_agents.planning.predictor import Predictor
 from qepi_envs.bellman.tolerance import DEFAULT_TOL
 from qepi_envs.building import LazyModel
-from qepi_envs.errors import is_number
+from qepi_envs.errors import check_discount, is_number
 from qepi_envs.mdp.discretizer import UNSEEN, Discretizer, GridDiscretizer, IndexDiscretizer
 from qepi_envs.mdp.store import Store
 from qepi_envs.task import Task
 
 Tables = dict[str, np.ndarray]  # by their names in a saved agent
+
+_AT_ONE = "At 1 values can grow for ever: try 0.999, or VI with horizon=, which allows 1."
 
 
 @dataclass
@@ -46,6 +48,8 @@ class Plan(ABC):
     aims_at_tol = True
 
     def __init__(self, task: Task, gamma: float, tol: float | None) -> None:
+        if gamma != 1 or self.horizon is None:
+            check_discount(gamma, _AT_ONE)
         if tol is not None and not (is_number(tol) and 0 < tol < math.inf):
             raise ValueError(f"tol must be a positive number, got {tol!r}.")
         self.task = task

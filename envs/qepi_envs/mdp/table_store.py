@@ -11,6 +11,7 @@ from qepi_envs.mdp.store import Store, TableArrays
 from qepi_envs.parallel import split_evenly
 
 ROUNDING = 1e-6  # how far from 1 probabilities may sum: enough for float32 input
+_LARGEST_REWARD = 1e140  # the square of a value must be finite
 
 
 class TableStore(Store):
@@ -104,10 +105,14 @@ def _check_rewards(rewards: np.ndarray) -> None:
             f"The reward of state {state}, action {action} is {rewards[state, action]}. Rewards "
             "must be finite, or -inf for an action that the state lacks."
         )
-    stuck = rewards.max(axis=1) == -np.inf
-    if stuck.any():
+    best = rewards.max(axis=1)
+    state = np.abs(best).argmax()
+    if best[state] == -np.inf:
+        raise ModelError(f"State {state} allows no action. Allow one, or mark it in terminal=.")
+    if abs(float(best[state])) > _LARGEST_REWARD:
         raise ModelError(
-            f"State {stuck.argmax()} allows no action. Allow one, or mark it in terminal=."
+            f"The best reward of state {state} is {best[state]:.3g}, so large that the solvers "
+            "would overflow. Scale the rewards down, and rule out an action with a mask."
         )
 
 

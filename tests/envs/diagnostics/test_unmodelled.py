@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.wrappers import TimeLimit
 
 from qepi_agents import VI, evaluate
-from qepi_envs import ModelWarning
+from qepi_envs import ModelError, ModelWarning
 from tests.oracles import CAR
 from tests.toy_envs import Rule
 
@@ -102,6 +102,16 @@ def test_a_reward_that_only_the_policy_meets_must_be_finite(reward):
 
     with pytest.warns(ModelWarning, match=f"had a reward of {reward}"):
         VI(Settling(), grid=31).learn()
+
+
+@pytest.mark.parametrize(
+    ("env_id", "scale", "options"),
+    [("Blackjack-v1", 1e300, {}), ("Pendulum-v1", 1e39, {"grid": 5}), (CAR, -1e300, {"grid": 5})],
+)
+def test_a_reward_that_would_overflow_is_refused(env_id, scale, options):
+    env = gym.wrappers.TransformReward(gym.make(env_id), lambda reward: scale * float(reward))
+    with pytest.raises(ModelError, match=r"Scale .* down"):
+        VI(env, **options).learn()
 
 
 def corridor(nan_at):

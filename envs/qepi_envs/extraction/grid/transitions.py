@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qepi_envs.errors import ModelError
 from qepi_envs.mdp.discretizer import GridDiscretizer
 from qepi_envs.mdp.grid_store import GridStore
 from qepi_envs.mdp.store import ENDED
@@ -18,10 +19,12 @@ from qepi_envs.progress import FOR_A_GRID, Progress
 from qepi_envs.simulation.copying import Portable
 from qepi_envs.simulation.dynamics import Dynamics
 from qepi_envs.simulation.step_counter import BATCHED_PER_STEP, map_counting
+from qepi_envs.types import Action
 
 # Chunks have fixed sizes and a seed each, so the model does not depend on who builds them.
 _VECTORISED_STATES = 2**16
 _REAL_STEPS = 2**13
+_LARGEST_REWARD = float(np.finfo(np.float32).max)
 
 
 class Filled(NamedTuple):
@@ -124,6 +127,7 @@ class Transitions:
         clipped = 0
         for number, action in enumerate(self.actions):
             next_states, rewards, terminated = dynamics(states, action)
+            _require_float32(rewards, states, action)
             corners, fractions = self.grid.locate(next_states, self.options.hopping)
             corners[terminated] = ENDED
             chunk.corners[:, number] = corners.reshape(shape)
@@ -133,6 +137,15 @@ class Transitions:
             if counts_clipped:
                 clipped += int((self.grid.outside(next_states) & ~terminated).sum())
         return clipped, dynamics.drew_noise
+
+
+def _require_float32(rewards: np.ndarray, states: np.ndarray, action: Action) -> None:
+    if max(rewards.max(), -rewards.min()) > _LARGEST_REWARD:
+        row = np.abs(rewards).argmax()
+        raise ModelError(
+            f"From state {states[row]}, action {action} has a reward of {rewards[row]:.3g}, and a "
+            "grid keeps rewards as float32. Scale them down, and rule out an action with a mask."
+        )
 
 
 def _build_chunk(
