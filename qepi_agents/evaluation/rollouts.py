@@ -22,10 +22,11 @@ from qepi_envs.progress import Bar
 from qepi_envs.simulation.copying import CopyError, private_copy
 from qepi_envs.simulation.evaluator import Paired
 from qepi_envs.simulation.generators import generator_types, global_generators, seeded
+from qepi_envs.simulation.mask_place import SCALING
 from qepi_envs.simulation.masks import Masks
 from qepi_envs.simulation.runner import Episode, Runner, make_env
 from qepi_envs.simulation.vector import find_normaliser, first_env, is_vector, vector_layers
-from qepi_envs.simulation.wrappers import is_stock, layers
+from qepi_envs.simulation.wrappers import is_stock, layers, wrapper_names
 from qepi_envs.types import Action, EnvLike, Observation, PolicyLike, Rule, VecEnv
 
 DEFAULT_MAX_STEPS = 10_000  # where there is no time limit
@@ -117,9 +118,10 @@ def evaluate(
     normaliser = find_normaliser(env)
     with opened(env, agent) as single:
         _check_sizes(agent, single)
-        if view_of(agent):
+        if view := view_of(agent):
             _check_space(agent, single, "observation_space")
             _check_space(agent, single, "action_space")
+            _check_scaling(view, single)
         elif normaliser is None and getattr(own_normaliser(agent), "norm_obs", False):
             warnings.warn(
                 "This policy has a VecNormalize, and env has none, so it is shown raw "
@@ -171,6 +173,17 @@ def _check_space(agent: object, env: gym.Env, name: str) -> None:
     aspects = "shape", "start"
     if not all(np.array_equal(getattr(learned, a, 0), getattr(given, a, 0)) for a in aspects):
         raise _mismatch(name, learned, given)
+
+
+def _check_scaling(view: View, env: gym.Env) -> None:
+    """An agent keeps the statistics of an outermost VecNormalize, and of no other wrapper."""
+    learned = SCALING.intersection(view.origin.changed_by)
+    if learned and SCALING.isdisjoint(wrapper_names(env)):
+        warnings.warn(
+            f"The agent learned on observations that {min(learned)} had normalised, and is shown "
+            "raw ones here. Our agents scale observations themselves, so learn without it.",
+            stacklevel=3,
+        )
 
 
 def _check_sizes(agent: object, env: gym.Env) -> None:

@@ -80,3 +80,13 @@ def test_the_advice_for_a_missing_normaliser_works():
         lambda x: model.predict(normaliser.normalize_obs(x), None, None, True)[0], POLE, 2
     )
     assert evaluate(model, normaliser, 2).mean == by_hand.mean
+
+
+@pytest.mark.filterwarnings("ignore:.*NormalizeObservation", "error:The agent learned on")
+def test_an_agent_of_ours_that_is_shown_other_scales_than_it_learned_is_told():
+    env = gym.wrappers.NormalizeObservation(gym.make(POLE))
+    agent = ApproxPI(env, seed=0).learn(60)
+    with pytest.raises(UserWarning, match="NormalizeObservation had normalised"):
+        evaluate(agent, POLE, 1)
+    evaluate(agent, env, 1)
+    evaluate(ApproxPI(FORMS["normalised"](), seed=0).learn(60), POLE, 1)
