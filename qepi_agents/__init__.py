@@ -13,6 +13,7 @@ from qepi_agents.agents.pi import PI
 from qepi_agents.agents.qepi import QEPI
 from qepi_agents.agents.soft_vi import SoftVI
 from qepi_agents.agents.vi import VI
+from qepi_agents.analysis.analyze import analyze
 from qepi_agents.benchmarking.assess import assess_sampler
 from qepi_agents.benchmarking.collect import collect_qubos
 from qepi_agents.comparison.compare import compare
@@ -23,6 +24,7 @@ from qepi_agents.export.export import export_onnx
 from qepi_agents.imitation.pretrain import pretrain
 from qepi_agents.plotting.plot import plot
 from qepi_agents.qubo.encoding import linear_system_to_qubo
+from qepi_agents.trees.simplify import simplify
 from qepi_agents.tuning.tune import tune
 
 __all__ = [
@@ -36,6 +38,7 @@ __all__ = [
     "LoadError",
     "SamplerError",
     "SoftVI",
+    "analyze",
     "assess_sampler",
     "collect_qubos",
     "compare",
@@ -45,6 +48,7 @@ __all__ = [
     "plot",
     "pretrain",
     "regret",
+    "simplify",
     "tune",
 ]
 

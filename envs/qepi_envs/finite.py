@@ -159,18 +159,19 @@ def observations_of(discretizer: Discretizer) -> np.ndarray | list[Any]:
     if isinstance(discretizer, IndexDiscretizer):
         return discretizer.observations()
     if isinstance(discretizer, GridDiscretizer):
-        return unflatten(discretizer.observation_space, _numbers_at_vertices(discretizer))
+        numbers = numbers_at(discretizer, discretizer.grid.vertices())
+        return unflatten(discretizer.observation_space, numbers)
     assert isinstance(discretizer, IdentityDiscretizer)
     space = discretizer.observation_space
     return space.start + np.arange(space.n)
 
 
-def _numbers_at_vertices(discretizer: GridDiscretizer) -> np.ndarray:
-    vertices = discretizer.grid.vertices()
+def numbers_at(discretizer: GridDiscretizer, states: np.ndarray) -> np.ndarray:
+    """The flattened observation at each of these points."""
     if discretizer.to_state is None:
-        return vertices
+        return states
     state_map = as_state_map(discretizer.to_state)
-    numbers = None if state_map is None else state_map.invert(vertices)
+    numbers = None if state_map is None else state_map.invert(states)
     if numbers is None:
         cause = "your to_state has no inverse" if state_map is None else "they show more than that"
         raise ModelError(

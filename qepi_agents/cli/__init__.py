@@ -15,6 +15,7 @@ from qepi_agents.cli.export import export
 from qepi_agents.cli.plot import plot
 from qepi_agents.cli.qubos import qubos
 from qepi_agents.cli.resources import resources
+from qepi_agents.cli.simplify import simplify
 from qepi_agents.cli.train import train
 from qepi_agents.cli.tune import tune
 from qepi_agents.errors import SamplerError
@@ -23,7 +24,7 @@ _USER_ERRORS = (ValueError, OSError, MemoryError, ImportError, SamplerError, gym
 
 
 @click.group(
-    commands=[compare, demo, evaluate, export, plot, qubos, resources, train, tune],
+    commands=[compare, demo, evaluate, export, plot, qubos, resources, simplify, train, tune],
     context_settings={"help_option_names": ["-h", "--help"], "token_normalize_func": str.lower},
 )
 @click.version_option(package_name="qepi-agents")

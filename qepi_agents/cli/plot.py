@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from qepi_agents.agents.planner import Planner
 from qepi_agents.cli import options
 from qepi_agents.cli.loading import env_for, load_agent
 from qepi_agents.cli.output import derived_path
-from qepi_agents.common.base import saved_form
+from qepi_agents.common.view import view_of
+from qepi_agents.evaluation.own_env import own_env
 from qepi_agents.plotting import plot as plotting
 
 
@@ -37,17 +37,18 @@ def _parse_slice(text: str) -> tuple[int, float]:
 @options.env
 @options.seed
 def plot(file: str, out: str | None, axes: Any, at: Any, env_id: str | None, seed: int) -> None:
-    """Draw the policy and values of the agent in FILE, with a rollout."""
+    """Draw the policy and values of the agent in FILE, with its episodes."""
     agent = load_agent(file)
-    if not isinstance(agent, Planner):
+    plan = view_of(agent).plan
+    if plan is None:
         raise ValueError(
             f"{type(agent).__name__} builds no tables, so there are none to draw. To see it act, "
             "use qepi evaluate --video."
         )
-    env = env_for(agent, env_id) if env_id or saved_form(agent).origin.env_id else None
+    env = env_for(agent, env_id) if env_id or plan.task.origin.env_id else None
     axes = axes if isinstance(axes, tuple) else (axes, axes)
     figure = plotting.plot(agent, env, axes=axes, at=dict(at), seed=seed)
-    if env is None:
+    if env is None and own_env(plan.task) is None:
         warnings.warn(
             "The file names no environment, so no rollout is drawn. Use --env.", stacklevel=1
         )

@@ -4,11 +4,52 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
+from qepi_envs.classic_control.angles import as_state_map
 from qepi_envs.errors import brief
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
 from qepi_envs.mdp.state_map import StateMap
 from qepi_envs.task import Task
+
+Place = tuple[Any, ...]  # the keys and indices that lead to one number of an observation
+
+
+def places_of(space: spaces.Space) -> list[Place]:
+    """One for each number that `flatten` gives."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        keys = (
+            sorted(space.spaces, key=str) if isinstance(space, spaces.Dict) else range(len(space))
+        )
+        return [(key, *place) for key in keys for place in places_of(space[key])]  # type: ignore[index]
+    return [] if space.shape is None else list(np.ndindex(space.shape))
+
+
+def observation_names(task: Task) -> tuple[str, ...]:
+    """One for each number that `flatten` gives. One that is an axis has that axis' name."""
+    discretizer = task.discretizer
+    space = discretizer.observation_space
+    places = places_of(space)
+    names = [_name_place(space, place, places) for place in places]
+    if not isinstance(discretizer, GridDiscretizer):
+        return tuple(names)
+    if discretizer.to_state is None:
+        return axis_names(task) if task.origin.find_builtin() else tuple(names)
+    state_map = as_state_map(discretizer.to_state)
+    for axis in state_map.axes if state_map else ():
+        forms = ("{}",) if len(axis.rows) == 1 else ("sin({})", "cos({})")
+        for form, row in zip(forms, axis.rows, strict=True):
+            (columns,) = np.nonzero(np.round(row, 6))
+            if len(columns) == 1 and round(row[columns[0]], 6) == 1:
+                names[columns[0]] = form.format(axis.name)
+    return tuple(names)
+
+
+def _name_place(space: spaces.Space, place: Place, places: list[Place]) -> str:
+    name, *indices = place if isinstance(space, spaces.Dict) else ("observation", *place)
+    if indices and sum(other[:-1] == place[:-1] for other in places) == 1:
+        indices.pop()  # of an array with one number
+    return str(name) + "".join(f"[{index}]" for index in indices)
 
 
 def axis_names(task: Task) -> tuple[str, ...]:

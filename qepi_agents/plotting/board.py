@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
 
-from qepi_agents.plotting.figures import ORANGE, new_figure
+from qepi_agents.plotting.figures import ORANGE, RED, new_figure
+from qepi_agents.plotting.marks import REAL_STEPS, Marks, draw_rings
 from qepi_envs.simulation.wrappers import active_layers
 
 _LEFT, _DOWN, _RIGHT, _UP = (-1, 0), (0, 1), (1, 0), (0, -1)
@@ -34,17 +35,34 @@ def board_of(env: gym.Env | None) -> Board | None:
     return None
 
 
-def plot_board(
-    board: Board, values: np.ndarray, choices: np.ndarray, path: np.ndarray | None
-) -> Any:
+def plot_board(board: Board, values: np.ndarray, choices: np.ndarray, marks: Marks) -> Any:
     figure, panel = draw_board(board, values, "value", cmap="viridis")
-    if path is not None:
-        down, across = np.divmod(path, board.letters.shape[1])
-        panel.plot(across, down, color=ORANGE, linewidth=4, alpha=0.7, zorder=1)
-        panel.set_xlabel(f"{panel.get_xlabel()} The orange line is one episode.")
+    draw_board_marks(panel, board, marks)
     cells = np.flatnonzero(board.walkable)
     draw_arrows(panel, board, cells, choices[cells], color="white", pivot="middle")
     return figure
+
+
+def draw_board_marks(panel: Any, board: Board, marks: Marks) -> None:
+    """With a caption that explains them, and the policy's arrows."""
+    width = board.letters.shape[1]
+    caption = [f"Arrows are the policy. {panel.get_xlabel()}"]
+    if marks.path is not None:
+        down, across = np.divmod(marks.path, width)
+        panel.plot(across, down, color=ORANGE, linewidth=4, alpha=0.7, zorder=1)
+        caption.append("The orange line is one episode.")
+    if marks.visited is not None:
+        places = np.column_stack(np.divmod(marks.visited, width)[::-1])
+        rings = draw_rings(panel, places, 280 / max(board.letters.shape), ORANGE)
+        rings.set_linewidth(2)
+        caption.append(f"Orange rings show the {rings.get_label()}.")
+    if marks.real is not None:
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+        look = {"color": RED, "size": "x-small", "ha": "right", "va": "bottom", "bbox": box}
+        for cell, count in zip(*np.unique(marks.real, return_counts=True), strict=True):
+            panel.text(cell % width + 0.47, cell // width + 0.47, count, **look)
+        caption.append(f"Red numbers count the {REAL_STEPS}.")
+    panel.set_xlabel("\n".join(caption))
 
 
 def draw_board(board: Board, shades: np.ndarray, label: str, **style: Any) -> tuple[Any, Any]:

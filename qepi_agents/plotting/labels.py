@@ -16,6 +16,13 @@ def keep_plain(*texts: "Text") -> None:
         text.set(parse_math=False, usetex=False)
 
 
+def keep_captions_plain(figure: "Figure") -> None:
+    """Its titles, axis labels and annotations."""
+    keep_plain(*figure.texts)
+    for panel in figure.axes:
+        keep_plain(panel.title, panel.xaxis.label, panel.yaxis.label, *panel.texts)
+
+
 def plain_legend(
     parent: "Figure | Axes", handles: Sequence["Artist"], labels: Sequence[str], **options: Any
 ) -> None:

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from qepi_agents.agents.planner import Planner, task_of
-from qepi_agents.evaluation.naming import axis_names, name_action
+from qepi_agents.evaluation.naming import name_action
 from qepi_agents.evaluation.result import Mistake, Regret, figure
+from qepi_agents.planning.plan import Plan
 from qepi_agents.plotting.board import Board, draw_arrows, draw_board
+from qepi_agents.plotting.chart import Chart
 from qepi_agents.plotting.figures import BLUE, RED, new_figure
-from qepi_agents.plotting.layout import Layout
-from qepi_agents.plotting.line import draw_line_policy, ticks_of
+from qepi_agents.plotting.line import draw_line_policy
 from qepi_agents.plotting.plane import Plane
+from qepi_agents.plotting.regions import draw_borders
+from qepi_agents.trees.nodes import Node
 from qepi_envs.mdp.actions import action_weights
 from qepi_envs.simulation.runner import Episode
-from qepi_envs.task import Task
 
 _BINS = 32  # per axis
 _LARGEST_DOT = 220  # in square points
@@ -27,14 +28,12 @@ _SHADE = "loss per episode"
 @dataclass(frozen=True)
 class Losses:
     name: str  # of the policy
-    planner: Planner
+    plan: Plan
     episodes: list[Episode]
     result: Regret
-    layout: Layout | None  # None on a map
-
-    @cached_property
-    def task(self) -> Task:
-        return task_of(self.planner)
+    chart: Chart | None  # None on a map
+    is_noisy: bool
+    tree: Node | None  # if the policy is one
 
     @cached_property
     def mistakes(self) -> list[Mistake]:
@@ -47,10 +46,10 @@ class Losses:
 
     @cached_property
     def places(self) -> np.ndarray:
-        assert self.layout is not None
+        assert self.chart is not None
         if not self.mistakes:
-            return np.empty((0, self.layout.grid.ndim))
-        return self.layout.points([each.observation for each in self.mistakes])
+            return np.empty((0, self.chart.grid.ndim))
+        return self.chart.points([each.observation for each in self.mistakes])
 
     @cached_property
     def taken(self) -> np.ndarray:
@@ -58,39 +57,52 @@ class Losses:
         actions = np.array([each.action for each in self.mistakes], float)
         if not self.mistakes:
             return np.empty(0, int)
-        return action_weights(self.task.discretizer.actions, actions).argmax(axis=1)
+        return action_weights(self.plan.discretizer.actions, actions).argmax(axis=1)
 
 
-def plot_losses(losses: Losses, layout: Plane | Board | None, planner: str) -> Any:
-    """With no `layout`, the grid has one axis."""
-    if isinstance(layout, Board):
-        picture = _on_board(losses, layout)
+def plot_losses(losses: Losses, surface: Plane | Board | None, planner: str) -> Any:
+    """With no `surface`, the grid has one axis."""
+    if isinstance(surface, Board):
+        picture, notes = _on_board(losses, surface), []
     else:
-        picture = _on_line(losses) if layout is None else _on_plane(losses, layout)
+        picture, notes = _on_line(losses) if surface is None else _on_plane(losses, surface)
     result = losses.result
     gap = result.gap
     earns = f"{losses.name} earns {figure(abs(gap))} {'less' if gap >= 0 else 'more'} per episode"
     picture.suptitle(f"{earns[0].upper()}{earns[1:]} than the planner\n({planner})")
-    notes = list(result.notes)
-    if isinstance(layout, Plane) and layout.note:
-        notes.append(f"Steps are projected. The planner's actions are those at {layout.note}.")
+    notes += result.notes
     if notes:
         width = int(14 * picture.get_figwidth())
         picture.supxlabel(textwrap.fill(" ".join(notes), width), size="small")
     return picture
 
 
-def _on_plane(losses: Losses, plane: Plane) -> Any:
-    picture, (where, what) = new_figure(columns=2, height=4.6)
-    x, y = losses.places[:, list(plane.axes)].T
+def _on_plane(losses: Losses, plane: Plane) -> tuple[Any, list[str]]:
+    """The picture, and sentences that explain its marks."""
+    picture, (where, what) = new_figure(columns=2, height=4.9)
+    x, y = losses.places[:, plane.axes].T
     colours = plane.draw_policy(what, alpha=0.45)
     what.autoscale(False)
     _draw_dots(what, losses, x, y, colours[losses.taken])
 
     limits = what.get_xlim(), what.get_ylim()
-    for episode in losses.episodes:
-        path = plane.layout.points(episode.observations)
-        where.plot(*plane.trace(path), color="0.55", linewidth=0.5, alpha=0.6, zorder=0)
+    notes = ["A dot's area is the loss of a mistake, and its colour the action that was taken."]
+    paths = [plane.chart.points(episode.observations) for episode in losses.episodes]
+    if losses.is_noisy:
+        rings = plane.draw_time(where, np.concatenate(paths), "0.35")
+        rings.set_zorder(2)
+        notes.append(f"Grey rings show the {rings.get_label()}.")
+    else:
+        for path in paths:
+            where.plot(*plane.trace(path), color="0.55", linewidth=0.5, alpha=0.6, zorder=0)
+        notes.append("Grey lines are the episodes.")
+    if losses.tree is not None:
+        borders = draw_borders(what, losses.tree, plane.chart, plane.section)
+        notes.append(f"Purple lines are the {borders.get_label()}.")
+    if np.isnan(plane.values).any():
+        notes.append("Hatched cells are observations that never occurred.")
+    if held := plane.section.note:
+        notes.append(f"Steps are projected. The planner's actions are those at {held}.")
     x = np.clip(x, *limits[0])
     y = np.clip(y, *limits[1])
     sums, xs, ys = np.histogram2d(x, y, _BINS, limits, weights=losses.shares)
@@ -104,7 +116,8 @@ def _on_plane(losses: Losses, plane: Plane) -> Any:
         inside = (xs[across] <= x) & (x <= xs[across + 1]) & (ys[up] <= y) & (y <= ys[up + 1])
         worst = int(inside.argmax())  # they come costliest first
         _point_out(where, losses, losses.mistakes[worst], (x[worst], y[worst]))
-    return picture
+        notes.append("The arrow points to the worst mistake in the costliest cell.")
+    return picture, notes
 
 
 def _draw_dots(panel: Any, losses: Losses, x: np.ndarray, y: np.ndarray, colours: Any) -> None:
@@ -116,7 +129,7 @@ def _draw_dots(panel: Any, losses: Losses, x: np.ndarray, y: np.ndarray, colours
 
 
 def _point_out(panel: Any, losses: Losses, mistake: Mistake, place: tuple[float, float]) -> None:
-    did, better = (name_action(losses.task, each) for each in (mistake.action, mistake.better))
+    did, better = (name_action(losses.plan.task, each) for each in (mistake.action, mistake.better))
     low = place[1] < np.mean(panel.get_ylim())
     left = place[0] < np.mean(panel.get_xlim())
     panel.annotate(
@@ -131,17 +144,19 @@ def _point_out(panel: Any, losses: Losses, mistake: Mistake, place: tuple[float,
     )
 
 
-def _on_line(losses: Losses) -> Any:
+def _on_line(losses: Losses) -> tuple[Any, list[str]]:
     picture, (where, what) = new_figure(columns=2, height=4.2)
-    discretizer = losses.task.discretizer
+    chart = losses.chart
+    assert chart is not None
     x = losses.places[:, 0]
-    ends = tuple(ticks_of(discretizer)[[0, -1]])
+    ticks = chart.grid.ticks(0)
+    ends = ticks[0], ticks[-1]
     where.hist(np.clip(x, *ends), _BINS, range=ends, weights=losses.shares, color=RED)
-    where.set(xlabel=axis_names(losses.task)[0], ylabel=_SHADE)
+    where.set(xlabel=chart.names[0], ylabel=_SHADE)
     where.set_title(f"Where it loses, in {len(losses.episodes)} episodes", size="medium")
-    heights = draw_line_policy(what, discretizer, where.get_xlabel(), losses.planner.greedy_actions)
+    heights = draw_line_policy(what, chart, losses.plan.greedy_actions(), ticks)
     _draw_dots(what, losses, x, heights[losses.taken], RED)
-    return picture
+    return picture, ["The line is the planner's policy. A dot's area is the loss of a mistake."]
 
 
 def _on_board(losses: Losses, board: Board) -> Any:
@@ -150,7 +165,7 @@ def _on_board(losses: Losses, board: Board) -> Any:
     picture, panel = draw_board(board, sums, _SHADE, cmap="Reds", vmin=0, vmax=sums.max() or 1)
     fine = np.setdiff1d(np.flatnonzero(board.walkable), cells)
     faint = {"color": "0.75", "edgecolor": "none", "pivot": "middle", "scale": 2.6, "width": 0.05}
-    draw_arrows(panel, board, fine, losses.planner.greedy_actions[fine], **faint)
+    draw_arrows(panel, board, fine, losses.plan.greedy_actions()[fine], **faint)
     wrong, worst = np.unique(cells, return_index=True)
     better = np.array([losses.mistakes[each].better for each in worst], int)
     draw_arrows(panel, board, wrong, better, color=BLUE, edgecolor="white", scale=2.2)

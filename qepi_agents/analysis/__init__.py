@@ -1,0 +1,1 @@
+"""`analyze`: exact figures for any policy, on a planner's model."""

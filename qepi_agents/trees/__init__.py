@@ -1,0 +1,1 @@
+"""`simplify`: a planner's policy as a small decision tree."""
