@@ -133,7 +133,9 @@ class _Describer:
             items = value if isinstance(value, Mapping) else vars(value)
             return f"{{{self._items(items, depth)}}}"
         if isinstance(value, partial):
-            return self._text([value.func, value.args, value.keywords], depth)
+            function, *given = (self._text(each, depth - 1) for each in (value.func, *value.args))
+            given += [self._items(value.keywords, depth)] if value.keywords else []
+            return f"{function}({', '.join(given)})"
         if isinstance(value, MethodType):
             return self._text([value.__func__, value.__self__], depth)
         read = self._function if isinstance(value, FunctionType) else self._object
@@ -169,7 +171,7 @@ class _Describer:
             with suppress(ValueError):  # not yet assigned
                 reads[name] = cell.cell_contents
         if not _is_users(function):
-            return f"{function.__name__}({self._items(reads, depth)})"
+            return function.__name__ + (f"({self._items(reads, depth)})" if reads else "")
         definition = _definition(function)
         if definition is None:
             self.is_complete = False
