@@ -141,7 +141,8 @@ class ApproxPI(ApproxAgent):
         finals = {}
         if step.episodes:
             rows = self._encoder(self._reached)
-            finals = {i: rows[i].copy() for i in np.flatnonzero(step.terminated | step.truncated)}
+            ended = np.flatnonzero(step.terminated | step.truncated).tolist()
+            finals = {index: rows[index].copy() for index in ended}
         self._buffer.add(self._decision, step.rewards, step.terminated, finals, step.is_real)
 
     def _train(self, returns: list[float]) -> Record:

@@ -54,9 +54,11 @@ class VectorAdapter:
         self.venv = venv
         self.n_envs: int = venv.num_envs
         self.denormaliser: Denormaliser | None = find_denormaliser(venv)
-        self._bare = getattr(venv, "unwrapped", venv)  # it has Stable-Baselines3's calls
+        self._bare: VecEnv = getattr(venv, "unwrapped", venv)  # it has Stable-Baselines3's calls
         self._layers = list(vector_layers(venv))
-        if not isinstance(self._bare, GymnasiumVector):  # another adapter may hold anything
+        self._is_gymnasium = isinstance(self._bare, GymnasiumVector)
+        self._every_env = np.ones(self.n_envs, bool)
+        if not self._is_gymnasium:  # another adapter may hold anything
             del self._layers[self._layers.index(self._bare) + 1 :]
         undone = self.denormaliser and self.denormaliser.source
         self._changing = [x for x in self._layers[:-1] if not (is_bookkeeping(x) or x is undone)]
@@ -80,7 +82,7 @@ class VectorAdapter:
             self.venv.seed(seed)
         shown = self.venv.reset()
         self.mask_reader.look_for_method()
-        self._observe(shown, [{}] * self.n_envs, np.ones(self.n_envs, bool))
+        self._observe(shown, [{}] * self.n_envs, list(range(self.n_envs)))
         self.is_under_way = True
 
     def step(self, actions: np.ndarray, most: int | None = None) -> VectorStep:
@@ -92,8 +94,9 @@ class VectorAdapter:
         before = self.observations, self.masks
         shown, shown_rewards, dones, infos = self.venv.step(actions)
         rewards = self.denormaliser.last_rewards() if self.denormaliser else shown_rewards
-        self._observe(shown, infos, dones)
-        finals = {i: self._final(infos[i]) for i in np.flatnonzero(dones).tolist()}
+        ended = np.asarray(dones).nonzero()[0].tolist()
+        self._observe(shown, infos, ended)
+        finals = {index: self._final(infos[index]) for index in ended}
         result = shown, shown_rewards, dones, infos
         step = self._record(before, actions, rewards, finals, is_real, result)
         self.is_under_way = True
@@ -107,9 +110,7 @@ class VectorAdapter:
         return is_open and not self._changing
 
     def _will_step(self) -> np.ndarray:
-        if isinstance(self._bare, GymnasiumVector):
-            return ~self._bare.will_reset
-        return np.ones(self.n_envs, bool)
+        return ~self._bare.will_reset if self._is_gymnasium else self._every_env
 
     def _step_some(self, actions: np.ndarray, is_real: np.ndarray) -> VectorStep:
         """Behind the vector's back, so a `reset` must follow."""
@@ -151,7 +152,7 @@ class VectorAdapter:
         dones, infos = result[2:]
         truncated = np.zeros(self.n_envs, bool)
         episodes = []
-        for index in np.flatnonzero(dones).tolist() if reached else ():
+        for index in (each for each in reached if dones[each]):
             truncated[index] = infos[index].get("TimeLimit.truncated", False)
             episodes.append(self._end_episode(index, infos[index], truncated[index]))
         return VectorStep(
@@ -188,15 +189,15 @@ class VectorAdapter:
 
     # Observations
 
-    def _observe(self, shown: Observation, infos: list[Info], dones: np.ndarray) -> None:
+    def _observe(self, shown: Observation, infos: list[Info], restarted: list[int]) -> None:
         self.shown = shown  # as the wrappers returned them
         raw = self.denormaliser.last_observations(shown) if self.denormaliser else shown
         self.observations = quick_copy(raw)  # some vectors reuse their arrays
         self.masks = self.mask_reader.all_legal
         if self.use_masking and self.masks.size:
-            if dones.any():
-                after_reset = self._bare.reset_infos
-                infos = [after_reset[i] if done else infos[i] for i, done in enumerate(dones)]
+            infos = list(infos)
+            for index in restarted:
+                infos[index] = self._bare.reset_infos[index]
             self.masks = self.mask_reader.read(self.observations, infos)
 
     def _final(self, info: Info) -> Observation:

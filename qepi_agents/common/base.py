@@ -374,12 +374,6 @@ def saved_form(agent: BaseAgent) -> storage.Saved:
     return agent._as_saved()  # noqa: SLF001  # for this package alone
 
 
-def normaliser_of(agent: BaseAgent) -> Callable[[Any], Any] | None:
-    """From the environment's own observations to those that `predict` takes, if they differ."""
-    denormaliser = agent._denormaliser  # noqa: SLF001  # for this package alone
-    return denormaliser.normalise if denormaliser else None
-
-
 def _require_portable(name: str, part: Any) -> None:
     """Refuses only what neither cloudpickle nor `deepcopy` could take."""
     with suppress(Exception):  # any attribute's own __reduce__ may raise anything

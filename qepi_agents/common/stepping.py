@@ -248,7 +248,8 @@ class SteppingAgent(BaseAgent):
             timesteps = int(np.count_nonzero(step.is_real))
             self.num_timesteps += timesteps
             self._real_steps += timesteps
-            self._masked = self._masked or not step.masks[step.is_real].all()
+            if not (self._masked or step.masks is adapter.mask_reader.all_legal):
+                self._masked = not step.masks[step.is_real].all()
             self._store(step)
         for episode in step.episodes:
             seconds = time.perf_counter() - self._learn_began

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from qepi_envs.errors import ModelError
-from qepi_envs.simulation.mask_place import MOVING
+from qepi_envs.simulation.mask_place import MOVING, mask_key
 from qepi_envs.simulation.masks import Choices, MaskSources, joined
 from qepi_envs.simulation.vector import first_env
 from qepi_envs.simulation.wrappers import layers
@@ -63,13 +63,14 @@ class VectorMasks:
         return choices.widened(choices.checked(masks, len(masks)))
 
     def _in_step(self, observations: Observation, infos: list[Any]) -> np.ndarray | None:
-        if self.sources.place is None and not any(infos):
+        if self.sources.place is None and not any(map(mask_key, infos)):
             return None
         shown = self.sources.in_step(observations, infos)
         lengths = {len(mask) for mask in shown if mask is not None}
         if len(lengths) != 1:
             return None
-        return np.array([np.ones(*lengths) if mask is None else mask for mask in shown])
+        unmasked = np.ones(lengths.pop())
+        return np.array([unmasked if mask is None else mask for mask in shown])
 
     def warn_if_incomplete(self) -> None:
         """If the environment has masks that the last `read` did not return."""

@@ -120,7 +120,8 @@ class CheckedSteps(gym.Wrapper):
     """It goes beneath a `Monitor`, which would fail on a bad result before we could name it."""
 
     def reset(self, **arguments: Any) -> Any:
-        return self.env.reset(**arguments)  # with no `options` that the caller did not give
+        """The inherited one would pass `options`, which some environments do not take."""
+        return self.env.reset(**arguments)
 
     def step(self, action: Any) -> Any:
         return checked(self.env.step(action))

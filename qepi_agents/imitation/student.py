@@ -41,7 +41,7 @@ class Student:
         self._is_masked = is_masked
         self._rng = rng
         policy.set_training_mode(False)  # as when it predicts, with no dropout or batch statistics
-        is_fused = torch.__version__ >= (2, 4)  # before that, there was no such Adam on a CPU
+        is_fused = torch.__version__ >= "2.4"  # it compares as a version; older ones fuse on no CPU
         self._optimiser = torch.optim.Adam(_parameter_groups(policy), fused=is_fused)
         self._centre = self._half_range = np.zeros(0)
         if isinstance(self._space, spaces.Box):

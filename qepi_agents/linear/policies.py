@@ -232,7 +232,7 @@ def box_units(space: spaces.Box) -> tuple[np.ndarray, np.ndarray]:
     high = space.high.astype(float)
     # An integer type has no infinity, and some write it as the largest float32.
     is_wide_integer = space.low.dtype in (np.int32, np.int64)
-    infinity = float(np.iinfo(space.low.dtype).max) if is_wide_integer else 1e30
+    infinity = float(np.iinfo(space.low.dtype.name).max) if is_wide_integer else 1e30
     bounded = np.maximum(-low, high) < infinity
     half_range = np.where(bounded, high / 2 - low / 2, 1.0)
     return np.where(bounded, low + half_range, np.clip(0, low, high)), half_range

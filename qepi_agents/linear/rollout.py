@@ -31,7 +31,8 @@ class RolloutBuffer:
         is_real: np.ndarray,
     ) -> None:
         """`finals` has the final observation of each environment whose episode ended."""
-        self._finals.update({(index, len(self._steps)): row for index, row in finals.items()})
+        for index, row in finals.items():
+            self._finals[index, len(self._steps)] = row
         self._steps.append((*decision, rewards, terminated, is_real))
 
     def take(self, policy: Policy, latest: np.ndarray) -> Batch:

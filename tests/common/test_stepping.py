@@ -142,6 +142,13 @@ def test_a_mask_in_the_observation_is_followed_through_wrappers(kind):
     assert 2 in taken  # the action that is only sometimes legal
 
 
+@too_short_to_learn
+def test_a_list_of_observations_brings_its_masks():
+    agent = ApproxPI(Masked("observation"), seed=0).learn(50)
+    listed = [{"sign": [-1], "action_mask": mask} for mask in np.eye(3)]
+    assert agent.predict(listed)[0].tolist() == [0, 1, 2]
+
+
 def test_a_mask_that_cannot_be_kept_to_is_told_of():
     with pytest.warns(UserWarning, match="not legal will be taken.*VecExtractDictObs hides it"):
         Keeper(vec_env.VecExtractDictObs(dummy(boxed), "a")).learn(0)

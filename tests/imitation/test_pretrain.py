@@ -82,6 +82,14 @@ def test_no_illegal_action_is_taken_or_taught(kind, where):
     assert evaluate(model, Masked(where), 4).mean == evaluate(planner, Masked(where), 4).mean
 
 
+@pytest.mark.parametrize("where", ["info", "observation"])
+def test_an_approximate_teacher_keeps_to_masks_too(where):
+    policy = "MultiInputPolicy" if where == "observation" else "MlpPolicy"
+    agent = ApproxPI(Masked(where), seed=0).learn(600)
+    model = pretrain(PPO(policy, Masked(where), seed=0), agent, total_timesteps=90)
+    assert evaluate(model, Masked(where), 4).mean == evaluate(agent, Masked(where), 4).mean
+
+
 @pytest.mark.parametrize("kind", ["float Box", "image"])
 def test_through_vec_normalize_and_moved_channels(kind):
     def maze():

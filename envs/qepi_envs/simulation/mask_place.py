@@ -26,6 +26,8 @@ class MaskPlace(NamedTuple):
 
     def read(self, observations: Observation, count: int) -> np.ndarray:
         """A row for each of `count` observations."""
+        if self.key is not None and isinstance(observations, list):
+            return np.vstack([self.read(each, 1) for each in observations])
         part = observations if self.key is None else observations[self.key]
         if isinstance(part, tuple):
             part = np.hstack([np.reshape(each, (count, -1)) for each in part])
@@ -43,8 +45,8 @@ def find_mask(stack: Sequence[Any]) -> tuple[MaskPlace | None, str | None]:
     holder = shown[depth]
     key, own_key = _key_in(holder), _key_in(shown[holders[-1]])
     own = shown[holders[-1]][own_key]  # before any frames were stacked
-    if not all(part.shape is not None for part in leaf_spaces(own)):
-        return None, None
+    if isinstance(own, spaces.Dict) or any(part.shape is None for part in leaf_spaces(own)):
+        return None, None  # the key means something else
     names = [type(layer).__name__ for layer in stack]
     is_scaled = not SCALING.isdisjoint(names)
     is_stacked = not MOVING.isdisjoint(names[depth : holders[-1]])
