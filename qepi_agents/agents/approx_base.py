@@ -13,7 +13,7 @@ from qepi_agents.common.view import View
 from qepi_agents.linear.encoder import Encoder
 from qepi_agents.linear.model import ActorCritic
 from qepi_agents.linear.schedule import DEFAULT_TIMESTEPS, Window
-from qepi_envs.errors import is_number
+from qepi_envs.errors import check_discount
 from qepi_envs.origin import Origin
 from qepi_envs.types import Action, EnvLike, Observation
 
@@ -40,10 +40,8 @@ class ApproxAgent(SteppingAgent):
         verbose: int,
         tensorboard_log: str | None,
     ) -> None:
-        if gamma is not None and not (is_number(gamma) and 0 <= gamma < 1):
-            raise ValueError(f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}.")
         super().__init__(env, seed, verbose, tensorboard_log)
-        self._given_gamma = None if gamma is None else float(gamma)
+        self._given_gamma = None if gamma is None else check_discount(gamma)
         self._encoder = Encoder(self.observation_space)
         self._model = ActorCritic.untrained(
             self._encoder.size, self.action_space, features, self._rng
