@@ -1,6 +1,7 @@
 """`python -m benchmarks.versus_ppo`"""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,7 @@ def main(
         rivals[name] = dataclasses.replace(tuning, steps=steps)
     small = {"Acrobot-v1": 9, "CartPole-v1": 7}.get(env_id, None if env_id == CAR else 33)
     grid = run.pick(5, small, None)
-    agents = {
+    agents: dict[str, Callable[..., Result]] = {
         **{name: partial(run_planner, env_id, name, grid) for name in planners(env_id)},
         **{name: partial(run_ppo, env_id, tuning) for name, tuning in rivals.items()},
         **from_real_steps(env_id, grid, run.pick(50, 1000, Dyna.default_timesteps)),

@@ -22,4 +22,4 @@ class OwnCar(gym.Env):
 
 
 OWN_CAR = f"{__name__}:OwnCar-v0"
-gym.register("OwnCar-v0", OwnCar, max_episode_steps=200)
+gym.register("OwnCar-v0", f"{__name__}:OwnCar", max_episode_steps=200)

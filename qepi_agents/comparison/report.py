@@ -19,9 +19,9 @@ _HEADINGS = (
 )
 _HELP = {
     Access.SIMULATOR: "put a copy of the environment into states of its choice",
-    Access.PHYSICS: "planned on our batched physics, which takes no steps",
-    Access.DYNAMICS: "planned on the given dynamics, which take no steps",
-    Access.TABLE: "read the table of transitions, which takes no steps",
+    Access.PHYSICS: "planned on our batched physics, and took steps only for checks",
+    Access.DYNAMICS: "planned on the given dynamics, and took steps only for checks",
+    Access.TABLE: "read the table of transitions, and took steps only for checks",
 }
 _METHOD = (
     "Steps are calls of the environment's `step` in training. They and the seconds are medians "

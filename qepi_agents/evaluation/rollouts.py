@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, cast
@@ -225,7 +225,7 @@ def summarise(episodes: Iterable[Episode]) -> Evaluation:
 def run_episodes(
     agent: PolicyLike,
     runner: Runner,
-    seeds: range,
+    seeds: Sequence[int],
     max_steps: int | None,
     normaliser: VecEnv | None = None,
     deterministic: bool = True,
