@@ -27,7 +27,6 @@ from qepi_agents.errors import ConvergenceWarning, StoppedShort
 from qepi_agents.planning.discounted import DiscountedPlan
 from qepi_agents.planning.loop import MOST_STEPS, Steps, advance, word_shortfall
 from qepi_agents.planning.plan import Plan, Tables
-from qepi_agents.planning.predictor import Predictor
 from qepi_envs.building import LazyModel
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.findings import Finding, warn_of
@@ -431,15 +430,3 @@ def _access_to(model: LazyModel | None) -> Access:
     if not model.is_vectorised:
         return Access.SIMULATOR
     return Access.DYNAMICS if model.options.dynamics else Access.PHYSICS
-
-
-def task_of(planner: Planner) -> Task:
-    return planner._plan.task  # noqa: SLF001  # for this package alone
-
-
-def options_of(planner: Planner) -> dict[str, Any]:
-    return planner._options()  # noqa: SLF001  # for this package alone
-
-
-def predictor_of(planner: Planner) -> Predictor:
-    return planner._plan.predictor  # noqa: SLF001  # for this package alone
