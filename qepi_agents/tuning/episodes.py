@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import gymnasium as gym
 import numpy as np
 
-from qepi_agents.agents.approx_base import OWN_ENVS
 from qepi_agents.evaluation.rollouts import (
     DEFAULT_MAX_STEPS,
     Evaluation,
@@ -129,7 +128,7 @@ class Episodes:
         """
         if is_stock(self.env):
             return False
-        with suppress(ValueError):  # the first trial names any fault
+        with suppress(Exception):  # the first trial names any fault
             actions, _ = choose_actions(self.env, Options())
             with Simulator.open(self.env, actions, self._seed, may_remake=False) as simulator:
                 rewards = set()
@@ -152,7 +151,7 @@ class Episodes:
             return repr(self._id)
         if candidate.n_envs == 1 or not self._can_copy:
             return "env"
-        copies = f"[lambda: copy.deepcopy(env)] * {OWN_ENVS}"
+        copies = f"[lambda: copy.deepcopy(env)] * {candidate.n_envs}"
         return f"gym.vector.SyncVectorEnv({copies}, autoreset_mode='SameStep')"
 
     def _play(

@@ -25,6 +25,7 @@ def report(env: EnvLike, trials: Trials, stop: Stop) -> Tuning:
         )
     episodes = trials.episodes
     candidate = best.candidate
+    accounts = trials.accounts()
     with holding_back_messages(), counting(trials.budget.counter):
         fresh, errors = episodes.run_fresh(best.agent)
         if not candidate.is_planner:
@@ -41,7 +42,7 @@ def report(env: EnvLike, trials: Trials, stop: Stop) -> Tuning:
         build=AgentMaker(candidate.algo, dict(candidate.options)),
         code=candidate.code(episodes.written(candidate), on_grid),
         evaluation=evaluation,
-        trials=trials.records,
+        trials=accounts,
         settled=stop.is_settled,
         reason=stop.value + ", and the predicted return matches the real one" * stop.is_settled,
         _winner=trials.records.index(best.trial),

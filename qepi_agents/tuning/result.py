@@ -62,11 +62,10 @@ class Tuning:
 
     def _conclusion(self) -> Iterator[str]:
         shared = {len(each.evaluation.returns) for each in self.trials if each.evaluation}
-        span = " to ".join(map(str, sorted({min(shared), max(shared)})))
-        fewer = f" The budget had no room for {self._n_episodes}." * (
-            min(shared) < self._n_episodes
-        )
-        yield f"Each +- is a 95% interval. The trials ran the same {span} episodes.{fewer}"
+        least, most = min(shared), max(shared)
+        which = f"the same {most}" if least == most else f"the first {least} to {most} of the same"
+        fewer = f" The budget had no room for {self._n_episodes}." * (least < self._n_episodes)
+        yield f"Each +- is a 95% interval. The trials ran {which} episodes.{fewer}"
         if self._cut:
             yield f"For want of a time limit, episodes were cut after {self._cut:,} steps."
 
@@ -117,4 +116,5 @@ def _with_margin(evaluation: Evaluation) -> str:
 
 def _rounded(value: float, digits: int) -> str:
     """To so many digits, but with no exponent in a return of thousands."""
-    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    is_whole = min(10**digits, 1000) <= round(abs(value), 0) < 1e12
+    return f"{value:,.0f}" if is_whole else f"{value:.{digits}g}"

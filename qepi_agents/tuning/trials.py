@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from qepi_agents.agents.planner import solve
@@ -86,6 +87,12 @@ class Trials:
         if needed:
             why = f"Its next {needed:,} steps were beyond its share of the budget."
         self._record(candidate, states=None, error=why)
+
+    def accounts(self) -> list[Trial]:
+        """The records. The last bears any steps since, such as for a move that proved too dear."""
+        *earlier, last = self.records
+        steps = self.budget.counter.steps - sum(each.steps for each in earlier)
+        return [*earlier, replace(last, steps=steps)]
 
     def _plan(self, candidate: Candidate, task: Task | None) -> BaseAgent:
         if task is None:

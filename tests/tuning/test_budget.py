@@ -187,7 +187,7 @@ def test_episodes_that_grow_long_are_fewer(monkeypatch):
     monkeypatch.setattr(search, "_LEAST_FIRST_TIMESTEPS", 0)
     result = tune(gym.wrappers.TimeLimit(Lasting(), 400), ApproxPI, budget=8000, gamma=0.9)
     assert [len(trial.evaluation.returns) for trial in result.trials] == [100, 2]
-    assert "the same 2 to 100 episodes. The budget had no room for 100" in " ".join(
+    assert "the first 2 to 100 of the same episodes. The budget had no room for 100" in " ".join(
         str(result).split()
     )
     assert result.evaluation.mean == 400
