@@ -18,7 +18,6 @@ from qepi_envs.bellman.gain import best_gain
 from qepi_envs.errors import warn_of_model
 from qepi_envs.learned.env import LearnedEnv
 from qepi_envs.mdp.discretizer import GridDiscretizer, IndexDiscretizer
-from qepi_envs.mdp.env import MDPEnv
 from qepi_envs.mdp.observations import is_float_box
 from qepi_envs.simulation.simulator import Simulator
 from qepi_envs.simulation.vector import find_normaliser
@@ -89,12 +88,12 @@ def _provenance(plan: Plan, env: gym.Env | None) -> tuple[bool, str]:
     """Whether the model is the environment itself, and a sentence on it."""
     model, discretizer = plan.model.get(), plan.discretizer
     opening = "These figures are exact for"
-    if env is not None and isinstance(env.unwrapped, MDPEnv):
+    if plan.task.single is None and not isinstance(discretizer, GridDiscretizer):
         return True, f"{opening} the MDP as it was given."
     if env is not None and isinstance(env.unwrapped, LearnedEnv):
         return False, f"{opening} a model of the learned environment, and not for the real one."
     if isinstance(discretizer, GridDiscretizer):
-        return False, f"{opening} the model on a {discretizer.grid} grid, an approximation."
+        return False, f"{opening} a model on a grid of {discretizer.grid} vertices."
     if not isinstance(discretizer, IndexDiscretizer):
         return not plan.model.findings, f"{opening} the table of transitions."
     if model.noisy:

@@ -16,11 +16,11 @@ _RESETS = 1000
 def default_start(plan: Plan, env: gym.Env | None) -> tuple[np.ndarray, str]:
     """The distribution, and a sentence on it unless it is exactly the environment's."""
     discretizer, weights = plan.discretizer, plan.store.start_weights()
-    if env is None:
-        return weights / weights.sum(), "With no environment, episodes start in any state alike."
-    declared = getattr(env.unwrapped, "initial_state_distrib", None)
+    declared: Any = getattr(getattr(env, "unwrapped", None), "initial_state_distrib", None)
     if isinstance(discretizer, IndexDiscretizer):  # enumeration counted its resets
         resets = int(weights.sum())
+    elif env is None:
+        return weights / weights.sum(), "With no environment, episodes start in any state alike."
     elif np.shape(declared) == weights.shape and discretizer.observation_shape == ():
         return np.divide(declared, np.sum(declared), dtype=float), ""
     else:

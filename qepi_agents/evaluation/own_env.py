@@ -13,6 +13,7 @@ from qepi_envs.errors import brief
 from qepi_envs.finite import mdp_of
 from qepi_envs.learned.env import LearnedEnv
 from qepi_envs.mdp.env import MDPEnv
+from qepi_envs.simulation.copying import CopyError, private_env
 from qepi_envs.simulation.runner import Episode
 from qepi_envs.simulation.simulator import STEPS_WITHOUT_LIMIT
 from qepi_envs.simulation.wrappers import time_limit
@@ -37,9 +38,14 @@ def require_plan(planner: Any, tool: str) -> Plan:
 
 
 def own_env(task: Task) -> gym.Env | None:
-    """The one that was modelled, the bare MDP, or the one that a file names. Step only a copy."""
+    """One to copy: the one that was modelled, the bare MDP, or the one that a file names."""
+    if task.single is not None:
+        with suppress(CopyError):  # a model from dynamics= needs no copy
+            private_env(task.single)
+            return task.single
+        return None
     if task.env is not None:
-        return single_env(task.env) if task.single is None else task.single
+        return single_env(task.env)
     with suppress(TypeError, ValueError):  # an MDP on a grid has none, and a file may name none
         return task.origin.remake() if task.model is None else single_env(mdp_of(task.model))
     return None

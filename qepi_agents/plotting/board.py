@@ -6,8 +6,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import CliffWalkingEnv, FrozenLakeEnv
 
+from qepi_agents.planning.plan import Plan
 from qepi_agents.plotting.figures import ORANGE, RED, new_figure
 from qepi_agents.plotting.marks import REAL_STEPS, Marks, draw_rings
+from qepi_envs.mdp.discretizer import UNSEEN
 from qepi_envs.simulation.wrappers import active_layers
 
 _LEFT, _DOWN, _RIGHT, _UP = (-1, 0), (0, 1), (1, 0), (0, -1)
@@ -35,12 +37,23 @@ def board_of(env: gym.Env | None) -> Board | None:
     return None
 
 
-def plot_board(board: Board, values: np.ndarray, choices: np.ndarray, marks: Marks) -> Any:
+def plot_board(board: Board, plan: Plan, marks: Marks) -> Any:
+    values, choices = by_cell(board, plan)
     figure, panel = draw_board(board, values, "value", cmap="viridis")
     draw_board_marks(panel, board, marks)
-    cells = np.flatnonzero(board.walkable)
+    is_known = ~np.isnan(values)
+    cells = np.flatnonzero(board.walkable.ravel() & is_known)
     draw_arrows(panel, board, cells, choices[cells], color="white", pivot="middle")
+    if not is_known[board.walkable.ravel()].all():
+        panel.set_xlabel(f"{panel.get_xlabel()}\nCells that never occurred are dark too.")
     return figure
+
+
+def by_cell(board: Board, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """The values, which are NaN in a cell that is no state, and the best action numbers."""
+    discretizer = plan.discretizer
+    states = discretizer.locate(discretizer.stack(range(board.letters.size)))[0][:, 0]
+    return np.where(states == UNSEEN, np.nan, plan.values[states]), plan.greedy_actions()[states]
 
 
 def draw_board_marks(panel: Any, board: Board, marks: Marks) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from qepi_agents.evaluation.naming import name_action
 from qepi_agents.evaluation.result import Mistake, Regret, figure
 from qepi_agents.planning.plan import Plan
-from qepi_agents.plotting.board import Board, draw_arrows, draw_board
+from qepi_agents.plotting.board import Board, by_cell, draw_arrows, draw_board
 from qepi_agents.plotting.chart import Chart
 from qepi_agents.plotting.figures import BLUE, RED, new_figure
 from qepi_agents.plotting.line import draw_line_policy
@@ -62,8 +62,9 @@ class Losses:
 
 def plot_losses(losses: Losses, surface: Plane | Board | None, planner: str) -> Any:
     """With no `surface`, the grid has one axis."""
+    notes: list[str] = []
     if isinstance(surface, Board):
-        picture, notes = _on_board(losses, surface), []
+        picture = _on_board(losses, surface)
     else:
         picture, notes = _on_line(losses) if surface is None else _on_plane(losses, surface)
     result = losses.result
@@ -105,7 +106,8 @@ def _on_plane(losses: Losses, plane: Plane) -> tuple[Any, list[str]]:
         notes.append(f"Steps are projected. The planner's actions are those at {held}.")
     x = np.clip(x, *limits[0])
     y = np.clip(y, *limits[1])
-    sums, xs, ys = np.histogram2d(x, y, _BINS, limits, weights=losses.shares)
+    bins = np.minimum(plane.values.shape, _BINS)
+    sums, xs, ys = np.histogram2d(x, y, bins, limits, weights=losses.shares)
     shown = np.ma.masked_array(sums, sums <= sums.max() / 50).T
     mesh = where.pcolormesh(xs, ys, shown, cmap="Reds", vmin=0, vmax=sums.max() or 1, alpha=0.9)
     picture.colorbar(mesh, ax=where, label=_SHADE)
@@ -165,7 +167,7 @@ def _on_board(losses: Losses, board: Board) -> Any:
     picture, panel = draw_board(board, sums, _SHADE, cmap="Reds", vmin=0, vmax=sums.max() or 1)
     fine = np.setdiff1d(np.flatnonzero(board.walkable), cells)
     faint = {"color": "0.75", "edgecolor": "none", "pivot": "middle", "scale": 2.6, "width": 0.05}
-    draw_arrows(panel, board, fine, losses.plan.greedy_actions()[fine], **faint)
+    draw_arrows(panel, board, fine, by_cell(board, losses.plan)[1][fine], **faint)
     wrong, worst = np.unique(cells, return_index=True)
     better = np.array([losses.mistakes[each].better for each in worst], int)
     draw_arrows(panel, board, wrong, better, color=BLUE, edgecolor="white", scale=2.2)

@@ -11,7 +11,7 @@ from qepi_agents.common.view import plan_of
 from qepi_agents.errors import import_extra
 from qepi_agents.evaluation.naming import action_names
 from qepi_agents.planning.plan import Plan
-from qepi_agents.plotting.chart import Chart, Lattice, chart_of
+from qepi_agents.plotting.chart import Chart, Index, Lattice, chart_of
 from qepi_agents.plotting.figures import BLUE, GREY, ORANGE, RED, new_figure
 from qepi_agents.plotting.marks import REAL_STEPS, Marks, draw_rings
 from qepi_envs.mdp.grid import Grid
@@ -28,7 +28,7 @@ class Section(NamedTuple):
     """The two axes that are drawn, and where the others are held."""
 
     axes: tuple[int, int]
-    index: list[Any]  # see `Index`
+    slices: Index
     point: np.ndarray  # with 0 for the axes that are drawn
     note: str
 
@@ -77,7 +77,7 @@ class Plane:
 
     @classmethod
     def through(cls, plan: Plan, chart: Chart, section: Section) -> "Plane":
-        values, choices = chart.tables(plan, section.index)
+        values, choices = chart.tables(plan, section.slices)
         if section.axes[0] > section.axes[1]:
             values, choices = values.T, choices.T
         return cls(chart, chart.grid, section, values, choices)

@@ -6,6 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from qepi_agents.common.view import view_of
 from qepi_agents.evaluation import rollouts
@@ -65,7 +66,7 @@ def plot(
         plan.values  # noqa: B018  # fails if it has learned nothing
         task = plan.task
     single = own_env(task) if env is None else rollouts.single_env(env)
-    surface = _surface(task, single, policy)
+    surface = _surface(agent, task, single, policy)
     if isinstance(agent, DecisionTree) and isinstance(surface, Chart):
         surface = surface.renamed(agent.names)
     scene = _Scene(agent, task, single, surface, axes, at or {}, seed)
@@ -79,11 +80,14 @@ def plot(
     return figure
 
 
-def _surface(task: Task, env: gym.Env | None, policy: PolicyLike | None) -> Chart | Board:
+def _surface(
+    agent: Any, task: Task, env: gym.Env | None, policy: PolicyLike | None
+) -> Chart | Board:
     if chart := chart_of(task):
         return chart
-    board = board_of(env)
-    if board is not None and (board.letters.size,) == task.discretizer.shape:
+    # A learned environment has no map, but the real one's can be read with no step.
+    board = board_of(env) or board_of(own_env(Task(task.discretizer, view_of(agent).origin)))
+    if board is not None and task.discretizer.observation_space == Discrete(board.letters.size):
         return board
     instead = "read its values and greedy_actions" if policy is None else "print its regret"
     raise ValueError(
@@ -108,7 +112,7 @@ class _Scene:
         episodes, surface = self._episodes(), self.surface
         marks, section = self._marks(episodes), self._section(episodes)
         if isinstance(surface, Board):
-            figure = plot_board(surface, plan.values, plan.greedy_actions(), marks)
+            figure = plot_board(surface, plan, marks)
         elif section is None:
             figure = plot_line(plan, surface, marks)
         else:
@@ -126,8 +130,8 @@ class _Scene:
             figure = regions.regions_on_line(tree.root, surface, marks)
         else:
             figure = regions.regions_on_plane(tree.root, surface, section, marks)
-        title = self._heading(f"A tree of {tree.n_leaves} leaves", episodes, section)
-        figure.suptitle(title)
+        title = f"A {tree.n_leaves}-leaf tree" + " before masks" * view_of(tree).needs_masks
+        figure.suptitle(self._heading(title, episodes, section))
         return figure
 
     def of_losses(self, plan: Plan, policy: Any, offered: VecEnv | None) -> Any:

@@ -12,6 +12,7 @@ from qepi_envs.compiling import kernel
 _MOST_PAIRED = 10  # numbers in an observation. With more, a condition reads only one
 _SLOPES = (1 / 6, 1 / 3, 1 / 1.7, 1, 1.7, 3, 6)  # in standard deviations
 _INTEGER_SLOPES = tuple(map(Fraction, ("1/3", "1/2", "2/3", "1", "3/2", "2", "3")))
+_MOST_ACTIONS = 16
 _EVEN_STEPS = 96
 _QUANTILES = 48
 _FINEST = 2000  # steps in the range of a sum
@@ -42,6 +43,10 @@ class Conditions:
 
     def best_split(self, bins: np.ndarray, losses: np.ndarray) -> tuple[float, Condition]:
         """The condition whose two sides most want different actions, and what it gains."""
+        if losses.shape[1] > _MOST_ACTIONS:  # weigh only those that are most often the best
+            wins = np.bincount(losses.argmin(axis=1), minlength=losses.shape[1])
+            wins[losses.sum(axis=0).argmin()] = len(losses)
+            losses = losses[:, np.argsort(-wins, kind="stable")[:_MOST_ACTIONS]]
         below = self._sums_below(bins, losses)
         total = below[0, -1]
         gains = _soft_minimum(total) - _soft_minimum(below) - _soft_minimum(total - below)

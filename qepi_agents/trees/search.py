@@ -42,6 +42,7 @@ class TreeSearch:
         self._seeds = list(range(first, first + int(count)))
         (played,) = player([None], self._seeds)
         self._of_planner = played.returns
+        self._at_stake = played.at_stake
         self._slack = _AS_GOOD * played.at_stake
         self._conditions = Conditions(played.numbers[self._some(played.numbers, _KEPT)].T)
         self._examples = self._examples_from(played, _FROM_PLANNER)
@@ -49,7 +50,6 @@ class TreeSearch:
         self._losses: dict[Node, float] = {}  # in a tree's mean episode, by the action values
         self._from_leader = itertools.cycle([True, True, False])  # or else grown from nothing
         self._best = fit(None, self._examples, self._conditions, 1)
-        self._best_mean = -math.inf
         self._best_mean = self._mean(self._best)
         self.next_size = 2
 
@@ -66,14 +66,24 @@ class TreeSearch:
                 self.next_size = sys.maxsize
         return self._best
 
+    @property
+    def shortfall(self) -> float:
+        """That of the best tree so far, in the episodes that chose it, as a share of the stake."""
+        return (self._of_planner.mean() - self._best_mean) / (self._at_stake or 1)
+
     def _leader_of_size(self, size: int) -> Node:
         effort, leader = self._player.effort, self._best
-        factor = min(size, 8) if size.bit_count() == 1 else 1  # most goes to the usual limits
-        for _ in range(factor * effort.rounds):
+        factor = size if size in (2, 4, 8) else 1  # most goes to the usual limits
+        for number in range(factor * effort.rounds):
             trees = [self._fit(leader, size) for _ in range(effort.fitted)]
+            if effort.nudged and number == 0 and factor > 1:
+                # A smaller tree that nudges have polished would beat every new one, and stay.
+                self._run(trees, self._seeds)
+                leader = max(trees, key=self._mean)
+                continue
             trees += [nudge(leader, self._conditions, self._rng) for _ in range(effort.nudged)]
             if effort.heats == 1:
-                self._run(trees, self._seeds)
+                self._run(trees, self._seeds, min(self._best_mean, self._mean(leader)))
             for tree in trees:
                 if self._wins(tree, leader):
                     leader = tree
@@ -107,13 +117,13 @@ class TreeSearch:
         self._run([tree], seeds)
         return np.array([self._returns[tree][seed] for seed in seeds])
 
-    def _run(self, trees: list[Node], seeds: list[int]) -> None:
+    def _run(self, trees: list[Node], seeds: list[int], floor: float = -math.inf) -> None:
         """Find their returns, unless those are known. A tree's first episodes add examples."""
         trees = [tree for tree in dict.fromkeys(trees) if {*seeds} - self._returns[tree].keys()]
         seeds = [seed for seed in seeds if any(seed not in self._returns[tree] for tree in trees)]
         if not trees:
             return
-        all_played = self._player(trees, seeds, self._best_mean)
+        all_played = self._player(trees, seeds, floor)
         for number, (tree, played) in enumerate(zip(trees, all_played, strict=True)):
             if number < self._player.effort.fitted and not self._returns[tree]:
                 kept = self._examples[self._some(self._examples, _KEPT)]

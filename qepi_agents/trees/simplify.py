@@ -46,7 +46,7 @@ def simplify(
 
     Args:
         planner: A VI, SoftVI, PI or QEPI agent that has learned, or a Dyna that plans with one.
-        env: Where to run the episodes, as for `evaluate`. They take some 100,000 steps. By default,
+        env: Where to run the episodes, as for `evaluate`. They take over 100,000 steps. By default,
             a copy of the planner's environment, which for a Dyna is the learned one.
         max_leaves: The most rules. It uses fewer if they do as well.
         names: One for each number in an observation. A Dict's come by sorted key.
@@ -119,7 +119,9 @@ def _opened(plan: Plan, env: EnvLike | None) -> Iterator[tuple[Runner, int]]:
         with Simulator.open(own, actions) as simulator:
             yield simulator, episode_cap(plan, own)
     else:
-        raise ValueError("Episodes choose the tree, and this planner has no environment. Pass env.")
+        raise ValueError(
+            "Episodes choose the tree, and this planner has no environment to copy. Pass env."
+        )
 
 
 def _rounded_actions(discretizer: Discretizer) -> np.ndarray:
@@ -151,7 +153,9 @@ def _advice(
     tried = {search.best(max_leaves)}
     while (size := search.next_size) <= most:
         root = search.best(size)
-        if root not in tried and not _falls_short(episodes := play(root), of_planner):
+        if root in tried or search.shortfall > 1.5 * _SHORTFALL:  # spare the fresh episodes
+            continue
+        if not _falls_short(episodes := play(root), of_planner):
             earned = figure(returns_of(episodes).mean())
             return f"{size} leaves would do: with max_leaves={size} it earns {earned}."
         tried.add(root)

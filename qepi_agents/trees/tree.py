@@ -11,7 +11,7 @@ from qepi_agents.common.view import View, Viewable
 from qepi_agents.evaluation.result import figure
 from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_agents.trees.nodes import Node, count_leaves, leaf_for
-from qepi_agents.trees.writing import LANGUAGES, Rules, Writer
+from qepi_agents.trees.writing import LANGUAGES, RulesWriter, TreeWriter
 from qepi_envs.errors import brief
 from qepi_envs.mdp.discretizer import not_finite
 from qepi_envs.mdp.observations import flatten_batch
@@ -132,10 +132,10 @@ class DecisionTree(TreePolicy):
     def __repr__(self) -> str:
         tree, planner = self.evaluation, self.planner_evaluation
         return (
-            f"{self._written(Rules)}\n\n"
+            f"{self._written(RulesWriter)}\n\n"
             f"Mean return {figure(tree.mean)}, against the planner's {figure(planner.mean)}, in "
             f"{len(tree.returns)} fresh episodes of {self.measured_on}."
         )
 
-    def _written(self, writer: type[Writer]) -> str:
+    def _written(self, writer: type[TreeWriter]) -> str:
         return writer(self.task, self.names, self._has_masks).write(self.root)

@@ -18,7 +18,7 @@ Lines = Iterator[str]
 
 
 @dataclass(frozen=True)
-class Writer(ABC):
+class TreeWriter(ABC):
     task: Task
     names: Sequence[str]
     has_masks: bool
@@ -71,7 +71,7 @@ class Writer(ABC):
         return f"{text} {'<=' if holds else '>'} {_literal(condition.threshold)}"
 
 
-class Rules(Writer):
+class RulesWriter(TreeWriter):
     def _whole(self, tree: Node) -> Lines:
         yield from self._branches(tree)
         if self.has_masks:
@@ -91,7 +91,7 @@ class Rules(Writer):
         return f"action {_nested(action.ravel()[0] if action.size == 1 else action)}"
 
 
-class _Code(Writer):
+class _CodeWriter(TreeWriter):
     def _name(self, column: int) -> str:
         """With its prefix, no name is a keyword, a macro or another's."""
         words = re.findall(r"[A-Za-z0-9]+", self.names[column])
@@ -113,7 +113,7 @@ class _Code(Writer):
     def _if_allowed(self, number: int) -> Lines: ...
 
 
-class Python(_Code):
+class PythonWriter(_CodeWriter):
     def _whole(self, tree: Node) -> Lines:
         yield f"def policy(observation{', action_masks=None' * self.has_masks}):"
         places = places_of(self.task.discretizer.observation_space)
@@ -133,7 +133,7 @@ class Python(_Code):
         yield from _indented(self._take(number))
 
 
-class C(_Code):
+class CWriter(_CodeWriter):
     _heads = ("if ({}) {{", "}} else if ({}) {{", "} else {")
     _closing = ("}",)
 
@@ -169,7 +169,7 @@ class C(_Code):
         yield "}"
 
 
-LANGUAGES: dict[str, type[Writer]] = {"python": Python, "c": C}
+LANGUAGES: dict[str, type[TreeWriter]] = {"python": PythonWriter, "c": CWriter}
 
 
 def _indented(lines: Lines) -> Lines:
@@ -191,7 +191,7 @@ def _literal(number: float | np.generic) -> str:
 
 
 def _nested(action: np.ndarray) -> str:
-    return f"[{', '.join(map(_nested, action))}]" if action.ndim else _literal(action[()])
+    return f"[{', '.join(map(_nested, action))}]" if action.ndim else _literal(action.ravel()[0])
 
 
 def _subscripts(place: Place) -> str:

@@ -119,6 +119,7 @@ def test_a_policy_with_a_memory_or_with_chance_is_refused():
             analyze(rule, VI(CLIFF))
 
 
+@pytest.mark.slow
 def test_a_continuous_action_is_a_mixture_of_levels():
     env = Slider()
     env.action_space = spaces.Box(0, 2, (1,))
@@ -165,7 +166,7 @@ def test_a_grid_is_near_the_real_episodes():
     result = analyze(lambda observation: 2 * (observation[1] > 0), VI(env, grid=200))
     assert result.episode_return == pytest.approx(result.evaluation.mean, rel=0.05)
     assert result.visits.shape == (200, 200)
-    assert "200x200 grid" in str(result)
+    assert "grid of 200x200" in str(result)
     assert not hasattr(env.unwrapped, "state")
 
 

@@ -110,12 +110,14 @@ def long_way_round(n):
     return VI(FiniteMDP.from_arrays([sparse.eye_array(n), onward], rewards))
 
 
+@pytest.mark.slow
 def test_a_reward_that_lies_far_beyond_the_planners_discount():
     assert analyze(lambda state: 0, long_way_round(600)).best_reward_per_step == pytest.approx(
         2, rel=1e-3
     )
 
 
+@pytest.mark.slow
 def test_a_loose_bound_is_still_true_and_says_so(monkeypatch):
     monkeypatch.setattr(gain, "_DISCOUNTS", ())
     with pytest.warns(ModelWarning, match="may not be within 0.1%"):

@@ -165,3 +165,8 @@ def test_a_dyna_shows_its_real_steps():
     np.testing.assert_allclose(dots.get_ydata(), agent.transitions["observations"][:, 2], atol=1e-5)
     assert "Dyna, 9x9 grid, on the learned environment" in figure.get_suptitle()
     assert "on Pendulum-v1" in plot(agent, "Pendulum-v1").get_suptitle()
+
+
+def test_a_dyna_on_a_map_counts_its_real_steps():
+    panel = plot(Dyna(gym.make("CliffWalking-v1", max_episode_steps=20), seed=0).learn(200)).axes[0]
+    assert sum(int(text.get_text()) for text in panel.texts if text.get_text().isdigit()) == 200

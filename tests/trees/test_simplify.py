@@ -1,16 +1,24 @@
 import io
+import json
 import pickle
 import re
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from gymnasium import spaces
 
+from benchmarks import trees
 from qepi_agents import VI, ApproxPI, Dyna, analyze, compare, evaluate, regret, simplify
 from qepi_agents.cli import main
+from qepi_agents.common.view import plan_of
 from qepi_agents.trees import playing
+from qepi_agents.trees.nodes import Condition, Leaf, Split
+from qepi_agents.trees.tree import TreePolicy
 from qepi_envs import FiniteMDP
+from qepi_envs.classic_control import find_builtin
+from qepi_envs.simulation.runner import Runner
 from tests.mazes import KINDS, Maze
 from tests.oracles import CAR
 from tests.toy_envs import Rule, Slider
@@ -59,8 +67,8 @@ def test_more_leaves_are_never_worse_on_the_episodes_that_chose(monkeypatch):
         return play(self, roots, seeds, *floor)
 
     monkeypatch.setattr(playing.Player, "__call__", spy)
-    trees = [simplify(planner, max_leaves=n) for n in (1, 2, 3, 5, 6)]
-    means = [evaluate(tree, env, len(chose), min(chose)).mean for tree in trees]
+    found = [simplify(planner, max_leaves=n) for n in (1, 2, 3, 5, 6)]
+    means = [evaluate(tree, env, len(chose), min(chose)).mean for tree in found]
     assert means == sorted(means)
     assert means[0] < means[-1]
     assert min(chose) >= 100
@@ -83,12 +91,6 @@ def test_mountain_car_and_every_tool():
 
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1", "Acrobot-v1", "CartPole-v1"])
 def test_vectorised_episodes_are_the_real_ones(env_id):
-    from qepi_agents.common.view import plan_of
-    from qepi_agents.trees.nodes import Condition, Leaf, Split
-    from qepi_agents.trees.tree import TreePolicy
-    from qepi_envs.classic_control import find_builtin
-    from qepi_envs.simulation.runner import Runner
-
     env = gym.make(env_id)
     plan = plan_of(VI(env, grid=3))
     roots = [Split(Condition(((1, 1.0),), 0.0), Leaf((0,)), Leaf((1,))), Leaf((1,))]
@@ -112,6 +114,17 @@ def test_it_keeps_to_the_actions_that_a_bare_mdp_has():
         tree.predict(0, action_masks=[0, 0, 0])
 
 
+def test_many_actions_of_several_parts():
+    def pay(env, state, action):
+        return state, -float(np.abs(action - [state, 4 - state]).sum()), True, False
+
+    seen, done = spaces.Discrete(3), spaces.MultiDiscrete([5, 5])
+    tree = simplify(VI(Rule(pay, seen, done, lambda env: env.np_random.integers(3))).learn())
+    assert tree.predict([0, 1, 2])[0].tolist() == [[0, 4], [1, 3], [2, 2]]
+    assert "action [1, 3]" in str(tree)
+
+
+@pytest.mark.slow
 def test_a_horizon_and_a_tuple():
     env = gym.wrappers.TimeLimit(Maze(*KINDS["Tuple"]), 16)
     tree = simplify(VI(env, gamma=1).learn(), names=["row", "column"])
@@ -189,3 +202,13 @@ def test_bad_input():
             tree.predict(observation)
     with pytest.raises(ValueError, match="language"):
         tree.source("rust")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_benchmark(tmp_path):
+    options = ["--env", "CartPole-v1", "--tiny", "--workers", "0", "--out", str(tmp_path)]
+    assert CliRunner().invoke(trees.main, options, catch_exceptions=False).exit_code == 0
+    (row,) = json.loads((tmp_path / "trees.json").read_text())["summary"]
+    assert row["tree"] > 100
+    assert row["leaves"] <= 4

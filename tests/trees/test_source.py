@@ -11,7 +11,7 @@ from gymnasium import spaces
 
 from qepi_agents.trees.nodes import Condition, Leaf, Split
 from qepi_agents.trees.tree import DecisionTree
-from qepi_agents.trees.writing import Rules
+from qepi_agents.trees.writing import RulesWriter
 from qepi_envs.mdp.actions import list_actions
 from qepi_envs.mdp.discretizer import IndexDiscretizer
 from qepi_envs.mdp.observations import flatten
@@ -107,5 +107,5 @@ def test_c(case, has_masks, depth, tmp_path):
 
 def test_a_name_cannot_add_a_line_to_the_rules():
     tree = random_tree("Box", False)
-    lines = tree._written(Rules).splitlines()
+    lines = tree._written(RulesWriter).splitlines()
     assert all(line.split()[0] in ("if", "elif", "else:", "action") for line in lines)
