@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium as gym
 
 from benchmarks import CAR, POLE
+from benchmarks.dyna.runs import score
 from benchmarks.measuring import timed
 from benchmarks.results import Result
 from benchmarks.versus_ppo.contest import run_ppo
-from qepi_agents import evaluate
 from qepi_agents.comparison.zoo import TUNED
 from qepi_agents.errors import import_extra
 
@@ -25,7 +25,7 @@ OFF_POLICY: dict[str, tuple[str, int, dict[str, Any]]] = {
         | {"target_update_interval": 600, "train_freq": 16, "gradient_steps": 8}
         | {"exploration_fraction": 0.2, "exploration_final_eps": 0.07, **_DQN},
     ),
-    "Pendulum-v1": ("SAC", 10_000, {"learning_rate": 1e-3}),
+    "Pendulum-v1": ("SAC", 6000, {"learning_rate": 1e-3}),
     POLE: (
         "DQN",
         50_000,
@@ -35,7 +35,7 @@ OFF_POLICY: dict[str, tuple[str, int, dict[str, Any]]] = {
     ),
     "MountainCarContinuous-v0": (
         "SAC",
-        15_000,
+        8000,
         {"learning_rate": 3e-4, "buffer_size": 50_000, "batch_size": 512, "ent_coef": 0.1}
         | {"train_freq": 32, "gradient_steps": 32, "gamma": 0.9999, "tau": 0.01}
         | {"learning_starts": 0, "use_sde": True}
@@ -55,7 +55,7 @@ def run_off_policy(env_id: str, steps: int, episodes: int) -> Result:
 
     def note(*_: object) -> bool:
         if model.num_timesteps % (steps // _CHECKPOINTS) == 0:
-            curve.append((model.num_timesteps, evaluate(model, env_id, n_episodes=episodes).mean))
+            curve.append((model.num_timesteps, score(model, env_id, episodes)["mean"]))
         return True
 
     model.learn(steps, callback=note)

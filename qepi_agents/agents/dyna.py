@@ -15,7 +15,7 @@ from qepi_agents.common.adapter import VectorStep
 from qepi_agents.common.base import BaseAgent, Record, saved_form
 from qepi_agents.common.stepping import SteppingAgent
 from qepi_agents.common.view import View, view_of
-from qepi_envs.errors import is_number
+from qepi_envs.errors import check_discount
 from qepi_envs.learned.env import LearnedEnv, fit_of
 from qepi_envs.learned.fit import Fit
 from qepi_envs.learned.log import Log
@@ -79,12 +79,11 @@ class Dyna(SteppingAgent):
         **unsupported: Never,
     ) -> None:
         env = self._env_among(policy_or_env, env, unsupported)
-        if gamma is not None and not (is_number(gamma) and 0 <= gamma < 1):
-            raise ValueError(f"gamma, the discount, must be at least 0 and below 1, got {gamma!r}.")
+        gamma = None if gamma is None else check_discount(gamma)
         super().__init__(env, seed, verbose, tensorboard_log)
         self._spaces = self.observation_space, self.action_space
         check_spaces(*self._spaces)
-        self._planning = Planning(planner, None if gamma is None else float(gamma), *self._spaces)
+        self._planning = Planning(planner, gamma, *self._spaces)
         given = None if transitions is None else read_log(transitions, *self._spaces)
         self._experience = Experience(*self._spaces, given)
         self._explorer = Explorer(self.action_space)
@@ -105,7 +104,7 @@ class Dyna(SteppingAgent):
             length = _RANDOM_STEPS - known
         else:
             draft = self._draft or self._plan_draft()
-            growth = self._planning.pace(draft).growth
+            growth = self._planning.cadence(draft).growth
             length = max(_LEAST_ROLLOUT, min(int(growth * known), self._total // 4))
         left = self._total - self._timesteps_so_far
         self._rollout_began = known
@@ -141,7 +140,7 @@ class Dyna(SteppingAgent):
     def _stance(self, fit: Fit) -> Stance:
         """Seek the unknown, then trust the model to the test, and then keep to what is known."""
         done = self._timesteps_so_far / self._total
-        if not fit.log.has_signal or done < self._planning.pace(fit).exploring:
+        if not fit.log.has_signal or done < self._planning.cadence(fit).exploring:
             return Stance.OPTIMISTIC
         return Stance.NEUTRAL if done < _NEUTRAL_UNTIL else Stance.PESSIMISTIC
 

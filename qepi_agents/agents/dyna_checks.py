@@ -8,7 +8,7 @@ import numpy as np
 from qepi_agents.agents.dyna_planning import policy_of
 from qepi_agents.common.base import BaseAgent
 from qepi_envs.diagnostics.findings import warn_of
-from qepi_envs.learned.checks import BatchPolicy, check_coverage, check_fit, imagine
+from qepi_envs.learned.checks import BatchPolicy, check_fit, check_plan, imagine
 from qepi_envs.learned.fit import Fit
 from qepi_envs.learned.log import Log
 from qepi_envs.learned.model import Stance
@@ -54,7 +54,7 @@ def shortfall(fit: Fit, agent: BaseAgent, disappointing: Log | None) -> str | No
 
 def warn_of_log(fit: Fit, agent: BaseAgent) -> None:
     """For a plan that no real step has tested."""
-    warn_of([*check_fit(fit), *check_coverage(fit, policy_of(agent), fit.log.time_limit)])
+    warn_of([*check_fit(fit), *check_plan(fit, policy_of(agent), fit.log.time_limit)])
 
 
 def _measure(fit: Fit, policy: BatchPolicy, real: Log) -> _Gap:

@@ -20,9 +20,9 @@ from qepi_agents.agents.vi import VI
 from qepi_agents.common.base import BaseAgent, from_saved
 from qepi_agents.common.stepping import learn_quietly
 from qepi_agents.common.view import plan_of
-from qepi_agents.dwave.search import paid_category, reachable, samplers_among
 from qepi_agents.errors import ConvergenceWarning, SamplerError
-from qepi_agents.samplers.choice import CLOUD, UNSAVED, SamplerChoice
+from qepi_agents.linear.convergence import ADVICE
+from qepi_agents.samplers.choice import UNSAVED, SamplerChoice, is_paid
 from qepi_envs.errors import ModelError, brief
 from qepi_envs.learned.checks import imagine_from_starts
 from qepi_envs.learned.counts import CountModel, count_actions
@@ -48,7 +48,7 @@ _IMAGINED_PER_STEP = 20  # for ApproxPI: steps in the model in one plan, for eac
 _IMAGINED_RANGE = 10_000, 60_000
 
 
-class Pace(NamedTuple):
+class Cadence(NamedTuple):
     growth: float  # of the log, before the next plan. The cheaper a plan, the sooner.
     exploring: float  # the share of a run that seeks the unknown
 
@@ -98,7 +98,11 @@ class Planning:
         if isinstance(agent, ApproxPI):
             self._approximate = agent
             steps = int(np.clip(_IMAGINED_PER_STEP * len(fit.log), *_IMAGINED_RANGE))
-            learn_quietly(agent, steps if fit.is_draft else 2 * steps)
+            shortfalls = learn_quietly(agent, steps if fit.is_draft else 2 * steps)
+            # It began from its last policy, so only a sampler's faults are news.
+            for text in shortfalls:
+                if not (fit.is_draft or text.endswith(ADVICE)):
+                    warnings.warn(f"{kind.__name__} {text}", ConvergenceWarning, stacklevel=2)
         elif fit.is_draft:  # a plan that stops short still explores
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 solve(agent)
@@ -131,12 +135,15 @@ class Planning:
         agent.set_parameters({"policy": arrays})
         return agent
 
-    def pace(self, fit: Fit) -> Pace:
-        if not issubclass(self._kinds(fit)[0], Planner):
-            return Pace(growth=0.5, exploring=0)  # many axes have no end of unknown places
-        if isinstance(fit.model, CountModel):
-            return Pace(growth=0.05, exploring=0.85)  # counts say nothing of what was not tried
-        return Pace(growth=0.25, exploring=0.45)
+    def cadence(self, fit: Fit) -> Cadence:
+        kind = self._kinds(fit)[0]
+        if not issubclass(kind, Planner):
+            return Cadence(growth=0.5, exploring=0)  # many axes have no end of unknown places
+        cost = 2 if issubclass(kind, QEPI) else 1
+        if isinstance(fit.model, CountModel):  # they say nothing of what was not tried
+            return Cadence(growth=0.05 * cost, exploring=0.85)
+        # A plan heads for one unknown place and stays there, so a search needs more of them.
+        return Cadence(growth=(0.25 if fit.log.has_signal else 0.1) * cost, exploring=0.45)
 
     def knows_masks(self, fit: Fit, agent: BaseAgent) -> bool:
         """Whether the agent keeps to the masks without being given them."""
@@ -236,10 +243,7 @@ def _check_planner(given: Any, kind: Any, options: dict[str, Any], gamma: float 
 
 
 def _refuse_paid(kind: Any, options: dict[str, Any]) -> None:
-    sampler = options.get("sampler")
-    is_named = isinstance(sampler, str) and sampler.lower() in CLOUD
-    among = samplers_among(reachable(sampler, options.get("sampler_kwargs"))) if options else []
-    if is_named or any(map(paid_category, among)):
+    if is_paid(options.get("sampler"), options.get("sampler_kwargs")):
         name = "ApproxQEPI" if issubclass(kind, ApproxPI) else "QEPI"
         raise ValueError(
             "Dyna plans a dozen times or more, so it never uses a paid sampler. Learn with a free "

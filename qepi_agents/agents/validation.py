@@ -11,7 +11,7 @@ from qepi_envs.diagnostics.baselines import Solution
 from qepi_envs.diagnostics.environments import check_vector
 from qepi_envs.diagnostics.findings import Finding, PolicyFault
 from qepi_envs.diagnostics.policy import validate_policy
-from qepi_envs.learned.checks import check_coverage
+from qepi_envs.learned.checks import check_plan
 from qepi_envs.learned.env import bare_learned, fit_of
 from qepi_envs.simulation.copying import CopyError
 from qepi_envs.simulation.evaluator import TabularPolicy
@@ -31,7 +31,7 @@ def validate(
         return [], []
     if learned := bare_learned(task.single):  # its episodes are no more real than the plan's model
         limit = task.origin.max_episode_steps
-        return [], list(check_coverage(fit_of(learned), plan.predictor.quietly, limit))
+        return [], list(check_plan(fit_of(learned), plan.predictor.quietly, limit))
     solution = Solution(
         policy=QuietPolicy(plan.predictor),
         values=plan.values,

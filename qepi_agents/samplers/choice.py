@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from qepi_agents.dwave.faults import explain
+from qepi_agents.dwave.search import paid_category, reachable, samplers_among
 from qepi_agents.errors import SamplerError, import_extra
 from qepi_envs.errors import looks_secret
 
@@ -68,6 +69,13 @@ def _as_keywords(options: Any) -> dict[str, Any]:
         'sampler_kwargs must be a dict from names to values, such as {"num_reads": 10}; got '
         f"{type(options).__name__}."
     )
+
+
+def is_paid(sampler: Any, sampler_kwargs: Any = None) -> bool:
+    """Whether it names a cloud sampler, or either holds one."""
+    if isinstance(sampler, str) and sampler.lower() in CLOUD:
+        return True
+    return any(map(paid_category, samplers_among(reachable(sampler, sampler_kwargs))))
 
 
 def connect(name: str | None) -> Any:

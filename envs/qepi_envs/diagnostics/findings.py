@@ -48,6 +48,12 @@ class LogFault(_Kind):
         "noisy, or the observation may hide a part of the state. Trust no return in it without "
         "real episodes."
     )
+    LUCK = (
+        "The plan rests partly on luck: steps are noisy, and {share:.0%} of its own are ones that "
+        "the log has fewer than {tries} times. It may earn less than the learned environment "
+        "promises, and less than the logged policy. Log more steps, or compare the two in real "
+        "episodes."
+    )
     SHUFFLED = (
         "Most steps of the log do not go on from the row before, so each is taken for the start "
         "of an episode. If it is shuffled, or mixes several environments, put each episode's "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qepi_envs.diagnostics.findings import Finding, LogFault
+from qepi_envs.learned.counts import FEW_TRIES, CountModel
 from qepi_envs.learned.fit import Fit
 from qepi_envs.learned.log import as_batch
 from qepi_envs.types import Action, Observation
@@ -14,6 +15,7 @@ BatchPolicy = Callable[[Observation, int], Action]  # of a batch, and the steps 
 
 UNKNOWN = 0.5  # the doubt above which the log is said to say nothing of a step
 TOO_UNKNOWN = 0.25  # a share of a policy's steps
+_TOO_THIN = 0.02
 _EPISODES = 20
 _LENGTH = 500  # at most
 
@@ -24,6 +26,7 @@ class Imagined(NamedTuple):
     returns: np.ndarray
     at_stake: np.ndarray  # the sum of the absolute rewards
     steps: np.ndarray
+    doubted_steps: np.ndarray
     unknown_steps: np.ndarray
 
 
@@ -36,7 +39,8 @@ def imagine(fit: Fit, policy: BatchPolicy, starts: np.ndarray, limits: np.ndarra
     for t in range(limits.max()):
         actions = policy(as_batch(fit.observation_space, rows), t)
         step = fit.step(rows, np.reshape(actions, (len(rows), -1)).astype(float), rng)
-        counted = step.rewards, np.abs(step.rewards), np.ones(len(rows)), step.doubt > UNKNOWN
+        doubts = step.doubt > 0, step.doubt > UNKNOWN
+        counted = step.rewards, np.abs(step.rewards), np.ones(len(rows)), *doubts
         totals[going] += np.transpose(counted)
         goes_on = ~step.terminated & (t + 1 < limits[going])
         rows, going = step.successors[goes_on], going[goes_on]
@@ -62,8 +66,12 @@ def check_fit(fit: Fit) -> Iterator[Finding]:
         yield LogFault.SHUFFLED()
 
 
-def check_coverage(fit: Fit, policy: BatchPolicy, limit: int | None) -> Iterator[Finding]:
+def check_plan(fit: Fit, policy: BatchPolicy, limit: int | None) -> Iterator[Finding]:
     episodes = imagine_from_starts(fit, policy, limit)
     share = episodes.unknown_steps.sum() / episodes.steps.sum()
     if share > TOO_UNKNOWN:
         yield LogFault.UNKNOWN(share=share)
+    elif isinstance(fit.model, CountModel):
+        share = episodes.doubted_steps.sum() / episodes.steps.sum()
+        if share > _TOO_THIN:
+            yield LogFault.LUCK(share=share, tries=FEW_TRIES)

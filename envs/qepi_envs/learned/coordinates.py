@@ -93,14 +93,21 @@ class Coordinates:
         change[:, wraps] -= self.periods[wraps] * np.rint(change[:, wraps] / self.periods[wraps])
         return change
 
-    def settle(self, states: np.ndarray, margin: float) -> np.ndarray:
-        """The nearest states that are possible, and within `bounds(margin)`."""
+    def settle(self, states: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest possible states within `bounds(margin)`, and which had gone beyond those."""
+        states = np.clip(states, *self.limits)
         if self.integer.any():
             states = np.where(self.integer, np.rint(states), states)
         for axis in np.flatnonzero(self.circular):
             turns = np.floor((states[..., axis] - self._origins[axis]) / self.periods[axis])
             states[..., axis] -= turns * self.periods[axis]
-        return np.clip(states, *self.bounds(margin))
+        settled = np.clip(states, *self.bounds(margin))
+        return settled, (settled != states).any(axis=-1)
+
+    def overshoots(self, states: np.ndarray) -> np.ndarray:
+        """Which states are beyond the `limits`, by more than a fit's error or rounding."""
+        slack = np.where(self.integer, 0.5, 1e-3 * (self.high - self.low))
+        return ((states < self.limits[0] - slack) | (states > self.limits[1] + slack)).any(axis=-1)
 
     def bounds(self, margin: float) -> Bounds:
         """The range of the log, widened by this share of it on each side."""

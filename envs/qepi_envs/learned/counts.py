@@ -9,11 +9,15 @@ from qepi_envs.errors import ModelError
 from qepi_envs.learned.log import Log, holds_integers, mask_columns
 from qepi_envs.learned.model import Accuracy, Prediction, Stance
 from qepi_envs.mdp.actions import default_actions
+from qepi_envs.mdp.discretizer import Discretizer
 from qepi_envs.mdp.observations import leaf_spaces
+from qepi_envs.mdp.table_store import TableStore
 
+FEW_TRIES = 10  # of an action in a state, where steps are noisy
+_SOME_DOUBT = 0.25
 _GAMMA = 0.98  # of the logged policy's values, by which the noise of a step is judged
 _SWEEPS = 150
-_PENALTY = 1.0  # standard errors
+_PENALTY = 2.0  # standard errors
 _BONUS = 1.0
 _PRIOR_STEPS = 4  # that the variance of all states counts for, in each one's own
 
@@ -111,17 +115,24 @@ class CountModel:
             added = np.zeros(self._shape)
         return np.where(self._counts > 0, added.ravel(), untried)
 
-    def table(self, stance: Stance) -> tuple[sparse.coo_array, np.ndarray, np.ndarray, np.ndarray]:
-        """The chances by pair and successor, which of them end, mean rewards, and the starts."""
+    def store(self, discretizer: Discretizer, stance: Stance) -> TableStore:
+        """The counts as a table."""
         log = self._log
         n_states, n_actions = self._shape
-        untried = np.flatnonzero(self._counts == 0)
-        chances = np.append(1 / self._counts[self._pairs], np.ones(len(untried)))
-        places = np.append(self._pairs, untried), np.append(self._after, untried // n_actions)
-        return (
-            sparse.coo_array((chances, places), (n_states * n_actions, n_states)),
-            np.append(log.terminations, np.zeros(len(untried), bool)),
-            (self._mean(log.rewards) + self._adjustments[stance]).reshape(self._shape),
+        # A state that no step left would be a trap, so it is left out where a pair can spare it.
+        leads_on = log.terminations | np.isin(self._after, self._before)
+        rows = leads_on | ~np.isin(self._pairs, self._pairs[leads_on])
+        pairs = self._pairs[rows]
+        counts = np.bincount(pairs, minlength=len(self._counts))
+        rewards = np.bincount(pairs, log.rewards[rows] / counts[pairs], len(counts))
+        untried = np.flatnonzero(counts == 0)
+        chances = np.append(1 / counts[pairs], np.ones(len(untried)))
+        places = np.append(pairs, untried), np.append(self._after[rows], untried // n_actions)
+        return TableStore.from_entries(
+            sparse.coo_array((chances, places), (len(counts), n_states)),
+            np.append(log.terminations[rows], np.zeros(len(untried), bool)),
+            (rewards + self._adjustments[stance]).reshape(self._shape),
+            discretizer,
             np.bincount(self._before[log.starts], minlength=n_states).astype(float),
         )
 
@@ -140,7 +151,7 @@ class CountModel:
             np.where(tried[:, None], self._log.next_observations[rows], observations),
             self._log.rewards[rows] * tried + self._adjustments[stance][pairs],
             self._log.terminations[rows] & tried,
-            1.0 - tried,
+            np.where(tried, _SOME_DOUBT * (self._is_noisy & (counts < FEW_TRIES)), 1),
         )
 
     def untried(self, observation: np.ndarray) -> np.ndarray:

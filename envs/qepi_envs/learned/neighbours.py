@@ -2,6 +2,7 @@
 
 import numpy as np
 
+ACTION_WEIGHT = 0.1  # a wholly different action is as far as this share of the states' range
 _CELLS = 24  # along each axis, when the density of the log is measured
 
 

@@ -20,7 +20,6 @@ from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.grid_store import GridStore, model_bytes
 from qepi_envs.mdp.observations import key_of, unflatten
 from qepi_envs.mdp.store import ENDED
-from qepi_envs.mdp.table_store import TableStore
 from qepi_envs.options import DEFAULT_STATES, Options
 
 _MOST_AXES = 5  # unless a grid is given
@@ -56,6 +55,8 @@ def blueprint(fit: Fit, options: Options) -> Blueprint:
         )
     layout = _lay_out(fit, fit.model, options)
     samples = options.samples or _count_samples(fit.model, layout.grid)
+    if samples > 1:  # which cost as much as vertices, and blur what more of those would show
+        layout = _lay_out(fit, fit.model, options, share=1 / 4)
     needed = model_bytes(layout.grid, len(layout.actions), samples)
     require_memory(needed, f"The model on a {layout.grid} grid", "Use a smaller grid.")
     return Blueprint(layout, needed, partial(_fill, fit, fit.model, layout, samples, options))
@@ -74,11 +75,11 @@ def _index(fit: Fit, model: CountModel) -> IndexDiscretizer:
 
 
 def _tabulate(fit: Fit, model: CountModel, index: IndexDiscretizer) -> Model:
-    table, ends, rewards, starts = model.table(fit.stance)
-    return Model(TableStore.from_entries(table, ends, rewards, index, starts))
+    return Model(model.store(index, fit.stance))
 
 
-def _lay_out(fit: Fit, model: SmoothModel, options: Options) -> GridDiscretizer:
+def _lay_out(fit: Fit, model: SmoothModel, options: Options, share: float = 1) -> GridDiscretizer:
+    """`share` is of the usual number of vertices."""
     coordinates = model.coordinates
     space = fit.action_space
     wanted = options.actions
@@ -89,7 +90,7 @@ def _lay_out(fit: Fit, model: SmoothModel, options: Options) -> GridDiscretizer:
     box = Grid.of([2] * len(coordinates.low), low, high, periodic)
     shape = options.grid
     if shape is None:
-        vertices = _count_vertices(fit, box, actions, options)
+        vertices = share * _count_vertices(fit, box, actions, options)
         shape = _default_shape(box, coordinates.integer, vertices)
     is_plain = coordinates.is_identity and isinstance(fit.observation_space, spaces.Box)
     return GridDiscretizer(
@@ -115,7 +116,7 @@ def _count_vertices(fit: Fit, box: Grid, actions: np.ndarray, options: Options) 
         affordable = min(_VERTICES_PER_STEP * len(fit.log), _MOST_TRANSITIONS / len(actions))
         vertices = max(vertices, min(affordable, _MOST_SIDE**box.ndim))
         return vertices / 8 if fit.is_draft else vertices
-    return vertices / 2 if fit.is_draft else vertices
+    return vertices / 4 if fit.is_draft else vertices
 
 
 def _default_shape(box: Grid, integer: np.ndarray, vertices: float) -> list[int]:

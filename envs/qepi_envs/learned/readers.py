@@ -14,7 +14,7 @@ from qepi_envs.mdp.observations import flat_bounds, is_float_box, map_leaves
 
 LogLike: TypeAlias = Any  # Stable-Baselines3 and Minari need not be installed
 
-_MOST_NUMBERS = 64  # of an observation with a Box, since each has a regression on all the others
+_MOST_NUMBERS = 64  # of an observation, since each may need a regression on all the others
 _ACTION_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from qepi_envs.learned.neighbours import nearest
+from qepi_envs.learned.neighbours import ACTION_WEIGHT, nearest
 
 _NEIGHBOURS = 16
-_ACTION_WEIGHT = 0.1  # a wholly different action is as far as this share of the states' range
 _LEAST_RADIUS = 0.03
 _BLOCK = 25  # steps in a row, which lie near each other whatever the log covers
 
@@ -19,7 +18,7 @@ class Nearby(NamedTuple):
     rows: np.ndarray  # of the most similar logged step
     corrections: np.ndarray  # to each output
     closest: np.ndarray  # the row of the nearest logged state
-    distances: np.ndarray  # by state alone, to the nearest logged one, in units of `radius`
+    distances: np.ndarray  # by state alone, to the nearest logged one
 
 
 class Residuals:
@@ -35,7 +34,7 @@ class Residuals:
     ) -> None:
         """`residuals` has a column for each output, and `times` are the steps' rows in the log."""
         self._states = states.astype(np.float32)
-        self._actions = (_ACTION_WEIGHT * actions).astype(np.float32)
+        self._actions = (ACTION_WEIGHT * actions).astype(np.float32)
         self._residuals = residuals
         count = min(_NEIGHBOURS, len(states))
         self._around = KDTree(states).query(states, [*range(1, count + 1)])[1]
@@ -62,7 +61,7 @@ class Residuals:
         candidates = self._around[closest]
         offsets = self._states[candidates] - states[:, None].astype(np.float32)
         by_state = np.einsum("ijk,ijk->ij", offsets, offsets)
-        wanted = (_ACTION_WEIGHT * actions).astype(np.float32)
+        wanted = (ACTION_WEIGHT * actions).astype(np.float32)
         squares = by_state[:, None]
         for column in range(wanted.shape[2]):
             taken = self._actions[:, column][candidates]
@@ -70,7 +69,7 @@ class Residuals:
         best = squares.argmin(axis=2)
         rows = np.take_along_axis(candidates, best, axis=1)
         fade = self._fade(np.take_along_axis(squares, best[..., None], axis=2))
-        distances = np.sqrt(by_state[:, :1]) / self.radius
+        distances = np.sqrt(by_state[:, :1])
         return Nearby(rows, fade * (self._shared * self._residuals)[rows], closest, distances)
 
     def draw(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ from qepi_envs.learned.coordinates import ActionCode, Coordinates
 from qepi_envs.learned.endings import Endings
 from qepi_envs.learned.log import Log, mask_columns
 from qepi_envs.learned.model import Accuracy, Prediction, Stance
-from qepi_envs.learned.neighbours import farthest_points, spread_order
+from qepi_envs.learned.neighbours import ACTION_WEIGHT, farthest_points, nearest, spread_order
 from qepi_envs.learned.regression import Regression, Regressions
 from qepi_envs.learned.residuals import Residuals
 from qepi_envs.learned.walls import Walls
@@ -18,6 +18,9 @@ _MOST_CLASSIFIED = 20_000
 _MOST_ENDINGS = 2000
 _BONUS = 3.0  # typical rewards
 _PENALTY = 1.0
+_LEAST_REACH = 0.08  # of the range of the log: a smooth fit is trusted this far from any step
+_SLOPE = 0.2  # typical rewards, across the range of the log
+_OFTEN = 0.6  # a share of the steps, above which being at a bound is the usual thing
 _ROUNDING = 1e-6  # of float32, relative to the size of a number
 _NOISY = 0.01  # of an output's spread
 _POOR = 0.5  # an error, as a share of that spread
@@ -62,16 +65,20 @@ class SmoothModel:
         states, actions = coordinates.features(before), self._code(log.actions)
         targets = np.column_stack([coordinates.change(before, after), log.rewards])
 
-        self._regressions = self._fit(np.hstack([states, actions]), targets, after, log, earlier)
+        low, high = coordinates.limits
+        at_bound = ((after <= low) | (after >= high)) & ~coordinates.integer
+        self._regressions = self._fit(np.hstack([states, actions]), targets, at_bound, log, earlier)
         fitted = self._smooth(states, actions[:, None])[:, 0]
         self._walls = Walls(coordinates.limits, before, after)
-        fitted[:, :-1] = self._walls(before + fitted[:, :-1]) - before
+        aimed = before + fitted[:, :-1]
+        fitted[:, :-1] = self._walls(aimed) - before
+        hits = np.flatnonzero(coordinates.overshoots(aimed) & ~log.terminations)[:_MOST_REMEMBERED]
+        self._steps_at_walls = np.hstack([states, ACTION_WEIGHT * actions])[hits], log.rewards[hits]
         residuals = targets - fitted
         self._endings = None
         if log.terminations.any():
-            inputs = np.hstack([coordinates.features(after), actions])
-            seed = int(rng.integers(2**31))
-            self._endings = Endings(inputs, log.terminations, residuals[:, -1].copy(), seed)
+            ends = log.terminations, residuals[:, -1], int(rng.integers(2**31))
+            self._endings = Endings(coordinates.features(after), actions, *ends)
             residuals[log.terminations, -1] = 0
         kept = slice(_MOST_REMEMBERED)
         self._residuals = Residuals(states[kept], actions[kept], residuals[kept], times[kept])
@@ -87,7 +94,7 @@ class SmoothModel:
         self,
         inputs: np.ndarray,
         targets: np.ndarray,
-        after: np.ndarray,
+        at_bound: np.ndarray,
         log: Log,
         earlier: "SmoothModel | None",
     ) -> Regressions:
@@ -97,14 +104,13 @@ class SmoothModel:
         count = 200 if n_outputs <= 4 else 300
         centres = farthest_points(inputs[:_MOST_ROWS], count // 2, count)
         # A step that ran into a bound hides where it would have gone, and a last step may pay more.
-        low, high = self.coordinates.limits
-        at_bound = ((after <= low) | (after >= high)) & ~self.coordinates.integer
         regressions = []
         for output, guess in enumerate(guesses):
             is_reward = output == n_outputs - 1
-            unusual = log.terminations if is_reward else at_bound.any(axis=1)
-            if not is_reward and unusual.mean() > 0.2:
-                unusual = at_bound[:, output]
+            unusual = at_bound.any(axis=1)
+            if unusual.mean() > _OFTEN:
+                unusual = np.zeros(len(log), bool) if is_reward else at_bound[:, output]
+            unusual = unusual | (log.terminations & is_reward)
             rows = np.flatnonzero(~unusual | unusual.all())[:_MOST_ROWS]
             regressions.append(
                 Regression.fit(
@@ -138,36 +144,35 @@ class SmoothModel:
         With no `rng`, there is no noise.
         """
         features, codes = self.coordinates.features(states), self._code(actions)
-        nearby = self._residuals.near(features, codes)
         outputs = self._smooth(features, codes)
-        successors = self._walls(states[:, None] + outputs[..., :-1])
+        nearby = self._residuals.near(features, codes)
         extra = nearby.corrections
         if rng is not None and self.noise.any():
             extra += self._residuals.draw(nearby.rows, rng) * (self.noise > 0)
-        successors = self.coordinates.settle(successors + extra[..., :-1], margin(stance))
+        aimed = states[:, None] + outputs[..., :-1]
+        stopped = self._walls(aimed)
+        successors, has_left = self.coordinates.settle(stopped + extra[..., :-1], margin(stance))
         rewards = (outputs[..., -1] + extra[..., -1]).clip(*self._reward_range)
+        is_blocked = self.coordinates.overshoots(aimed)
+        if is_blocked.any():
+            cap = self._reward_at_wall(*_pairs(features, codes, is_blocked))
+            rewards[is_blocked] = np.minimum(rewards[is_blocked], cap)
+        terminated = self._end(successors, codes, outputs[..., -1], rewards)
 
-        terminated = np.zeros(rewards.shape, bool)
-        if self._endings is not None:
-            codes_by_pair = np.broadcast_to(codes, (*rewards.shape, codes.shape[2]))
-            inputs = np.concatenate([self.coordinates.features(successors), codes_by_pair], axis=2)
-            ends, extra_rewards = self._endings(inputs.reshape(rewards.size, -1))
-            terminated = ends.reshape(rewards.shape)
-            last_rewards = outputs[..., -1][terminated] + extra_rewards
-            rewards[terminated] = last_rewards.clip(*self._overall_range)
-
-        is_foreign = self._is_foreign(features, codes)
+        is_void = self._is_foreign(features, codes)
+        radius = self._residuals.radius
         if stance is Stance.OPTIMISTIC:  # the edge of what is known is of interest already
-            doubt = np.maximum((nearby.distances - 0.5).clip(0, 1), is_foreign)
+            doubt = np.maximum((nearby.distances / radius - 0.5).clip(0, 1), is_void)
             rewards += doubt * _BONUS * self._typical
+            is_void[:] = False
         else:
-            doubt = np.maximum((nearby.distances - 1).clip(0, 1), is_foreign)
+            doubt = (nearby.distances / max(radius, _LEAST_REACH) - 1).clip(0, 1)
+            doubt = np.maximum(doubt, has_left & ~terminated)
         if stance is Stance.PESSIMISTIC:
-            lost = (rewards - self._average_reward).clip(min=0) * ~terminated
-            rewards -= doubt * (lost + _PENALTY * self._typical)
+            above_average = (rewards - self._average_reward).clip(min=0)
+            rewards -= doubt * (above_average + _PENALTY * self._typical)
 
         # A guess at a foreign action could be worth any penalty. Like a forbidden one, it is void.
-        is_void = is_foreign & (stance is not Stance.OPTIMISTIC)
         if self._masks is not None:
             columns = mask_columns(self._action_space, actions)
             is_void |= ~self._masks[nearby.closest[:, None, None], columns].all(axis=2)
@@ -175,6 +180,28 @@ class SmoothModel:
             successors = np.where(is_void[..., None], states[:, None], successors)
             rewards[is_void], terminated[is_void], doubt[is_void] = self._worst, False, 1
         return Prediction(successors, rewards, terminated, doubt)
+
+    def _reward_at_wall(self, states: np.ndarray, codes: np.ndarray) -> np.ndarray | float:
+        """That of the nearest logged step there. The fit may pay for a move that did not happen."""
+        steps, rewards = self._steps_at_walls
+        if not len(steps):
+            return self._average_reward
+        return rewards[nearest(np.hstack([states, ACTION_WEIGHT * codes]), steps)]
+
+    def _end(
+        self, successors: np.ndarray, codes: np.ndarray, usual: np.ndarray, rewards: np.ndarray
+    ) -> np.ndarray:
+        """Which steps end the episode. It sets their `rewards`, from the `usual` ones."""
+        if self._endings is None:
+            return np.zeros(rewards.shape, bool)
+        features = self.coordinates.features(successors).reshape(rewards.size, -1)
+        codes = np.broadcast_to(codes, (*rewards.shape, codes.shape[2])).reshape(rewards.size, -1)
+        ends = self._endings(features, codes)
+        terminated = ends.terminated.reshape(rewards.shape)
+        last_rewards = (usual[terminated] + ends.extra_rewards).clip(*self._overall_range)
+        # Where the episode goes on after all, this slope leads the policy to an end that is known.
+        rewards[terminated] = last_rewards - _SLOPE * self._typical * ends.distances
+        return terminated
 
     def step(
         self,
@@ -209,6 +236,14 @@ class SmoothModel:
         if self._endings is not None or not same_end.all():
             summary += f", and it is wrong about the episode's end in {(~same_end).sum():,}"
         return Accuracy(summary, of_states > _POOR or shares[-1] > _POOR_REWARD)
+
+
+def _pairs(
+    states: np.ndarray, actions: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state and the action of each pair that is `chosen`, among states x actions."""
+    actions = np.broadcast_to(actions, (*chosen.shape, actions.shape[2]))
+    return states[np.nonzero(chosen)[0]], actions[chosen]
 
 
 class _ForeignActions:

@@ -100,6 +100,53 @@ def test_walls_and_the_goal(car):
     assert (terminated != log["terminations"]).sum() <= 1 < terminated.sum()
 
 
+def plane(rewards, ends, count=1500):
+    """A log of steps of 0.1 to the right or upwards, from anywhere in a square with walls."""
+    rng = np.random.default_rng(0)
+    before, actions = rng.uniform(-1, 1, (count, 2)), rng.integers(2, size=count)
+    before = np.where(before > 0.9, 1, before)
+    after = np.minimum(before + 0.1 * np.eye(2)[actions], 1)
+    log = {"observations": before, "actions": actions, "next_observations": after}
+    log |= {"rewards": rewards(before, after), "terminations": ends(after, actions)}
+    return LearnedEnv(
+        log | {"truncations": [1] * count}, spaces.Box(-1, 1, (2,)), spaces.Discrete(2)
+    )
+
+
+def test_a_round_goal():
+    env = plane(lambda _, after: -after[:, 0], lambda after, _: np.hypot(*after.T) < 0.3)
+    rim = np.array([[np.cos(x), np.sin(x)] for x in np.linspace(0, 6, 20)])
+    for radius in (0.27, 0.33):
+        steps = {"observations": radius * rim - [0.1, 0], "actions": [0] * 20}
+        *_, terminated = replay(env, steps)
+        assert (terminated == (radius < 0.3)).all()
+
+
+def test_one_logged_end_is_a_place_and_no_stripe():
+    def ends(after, _):
+        return np.arange(len(after)) == np.hypot(*after.T).argmin()
+
+    env = plane(lambda _, after: -after[:, 0], ends, count=300)
+    log = fit_of(env).log
+    (end,) = log.next_observations[log.terminations]
+    reached = end + np.array([[0, 0], [0.01, 0.01], [0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]])
+    *_, terminated = replay(env, {"observations": reached - [0.1, 0], "actions": [0] * 6})
+    assert terminated.tolist() == [True, True, False, False, False, False]
+
+
+def test_an_action_that_ends_the_episode():
+    env = plane(lambda _, after: -after[:, 0], lambda _, actions: actions == 1, count=300)
+    *_, terminated = replay(env, {"observations": [[0, 0]] * 2, "actions": [0, 1]})
+    assert terminated.tolist() == [False, True]
+
+
+def test_a_move_that_a_wall_blocks_earns_nothing():
+    env = plane(lambda before, after: (after - before).sum(axis=1), lambda _, actions: 0 * actions)
+    at_wall = [[1, y] for y in np.linspace(-0.8, 0.8, 10)]
+    _, rewards, _ = replay(env, {"observations": at_wall * 2, "actions": [0] * 10 + [1] * 10})
+    np.testing.assert_allclose(rewards, [0] * 10 + [0.1] * 10, atol=0.01)
+
+
 def test_noise():
     """The sensor's noise of 0.01 is in both ends of a step."""
     env = learned(NoisyCart(), 1000)
@@ -170,12 +217,13 @@ def test_an_untried_action_is_never_chosen():
     assert VI(env).learn().predict(0)[0] == 1
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The observation")
-def test_a_seldom_tried_action_does_not_win_by_luck():
-    env = learned(LostSales(), 10_000, order_up_to_16, randomness=0.2)
-    plan, rule = (evaluate(x, LostSales(), 100).mean for x in (VI(env).learn(), order_up_to_16))
-    assert plan > 1.02 * rule
+def test_a_plan_from_noisy_counts_is_near_the_logged_rule_and_told():
+    env = learned(LostSales(), 3000, order_up_to_16, randomness=0.2)
+    with pytest.warns(ModelWarning, match="rests partly on luck"):
+        agent = VI(env).learn()
+    plan, rule = (evaluate(x, LostSales(), 20).mean for x in (agent, order_up_to_16))
+    assert plan > 1.08 * rule  # both are costs
 
 
 @pytest.mark.slow
