@@ -1,5 +1,6 @@
 """Right answers that owe nothing to the package: reference numbers, and a linear program."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -7,6 +8,7 @@ from scipy import optimize, sparse
 from qepi_envs import FiniteMDP
 
 CAR = "MountainCar-v0"
+TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"  # before Gymnasium 1.3
 
 # For a test whose grid is too coarse on purpose, so that `learn` rightly warns of its policy.
 coarse = pytest.mark.filterwarnings("ignore:In real episodes the policy earned")

@@ -199,7 +199,7 @@ class Dyna(SteppingAgent):
         return getattr(self.planner, "gamma", self._planning.gamma)
 
     def _view(self) -> View:
-        policy = self.planner and view_of(self.planner).policy
+        policy = view_of(self.planner).policy if self.planner else None
         return replace(super()._view(), has_learned=self.planner is not None, policy=policy)
 
     # Files
@@ -245,7 +245,8 @@ class Dyna(SteppingAgent):
         return self._origin, storage.Logged(*self._spaces, len(self._experience), recipe)
 
     def _as_saved(self) -> storage.Saved:
-        return replace(super()._as_saved(), planner=self.planner and saved_form(self.planner))
+        planner = saved_form(self.planner) if self.planner else None
+        return replace(super()._as_saved(), planner=planner)
 
     def _restore(self, saved: storage.Saved) -> None:
         assert isinstance(saved.details, storage.Logged)
@@ -253,5 +254,5 @@ class Dyna(SteppingAgent):
         super()._restore(saved)
         if saved.arrays and len(given):
             self._experience = Experience(*self._spaces, Log.join([self._experience.log, given]))
-        self.planner = saved.planner and restore(saved.planner)
+        self.planner = restore(saved.planner) if saved.planner else None
         self._planning.resume(saved.details.recipe, self.planner)

@@ -161,4 +161,4 @@ class Explorer:
         if masks.all():
             return np.ones(len(masks), bool)
         columns = mask_columns(self._space, actions.reshape(len(actions), -1))
-        return np.take_along_axis(masks, columns, axis=1).all(axis=1)
+        return np.logical_and.reduce(np.take_along_axis(masks, columns, axis=1), axis=1)

@@ -68,7 +68,7 @@ class Planning:
         self._options = dict(planner.keywords) if isinstance(planner, partial) else {}
         self._n_actions = count_actions(action_space)
         self._approximate: ApproxPI | None = None
-        if planner is not None:
+        if self._kind is not None:
             _check_planner(planner, self._kind, self._options, gamma)
             _check_task(self._kind, self._options, observation_space, self._n_actions)
 
@@ -110,7 +110,7 @@ class Planning:
             solve(agent)
         return agent
 
-    def _make(self, kind: type, env: LearnedEnv, rng: np.random.Generator) -> Any:
+    def _make(self, kind: Any, env: LearnedEnv, rng: np.random.Generator) -> Any:
         fit = fit_of(env)
         seed = int(rng.integers(2**31))
         if issubclass(kind, Planner):
@@ -252,7 +252,7 @@ def _refuse_paid(kind: Any, options: dict[str, Any]) -> None:
 
 
 def _check_task(
-    kind: type, options: dict[str, Any], observation_space: spaces.Space, n_actions: float
+    kind: Any, options: dict[str, Any], observation_space: spaces.Space, n_actions: float
 ) -> None:
     """Refuse now what the first plan would refuse, as far as the spaces tell."""
     if not issubclass(kind, Planner):

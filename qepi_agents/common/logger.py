@@ -11,7 +11,7 @@ from qepi_agents.errors import import_extra
 
 
 def check_verbose(verbose: Any) -> int:
-    if not isinstance(verbose, Real | np.bool_):
+    if not isinstance(verbose, int | float | np.number | np.bool_):
         raise ValueError(f"verbose must be 0, 1 or 2, got {verbose!r}.")
     return int(verbose)
 

@@ -20,7 +20,7 @@ _LEAST_FIRST_TIMESTEPS = 10_000  # below which it gets just one run, on all that
 
 
 @dataclass
-class Search:
+class AgentSearch:
     """Any of the three candidates may be left out. Options that are `fixed` never change."""
 
     trials: Trials

@@ -13,13 +13,12 @@ from qepi_agents.agents.approx_pi import ApproxPI
 from qepi_agents.agents.dyna import Dyna
 from qepi_agents.agents.planner import Planner
 from qepi_agents.agents.vi import VI
-from qepi_agents.dwave.search import paid_category, reachable, samplers_among
-from qepi_agents.samplers.choice import CLOUD
+from qepi_agents.samplers.choice import is_paid
 from qepi_agents.tuning.candidate import MODEL_OPTIONS, Candidate, options_taken_by
 from qepi_agents.tuning.episodes import Episodes
 from qepi_agents.tuning.report import report
 from qepi_agents.tuning.result import Tuning
-from qepi_agents.tuning.search import Search
+from qepi_agents.tuning.search import AgentSearch
 from qepi_agents.tuning.stop import Stop
 from qepi_agents.tuning.trials import Trials
 from qepi_envs import FiniteMDP
@@ -102,7 +101,7 @@ def tune(
     with Bar(desc="Tuning", total=budget, unit=" steps", disable=None, delay=1) as bar:
         trials = Trials(episodes, executor, bar)
         try:
-            stop = Search(trials, fixed, **candidates).run()
+            stop = AgentSearch(trials, fixed, **candidates).run()
         except KeyboardInterrupt:
             if trials.best is None:
                 raise
@@ -145,11 +144,7 @@ def _of_wrapper(env: gym.Env) -> dict[str, Any]:
 
 
 def _without_paid_sampler(options: dict[str, Any]) -> dict[str, Any]:
-    sampler = options.get("sampler")
-    if sampler is None:
-        return options
-    is_paid = isinstance(sampler, str) and sampler.lower() in CLOUD
-    if not (is_paid or any(map(paid_category, samplers_among(reachable(sampler))))):
+    if not is_paid(options.get("sampler"), options.get("sampler_kwargs")):
         return options
     warnings.warn(
         "tune never uses a paid sampler, so its agents use simulated annealing. To run the winner "

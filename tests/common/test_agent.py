@@ -11,7 +11,7 @@ from gymnasium import wrappers
 
 from qepi_agents import QEPI, VI, SoftVI, evaluate
 from qepi_envs import GridMDPWrapper
-from tests.oracles import CAR, coarse, error
+from tests.oracles import CAR, TAXI, coarse, error
 
 
 @pytest.fixture(scope="module")
@@ -86,12 +86,12 @@ def test_a_policy_name_is_accepted_and_ppos_options_are_named(algorithm, car):
         (VI, CAR, {"gamma": np.nan}, "gamma"),
         (VI, CAR, {"tol": 0}, "tol"),
         (VI, CAR, {"seed": -1}, "seed"),
-        (VI, "Taxi-v4", {"grid": 4}, "already finite"),
+        (VI, TAXI, {"grid": 4}, "already finite"),
         (VI, GridMDPWrapper(gym.make(CAR), 4), {"grid": 8}, "conflicts"),
         (SoftVI, CAR, {"sigma": -1}, "sigma"),
         (SoftVI, CAR, {"sigma": (1, 1, 1)}, "sigma"),
         (SoftVI, CAR, {"truncate": 0}, "truncate"),
-        (SoftVI, "Taxi-v4", {}, "blurs over a grid"),
+        (SoftVI, TAXI, {}, "blurs over a grid"),
         (QEPI, CAR, {"method": "magic"}, "refine"),
         (QEPI, CAR, {"value_range": (-1, 0)}, "paper"),
         (QEPI, CAR, {"method": "paper", "value_range": (0, -1)}, "low first"),

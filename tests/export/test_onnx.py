@@ -18,7 +18,7 @@ from qepi_envs import FiniteMDP, GridMDPWrapper
 from qepi_envs.mdp.observations import flatten
 from tests.approx_envs import DictMatch, Masked, Match
 from tests.mazes import KINDS, Maze
-from tests.oracles import CAR
+from tests.oracles import CAR, TAXI
 from tests.toy_envs import HIDDEN_OPTIONS, Drifter, HiddenSlider, Slider
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-3"
@@ -94,7 +94,7 @@ def test_a_grid_keeps_to_the_actions_that_its_vertices_allow():
 
 @unseen
 def test_tables():
-    assert_same_actions(VI("Taxi-v4").learn(), np.arange(500))
+    assert_same_actions(VI(TAXI).learn(), np.arange(500))
     assert_same_actions(VI(Maze(*KINDS["Discrete"])).learn(), np.arange(3, 39))
 
 

@@ -9,7 +9,7 @@ from qepi_agents import VI, Dyna, plot, simplify
 from qepi_agents.plotting.plane import Plane
 from qepi_envs import GridMDPWrapper
 from tests.mazes import KINDS, Maze
-from tests.oracles import CAR, coarse
+from tests.oracles import CAR, TAXI, coarse
 from tests.toy_envs import Drifter, Rule, Slider
 
 
@@ -57,7 +57,7 @@ def test_following_the_arrows_leads_to_the_goal(env_id, options, steps):
 
 def test_states_with_no_layout_are_refused():
     with pytest.raises(ValueError, match="no layout"):
-        plot(VI("Taxi-v4").learn())
+        plot(VI(TAXI).learn())
 
 
 def test_the_episode_is_drawn_to_its_last_cell():

@@ -107,7 +107,8 @@ class Coordinates:
     def overshoots(self, states: np.ndarray) -> np.ndarray:
         """Which states are beyond the `limits`, by more than a fit's error or rounding."""
         slack = np.where(self.integer, 0.5, 1e-3 * (self.high - self.low))
-        return ((states < self.limits[0] - slack) | (states > self.limits[1] + slack)).any(axis=-1)
+        low, high = self.limits
+        return np.logical_or.reduce((states < low - slack) | (states > high + slack), axis=-1)
 
     def bounds(self, margin: float) -> Bounds:
         """The range of the log, widened by this share of it on each side."""

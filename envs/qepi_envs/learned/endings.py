@@ -1,6 +1,7 @@
 """Which steps end an episode, and what those pay beyond an ordinary step."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ class Ends(NamedTuple):
     distances: np.ndarray
 
 
-class _Quadric(NamedTuple):
+@dataclass(frozen=True)
+class _Quadric:
     """An episode ends where a polynomial of degree 2, in some columns of the inputs, is over 0."""
 
     columns: list[int]

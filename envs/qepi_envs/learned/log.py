@@ -179,11 +179,12 @@ def as_batch(space: spaces.Space, rows: np.ndarray) -> Any:
     """Rows of flattened elements, as a vector environment would batch them."""
     if not isinstance(space, spaces.Dict | spaces.Tuple):
         return rows.reshape(len(rows), *space.shape or ()).astype(space.dtype)
-    keys = sorted(space.spaces, key=str) if isinstance(space, spaces.Dict) else range(len(space))
-    ends = np.cumsum([_count_numbers(space[key]) for key in keys])
-    columns = np.split(rows, ends[:-1], axis=1)
-    parts = {key: as_batch(space[key], each) for key, each in zip(keys, columns, strict=True)}
-    return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
+    if isinstance(space, spaces.Dict):
+        keys = sorted(space.spaces, key=str)
+        parts = as_batch(spaces.Tuple(space[key] for key in keys), rows)
+        return dict(zip(keys, parts, strict=True))
+    ends = np.cumsum([_count_numbers(part) for part in space.spaces])
+    return tuple(map(as_batch, space.spaces, np.split(rows, ends[:-1], axis=1)))
 
 
 def holds_integers(space: spaces.Space) -> np.ndarray:
@@ -197,7 +198,7 @@ def _count_numbers(space: spaces.Space) -> int:
 
 
 def _name_of(key: str, given: Mapping) -> str:
-    other = _D4RL_NAMES.get(key)
+    other = _D4RL_NAMES.get(key, key)
     return other if key not in given and other in given else key
 
 

@@ -111,7 +111,7 @@ def _count_vertices(fit: Fit, box: Grid, actions: np.ndarray, options: Options) 
             f"The learned model has {box.ndim} axes, which is too many for a grid: about four is "
             "the most that one covers well. Dyna plans in it with ApproxPI."
         )
-    vertices = DEFAULT_STATES[options.resolution]
+    vertices: float = DEFAULT_STATES[options.resolution]
     if options.resolution == "fine":
         affordable = min(_VERTICES_PER_STEP * len(fit.log), _MOST_TRANSITIONS / len(actions))
         vertices = max(vertices, min(affordable, _MOST_SIDE**box.ndim))

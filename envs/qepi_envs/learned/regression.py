@@ -89,9 +89,8 @@ class Regressions:
         logs = np.reshape([self.hyperparameters[n] for n in self._curved], (-1, width + 2))
         precisions = np.exp(-2 * logs[:, :-2, None])
         # Each is outputs x inputs x centres: the terms of -(x - c)^2 / 2 l^2, by power of x.
-        self._terms = np.broadcast_arrays(
-            -0.5 * precisions * centres.T**2, precisions * centres.T, -0.5 * precisions
-        )
+        factors = -0.5 * centres.T**2, centres.T, np.full(centres.T.shape, -0.5)
+        self._terms = [precisions * factor for factor in factors]
         self._whole = self._exponents(slice(None))
         weights = [outputs[n].weights for n in self._curved]
         self._weights = np.array(weights, np.float32).reshape(-1, len(centres), 1)

@@ -66,7 +66,7 @@ class Choices:
 
     def stuck(self, masks: np.ndarray) -> np.ndarray:
         """The rows in which some part of the action has no legal choice."""
-        return ~np.logical_or.reduceat(masks, self.starts, axis=1).all(axis=1)
+        return np.logical_or.reduce(~np.logical_or.reduceat(masks, self.starts, axis=1), axis=1)
 
     def widened(self, masks: np.ndarray) -> np.ndarray:
         """A mask of no action says nothing, so it allows all."""

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 from qepi_agents import PI, VI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, ModelError, ModelWarning
 from tests import toy_envs
-from tests.oracles import coarse
+from tests.oracles import TAXI, coarse
 from tests.toy_envs import Rule, Slider, Swing
 
 
@@ -104,9 +104,9 @@ def test_a_mask_of_useless_actions_changes_no_value():
         def action_masks(self):
             return self.unwrapped.action_mask(self.unwrapped.s)
 
-    plain = VI("Taxi-v4").learn().q_values
+    plain = VI(TAXI).learn().q_values
     assert np.isfinite(plain).all()
-    np.testing.assert_array_equal(VI(Masked(gym.make("Taxi-v4"))).learn().q_values, plain)
+    np.testing.assert_array_equal(VI(Masked(gym.make(TAXI))).learn().q_values, plain)
 
 
 def test_an_action_space_that_changes_is_told_and_the_advice_works():

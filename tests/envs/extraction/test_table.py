@@ -8,14 +8,14 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 
 from qepi_agents import PI, QEPI, VI, evaluate
 from qepi_envs import FiniteMDP, ModelError, ModelWarning
-from tests.oracles import assert_same_model, error
+from tests.oracles import TAXI, assert_same_model, error
 
 START_VALUES = {  # from a linear program, at discount 0.99
     "FrozenLake-v1": 0.542026,
     "FrozenLake8x8-v1": 0.41464,
     "CliffWalking-v1": -12.247898,
     "CliffWalkingSlippery-v1": -46.352672,
-    "Taxi-v4": 6.327464,
+    TAXI: 6.327464,
 }
 
 
@@ -28,9 +28,9 @@ def test_toy_text_optimum(env_id, algorithm):
 
 
 def test_rainy_and_fickle_taxis():
-    assert error(VI(gym.make("Taxi-v4", is_rainy=True)).learn()) <= 1e-3
+    assert error(VI(gym.make(TAXI, is_rainy=True)).learn()) <= 1e-3
     with pytest.warns(ModelWarning, match="incomplete"):
-        VI(gym.make("Taxi-v4", fickle_passenger=True)).learn()
+        VI(gym.make(TAXI, fickle_passenger=True)).learn()
 
 
 def test_successors_listed_twice_add_up():
@@ -68,7 +68,7 @@ def test_a_reward_wrapper_may_read_the_state():
     assert mdp.rewards[4].tolist() == [1, 2, 1, 0]
 
 
-@pytest.mark.parametrize("env_id", ["FrozenLake-v1", "Taxi-v4"])
+@pytest.mark.parametrize("env_id", ["FrozenLake-v1", TAXI])
 def test_a_table_that_has_been_drawn(env_id, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     env = wrappers.TransformReward(gym.make(env_id, render_mode="rgb_array"), lambda r: 2 * r)

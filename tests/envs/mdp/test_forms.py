@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qepi_agents import PI, QEPI, VI, evaluate
 from qepi_envs import FiniteMDP, MDPEnv, ModelError, ModelWarning
-from tests.oracles import CAR, assert_same_model
+from tests.oracles import CAR, TAXI, assert_same_model
 
 RNG = np.random.default_rng(0)
 P, R = RNG.dirichlet(np.ones(3), (2, 3)), RNG.random((2, 3, 3))  # actions x states x states
@@ -107,9 +107,9 @@ def test_action_masks_on_a_grid():
 
 
 def test_a_bare_table():
-    table = gym.make("Taxi-v4").unwrapped.P
+    table = gym.make(TAXI).unwrapped.P
     agent = VI(table).learn()
-    np.testing.assert_array_equal(agent.values, VI("Taxi-v4").learn().values)
+    np.testing.assert_array_equal(agent.values, VI(TAXI).learn().values)
     assert evaluate(agent, table, 3).terminated == 1
     for bad in ({(0, 0): table[0]}, {0: {0: [table]}}, [list(table.values())] * 2, set(table)):
         with pytest.raises((TypeError, ModelError)) as caught:

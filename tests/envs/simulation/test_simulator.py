@@ -7,7 +7,7 @@ from qepi_envs.simulation.constants import Constants
 from qepi_envs.simulation.evaluator import Paired
 from qepi_envs.simulation.simulator import RandomPolicy, Simulator
 from qepi_envs.simulation.snapshots import InPlaceSnapshots, PickledSnapshots
-from tests.oracles import CAR
+from tests.oracles import CAR, TAXI
 
 PUSHES = np.arange(3)
 
@@ -45,7 +45,7 @@ def test_an_episode_goes_on_after_branching_as_if_it_had_not(kind):
 
 
 def test_random_steps_keep_to_the_mask():
-    with Simulator.open(gym.make("Taxi-v4"), np.arange(6)) as simulator:
+    with Simulator.open(gym.make(TAXI), np.arange(6)) as simulator:
         steps = list(simulator.steps(RandomPolicy(), 500))
         taxi = simulator.env.unwrapped
     assert all(taxi.action_mask(step.observation)[step.action] for step in steps)
