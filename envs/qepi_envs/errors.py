@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-_PACKAGES = ("qepi_envs.", "qepi_agents.")
+_PACKAGES = ("qepi_envs.", "qepi_agents.", "contextlib")
 _SHORT = reprlib.Repr()
 _SHORT.maxother = _SHORT.maxstring = 100
 
@@ -32,13 +32,25 @@ class TooLargeError(MemoryError, ValueError):
     """The work was refused because it would not fit in memory."""
 
 
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Warn from the user's own line, however deep the call."""
+    warnings.warn(message, category, stacklevel=_users_frame()[1])
+
+
 def warn_of_model(message: str) -> None:
-    """Warn from the user's own line, and every time: the same words may be about another model."""
-    frame: Any = inspect.currentframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGES):
-        frame = frame.f_back
+    """As `warn`, but every time: the same words may be about another model."""
+    frame, _ = _users_frame()
     place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
     warnings.warn_explicit(message, ModelWarning, *place)
+
+
+def _users_frame() -> tuple[Any, int]:
+    """The nearest one outside our packages, and its `stacklevel` for our caller."""
+    frame: Any = inspect.currentframe()
+    level = 0
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PACKAGES):
+        frame, level = frame.f_back, level + 1
+    return frame, level
 
 
 def brief(value: Any) -> str:

@@ -23,7 +23,7 @@ from qepi_agents.common.view import plan_of
 from qepi_agents.errors import ConvergenceWarning, SamplerError
 from qepi_agents.linear.convergence import ADVICE
 from qepi_agents.samplers.choice import UNSAVED, SamplerChoice, is_paid
-from qepi_envs.errors import ModelError, brief
+from qepi_envs.errors import ModelError, brief, warn
 from qepi_envs.learned.checks import imagine_from_starts
 from qepi_envs.learned.counts import CountModel, count_actions
 from qepi_envs.learned.env import LearnedEnv, fit_of
@@ -102,7 +102,7 @@ class Planning:
             # It began from its last policy, so only a sampler's faults are news.
             for text in shortfalls:
                 if not (fit.is_draft or text.endswith(ADVICE)):
-                    warnings.warn(f"{kind.__name__} {text}", ConvergenceWarning, stacklevel=2)
+                    warn(f"{kind.__name__} {text}", ConvergenceWarning)
         elif fit.is_draft:  # a plan that stops short still explores
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 solve(agent)

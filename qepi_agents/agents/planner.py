@@ -3,7 +3,6 @@
 import copy
 import math
 import time
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -31,7 +30,7 @@ from qepi_envs.building import LazyModel
 from qepi_envs.classic_control.base import DEFAULT_GAMMA
 from qepi_envs.diagnostics.findings import Finding, warn_of
 from qepi_envs.diagnostics.model import episodes_may_clear, still_true
-from qepi_envs.errors import check_integer, require_memory
+from qepi_envs.errors import check_integer, require_memory, warn
 from qepi_envs.finite import FiniteMDP, mdp_of
 from qepi_envs.mdp.discretizer import IndexDiscretizer
 from qepi_envs.mdp.env import as_env
@@ -201,7 +200,7 @@ class Planner(BaseAgent, Generic[P]):
         except StoppedShort as reason:
             if not self.converged:
                 shortfall = word_shortfall(self._plan, reason)
-                warnings.warn(f"{name} {shortfall}", ConvergenceWarning, stacklevel=3)
+                warn(f"{name} {shortfall}", ConvergenceWarning)
 
     def _on_step(
         self, callbacks: SweepCallbacks, log_interval: int | None, bar: Bar, record: Record

@@ -3,7 +3,6 @@
 import heapq
 import logging
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,7 +15,7 @@ from qepi_agents.benchmarking import files
 from qepi_agents.benchmarking.instance import Instance
 from qepi_agents.common.view import view_of
 from qepi_agents.samplers.annealer import Answered
-from qepi_envs.errors import brief, check_integer
+from qepi_envs.errors import brief, check_integer, warn
 
 _MOST_QUBOS = 10_000
 
@@ -68,7 +67,7 @@ def collect_qubos(
         agent.learn() if total_timesteps is None else agent.learn(total_timesteps)
     problems = collector.kept()
     if not problems and getattr(agent, "converged", False):
-        warnings.warn("This agent posed no QUBO, since it had converged already.", stacklevel=2)
+        warn("This agent posed no QUBO, since it had converged already.")
     if max_qubos is None and problems.posed > len(problems):
         logging.getLogger("qepi_agents").warning(
             f"collect_qubos kept {len(problems):,} of {problems.posed:,} QUBOs, drawn at random. "

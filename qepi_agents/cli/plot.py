@@ -1,6 +1,5 @@
 """`qepi plot`"""
 
-import warnings
 from typing import Any
 
 import click
@@ -11,6 +10,7 @@ from qepi_agents.cli.output import derived_path
 from qepi_agents.common.view import view_of
 from qepi_agents.evaluation.own_env import own_env
 from qepi_agents.plotting import plot as plotting
+from qepi_envs.errors import warn
 
 
 def _parse_slice(text: str) -> tuple[int, float]:
@@ -49,9 +49,7 @@ def plot(file: str, out: str | None, axes: Any, at: Any, env_id: str | None, see
     axes = axes if isinstance(axes, tuple) else (axes, axes)
     figure = plotting.plot(agent, env, axes=axes, at=dict(at), seed=seed)
     if env is None and own_env(plan.task) is None:
-        warnings.warn(
-            "The file names no environment, so no rollout is drawn. Use --env.", stacklevel=1
-        )
+        warn("The file names no environment, so no rollout is drawn. Use --env.")
     path = derived_path(out, file, ".png")
     figure.savefig(path)
     click.echo(f"Saved {path}")

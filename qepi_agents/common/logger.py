@@ -1,6 +1,5 @@
 """Where records go: Stable-Baselines3's logger where one is wanted, or else a stand-in."""
 
-import warnings
 from collections import defaultdict
 from numbers import Real
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qepi_agents.errors import import_extra
+from qepi_envs.errors import warn
 
 
 def check_verbose(verbose: Any) -> int:
@@ -63,6 +63,6 @@ def tensorboard_logger(folder: Any, name: str, new_run: bool) -> Any:
         import_extra("tensorboard", "sb3")
         utilities = import_extra("stable_baselines3.common.utils", "sb3")
     except ImportError as error:
-        warnings.warn(f"Nothing is written to tensorboard_log. {error}", stacklevel=4)
+        warn(f"Nothing is written to tensorboard_log. {error}")
         return None
     return utilities.configure_logger(0, str(folder), name, new_run)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
@@ -21,7 +20,7 @@ from qepi_agents.common.normalising import Denormaliser
 from qepi_agents.common.vectors import LookAlike, as_vector
 from qepi_agents.common.view import View
 from qepi_agents.errors import ConvergenceWarning, StoppedShort
-from qepi_envs.errors import check_integer
+from qepi_envs.errors import check_integer, warn
 from qepi_envs.interrupts import ctrl_c_deferred
 from qepi_envs.mdp.numbers import read_numbers
 from qepi_envs.mdp.observations import map_leaves
@@ -168,7 +167,7 @@ class SteppingAgent(BaseAgent):
             Callbacks(callback), log_interval, tb_log_name, progress_bar, use_masking
         )
         for shortfall in self._learn(total, reset_num_timesteps, options):
-            warnings.warn(f"{type(self).__name__} {shortfall}", ConvergenceWarning, stacklevel=2)
+            warn(f"{type(self).__name__} {shortfall}", ConvergenceWarning)
         if self.verbose and self.ep_info_buffer:
             mean = np.mean([episode["r"] for episode in self.ep_info_buffer])
             print(f"{self!r} mean return of the last training episodes {mean:.4g}")
@@ -323,11 +322,10 @@ class SteppingAgent(BaseAgent):
                     return choices.widened(shown > 0)
             if not self._warned_of_masks:
                 self._warned_of_masks = True
-                warnings.warn(
+                warn(
                     "This agent learned with action masks, and predict got none, so it may choose "
                     "an action that is not legal. Pass action_masks, as for MaskablePPO, or learn "
-                    "with use_masking=False.",
-                    stacklevel=3,
+                    "with use_masking=False."
                 )
         return choices.all_legal(count)
 

@@ -1,14 +1,13 @@
 """The action masks of a vector environment, as one array."""
 
 import math
-import warnings
 from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from qepi_envs.errors import ModelError
+from qepi_envs.errors import ModelError, warn
 from qepi_envs.simulation.mask_place import MOVING, mask_key
 from qepi_envs.simulation.masks import Choices, MaskSources, joined
 from qepi_envs.simulation.vector import first_env
@@ -85,4 +84,4 @@ class VectorMasks:
             )
         else:
             return
-        warnings.warn(f"Actions that are not legal will be taken. {problem}", stacklevel=5)
+        warn(f"Actions that are not legal will be taken. {problem}")

@@ -1,7 +1,6 @@
 """`compare`: lists the jobs, and runs those that are still to do."""
 
 import sys
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, as_completed
 from contextlib import closing, contextmanager, nullcontext
@@ -23,7 +22,7 @@ from qepi_agents.comparison.record import Key
 from qepi_agents.comparison.report import on_seeds
 from qepi_agents.comparison.result import Comparison, write_tables
 from qepi_agents.comparison.run import CURVE_EPISODES, Finished, Job
-from qepi_envs.errors import brief, check_integer
+from qepi_envs.errors import brief, check_integer, warn
 from qepi_envs.parallel import check_executor
 from qepi_envs.progress import Bar
 from qepi_envs.simulation.copying import Portable
@@ -107,13 +106,13 @@ def compare(
             else:
                 advice = "compare again with the same folder"
             message = f"Interrupted, so some runs are missing. To go on, {advice}."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
         result = Comparison(contest, runs, remarks)
         if opened is not None:
             write_tables(result, opened)
     for label, row in result.rows.items():
         for seed, error in list(row.errors.items())[:1]:
-            warnings.warn(f"{label} failed{on_seeds([seed])}. {error}", stacklevel=2)
+            warn(f"{label} failed{on_seeds([seed])}. {error}")
     return result
 
 
@@ -132,7 +131,7 @@ def _resume(contest: Contest, folder: Folder) -> tuple[dict[Key, Finished], list
             f"The runs of {label} are from the folder, and compare cannot tell whether a change to "
             f"{', '.join(folder.doubts[label])} has outdated them. If so, choose another folder."
         )
-        warnings.warn(remarks[-1], stacklevel=3)
+        warn(remarks[-1])
     return {run.key: (run, folder.model_of(run)) for run in found}, remarks if found else []
 
 

@@ -3,7 +3,6 @@
 import io
 import pickle
 import pkgutil
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from qepi_agents.comparison.contestant import Model
 from qepi_agents.comparison.environments import EnvFactory
 from qepi_agents.comparison.scaling import is_sb3
 from qepi_agents.evaluation.rollouts import own_normaliser
-from qepi_envs.errors import brief
+from qepi_envs.errors import brief, warn
 from qepi_envs.task import wrapper_options
 
 MODEL, NORMALISER = ".zip", "-vecnormalize.pkl"  # the ends of their files' names
@@ -56,7 +55,7 @@ class KeptModel:
             statistics = {} if normaliser is None else {NORMALISER: pickle.dumps(normaliser)}
         except Exception as error:  # whatever the user put on the model may not be picklable
             name = type(self.model).__name__
-            warnings.warn(f"A trained {name} cannot be saved: {brief(error)}", stacklevel=1)
+            warn(f"A trained {name} cannot be saved: {brief(error)}")
             return {}
         return {MODEL: buffer.getvalue(), **statistics}
 

@@ -2,7 +2,6 @@
 
 import io
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from qepi_agents.comparison.contest import Contest
@@ -14,6 +13,7 @@ from qepi_agents.comparison.report import Report
 from qepi_agents.comparison.run import CURVE_EPISODES
 from qepi_agents.comparison.statistics import Difference, Row
 from qepi_agents.plotting.curves import plot_curves
+from qepi_envs.errors import warn
 from qepi_envs.simulation.copying import Portable
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class Comparison:
             try:
                 self.plot().savefig(picture := io.BytesIO(), format="png")
             except ImportError as error:
-                warnings.warn(f"The results were written, but no picture. {error}", stacklevel=2)
+                warn(f"The results were written, but no picture. {error}")
             else:
                 opened.write_file("compare.png", picture.getvalue())
 

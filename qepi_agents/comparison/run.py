@@ -2,7 +2,6 @@
 
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, replace
@@ -21,7 +20,7 @@ from qepi_agents.comparison.warning_log import recorded_warnings
 from qepi_agents.evaluation import fairness, rollouts
 from qepi_agents.evaluation.rollouts import Evaluation
 from qepi_agents.evaluation.sampling import sampling_advantage
-from qepi_envs.errors import brief
+from qepi_envs.errors import brief, warn
 from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.mdp.spaces import same_space
 from qepi_envs.simulation.generators import borrowed_generators
@@ -102,7 +101,7 @@ class Job:
         normaliser, notes = fairness.normaliser_for(agent, self.env.normaliser())
         is_rule = not hasattr(agent, "learn") and not hasattr(agent, "observation_space")
         for note in notes:
-            warnings.warn(note, stacklevel=1)
+            warn(note)
         judge = _Judge(self)
         judge.admit(agent, None if is_rule else normaliser)
         run = self._run(**judge.verdict())
@@ -151,7 +150,7 @@ class _Judge:
             model, final, lambda count: self._evaluate(range(count), deterministic=False)
         )
         if finding:
-            warnings.warn(finding, stacklevel=1)
+            warn(finding)
         return {
             "returns": final.returns.tolist(),
             "lengths": final.lengths.tolist(),

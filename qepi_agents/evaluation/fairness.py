@@ -1,6 +1,5 @@
 """Checks that a policy, a planner and an environment mean the same by their numbers."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +13,7 @@ from qepi_agents.evaluation.rollouts import own_normaliser
 from qepi_agents.planning.plan import Plan
 from qepi_agents.planning.predictor import QuietPolicy
 from qepi_envs.diagnostics.environments import find_unlike
-from qepi_envs.errors import brief
+from qepi_envs.errors import brief, warn
 from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.simulation.runner import Episode
 from qepi_envs.simulation.wrappers import wrapper_names
@@ -124,7 +123,7 @@ def normaliser_for(policy: Any, offered: Any) -> tuple[Any, list[str]]:
             f"This VecNormalize has seen next to nothing of the policy's training. "
             f"{_PASS_NORMALISER}"
         )
-        warnings.warn(note, stacklevel=4)
+        warn(note)
         return candidates[0], [note]
     if was_normalised:
         raise ValueError(

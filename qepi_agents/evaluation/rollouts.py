@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import numpy as np
 
 from qepi_agents.common.view import Access, View, view_of
 from qepi_envs import FiniteMDP, ModelError
-from qepi_envs.errors import brief, check_integer
+from qepi_envs.errors import brief, check_integer, warn
 from qepi_envs.mdp.env import as_env
 from qepi_envs.mdp.finite import store_of
 from qepi_envs.mdp.observations import leaf_spaces
@@ -123,12 +122,11 @@ def evaluate(
             _check_space(agent, single, "action_space")
             _check_scaling(view, single)
         elif normaliser is None and getattr(own_normaliser(agent), "norm_obs", False):
-            warnings.warn(
+            warn(
                 "This policy has a VecNormalize, and env has none, so it is shown raw "
                 "observations. Pass model.get_vec_normalize_env() as env. To score it on another "
                 "environment, save that VecNormalize, and pass "
-                "VecNormalize.load(path, DummyVecEnv([lambda: env])).",
-                stacklevel=2,
+                "VecNormalize.load(path, DummyVecEnv([lambda: env]))."
             )
         runner = Runner(single)
         return summarise(run_episodes(agent, runner, seeds, max_steps, normaliser, deterministic))
@@ -179,10 +177,9 @@ def _check_scaling(view: View, env: gym.Env) -> None:
     """An agent keeps the statistics of an outermost VecNormalize, and of no other wrapper."""
     learned = SCALING.intersection(view.origin.changed_by)
     if learned and SCALING.isdisjoint(wrapper_names(env)):
-        warnings.warn(
+        warn(
             f"The agent learned on observations that {min(learned)} had normalised, and is shown "
-            "raw ones here. Our agents scale observations themselves, so learn without it.",
-            stacklevel=3,
+            "raw ones here. Our agents scale observations themselves, so learn without it."
         )
 
 
@@ -248,10 +245,9 @@ def run_episodes(
             cut += 1
         yield episode
     if cut and max_steps is None:
-        warnings.warn(
+        warn(
             f"{cut} episodes had not ended after {cap:,} steps, and were cut there. "
-            "Give the environment a TimeLimit, or pass max_steps to evaluate or regret.",
-            stacklevel=4,
+            "Give the environment a TimeLimit, or pass max_steps to evaluate or regret."
         )
 
 
@@ -386,10 +382,9 @@ def single_env(env: EnvLike) -> gym.Env:
         return as_env(env)
     if is_vector(env):
         if any(type(layer).__name__ in _RECORDERS for layer in vector_layers(env)):
-            warnings.warn(
+            warn(
                 "A single environment is stepped, so the vector wrapper records no video. Use "
-                "Stable-Baselines3's evaluate_policy, or gymnasium.wrappers.RecordVideo.",
-                stacklevel=5,
+                "Stable-Baselines3's evaluate_policy, or gymnasium.wrappers.RecordVideo."
             )
         try:
             return first_env(env)

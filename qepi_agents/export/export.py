@@ -1,7 +1,6 @@
 """`export_onnx`: checks the agent, and writes the graph of its kind."""
 
 import math
-import warnings
 
 import numpy as np
 from gymnasium import spaces
@@ -14,7 +13,7 @@ from qepi_agents.export.linear import linear_policy
 from qepi_agents.export.tables import planner_policy
 from qepi_agents.linear.model import ActorCritic
 from qepi_agents.storage.paths import writing
-from qepi_envs.errors import brief
+from qepi_envs.errors import brief, warn
 from qepi_envs.mdp.observations import flat_bounds, leaf_spaces
 from qepi_envs.origin import Origin
 from qepi_envs.simulation.mask_place import SCALING
@@ -71,9 +70,8 @@ def _signature(space: spaces.Space) -> Signature:
 def _warn_of_outer_scaling(origin: Origin) -> None:
     """An agent that steps takes such a wrapper for a part of its environment."""
     for name in sorted(SCALING.intersection(origin.changed_by)):
-        warnings.warn(
+        warn(
             f"The statistics of {name} are not in the file, which takes observations as the agent "
             "got them. For a file that takes raw ones, learn without it: the agent standardises "
-            "observations by itself.",
-            stacklevel=3,
+            "observations by itself."
         )

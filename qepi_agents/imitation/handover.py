@@ -1,6 +1,5 @@
 """What lets a taught model go on learning without losing its policy. This file loads torch."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from stable_baselines3 import A2C
 from stable_baselines3.common.utils import FloatSchedule, obs_as_tensor
 
+from qepi_envs.errors import warn
 from qepi_envs.types import Observation
 
 # The KL divergence of one step. PPO's is below 0.01 where it keeps a policy, and above 1 where it
@@ -68,10 +68,9 @@ def limit_learning_rate(
     given = model.learning_rate
     model.learning_rate = (lambda left: share * given(left)) if callable(given) else share * given
     model.lr_schedule = FloatSchedule(model.learning_rate)
-    warnings.warn(
+    warn(
         f"pretrain has lowered the model's learning_rate from {rate:.2g} to {share * rate:.2g}. "
-        + (_UNCLIPPED if first <= _MOST_KL else _TOO_SENSITIVE),
-        stacklevel=3,
+        + (_UNCLIPPED if first <= _MOST_KL else _TOO_SENSITIVE)
     )
 
 

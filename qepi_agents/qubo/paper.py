@@ -1,6 +1,5 @@
 """The paper's policy evaluation: all bits of all values in one QUBO."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from qepi_agents.qubo.encoding import (
 )
 from qepi_agents.samplers.annealer import Annealer, Answered
 from qepi_agents.samplers.caller import Caller, CallStats, Qubo
+from qepi_envs.errors import warn
 from qepi_envs.mdp.grid import Grid
 from qepi_envs.mdp.store import Store
 
@@ -91,10 +91,9 @@ def warn_if_clipped(values: np.ndarray, encoding: BinaryEncoding, mdp: Store, ga
     at_high = (values > high - half_step) & (high < most - half_step)
     count = int((at_low | at_high).sum())
     if count:
-        warnings.warn(
+        warn(
             f"{count} of {len(values)} decoded values sit at the edge of value_range "
-            f"({low:g}, {high:g}), and may be clipped. Widen it: ({least:g}, {most:g}) fits all.",
-            stacklevel=6,
+            f"({low:g}, {high:g}), and may be clipped. Widen it: ({least:g}, {most:g}) fits all."
         )
     return count > 0
 

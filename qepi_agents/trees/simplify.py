@@ -1,6 +1,5 @@
 """`simplify`: checks its input, runs the search, and judges the tree on fresh episodes."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +15,7 @@ from qepi_agents.trees.nodes import Node
 from qepi_agents.trees.playing import choose_player
 from qepi_agents.trees.search import TreeSearch
 from qepi_agents.trees.tree import DecisionTree, TreePolicy
-from qepi_envs.errors import brief, check_integer
+from qepi_envs.errors import brief, check_integer, warn
 from qepi_envs.mdp.discretizer import Discretizer
 from qepi_envs.mdp.observations import flat_bounds, is_float_box
 from qepi_envs.simulation.evaluator import Paired, returns_of
@@ -74,10 +73,9 @@ def simplify(
         where = name_episodes([*of_tree, *of_planner], runner.env)
         if _falls_short(of_tree, of_planner):
             earned, possible = (figure(each.mean) for each in evaluations)
-            warnings.warn(
+            warn(
                 f"The tree falls short: it earns {earned}, and the planner {possible}, on {where}. "
-                + _advice(search, max_leaves, lambda larger: play(larger, fresh), of_planner),
-                stacklevel=2,
+                + _advice(search, max_leaves, lambda larger: play(larger, fresh), of_planner)
             )
     return DecisionTree(root, task, has_masks, names, *evaluations, where)
 

@@ -1,6 +1,5 @@
 """The end of a search: the winner's fresh episodes, its warnings, and the result."""
 
-import warnings
 from collections.abc import Iterator
 from statistics import fmean
 
@@ -11,6 +10,7 @@ from qepi_agents.tuning.outcome import Outcome
 from qepi_agents.tuning.result import Tuning
 from qepi_agents.tuning.stop import Stop
 from qepi_agents.tuning.trials import Trials, holding_back_messages
+from qepi_envs.errors import warn
 from qepi_envs.simulation.step_counter import counting
 from qepi_envs.types import EnvLike
 
@@ -31,9 +31,9 @@ def report(env: EnvLike, trials: Trials, stop: Stop) -> Tuning:
         if not candidate.is_planner:
             best.agent.set_env(env)  # in place of the copies
     for warning in (*_of_learning(trials, best), *_of_sampling(trials, best)):
-        warnings.warn(warning, stacklevel=3)
+        warn(warning)
     if errors or fresh is None:
-        warnings.warn(_account_of(fresh, errors), stacklevel=3)
+        warn(_account_of(fresh, errors))
     evaluation = fresh or best.sample.evaluation
     on_grid = candidate.is_planner and best.plan.discretizer.grid is not None
     return Tuning(

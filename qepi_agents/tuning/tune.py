@@ -1,7 +1,6 @@
 """`tune`: checks what it is given, runs the search, and reports the winner."""
 
 import difflib
-import warnings
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -22,7 +21,7 @@ from qepi_agents.tuning.search import AgentSearch
 from qepi_agents.tuning.stop import Stop
 from qepi_agents.tuning.trials import Trials
 from qepi_envs import FiniteMDP
-from qepi_envs.errors import brief, check_integer
+from qepi_envs.errors import brief, check_integer, warn
 from qepi_envs.mdp.toy_text import is_table
 from qepi_envs.options import Options
 from qepi_envs.parallel import check_executor
@@ -146,9 +145,8 @@ def _of_wrapper(env: gym.Env) -> dict[str, Any]:
 def _without_paid_sampler(options: dict[str, Any]) -> dict[str, Any]:
     if not is_paid(options.get("sampler"), options.get("sampler_kwargs")):
         return options
-    warnings.warn(
+    warn(
         "tune never uses a paid sampler, so its agents use simulated annealing. To run the winner "
-        "on your sampler, add sampler= to the line of code that the result gives.",
-        stacklevel=3,
+        "on your sampler, add sampler= to the line of code that the result gives."
     )
     return {name: value for name, value in options.items() if name not in _SAMPLER_OPTIONS}

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qepi_envs.diagnostics.findings import Finding, ModelFault
+from qepi_envs.errors import ModelError
 from qepi_envs.extraction.grid.verification import random_states, with_common_noise
 from qepi_envs.simulation.dynamics import Outcomes
 from qepi_envs.simulation.runner import Step
@@ -38,7 +39,10 @@ def check_last_step(
     early = replace(dynamics.fork(0), repeat=1, clearing="snapshot" if has_snapshots else "reset")
     late = replace(early.fork(0), lead_in=(seen[0], going_on[0].action, int(length) - 1))
     usual = _outcomes(early, states)
-    last = _outcomes(late, states)
+    try:
+        last = _outcomes(late, states)
+    except ModelError:  # no episode may end in that state, and validation tells of one that does
+        return
     extra = np.where(usual.terminated, 0, last.rewards - usual.rewards)
     # A cost shows in real episodes, as a shortfall. What the policy never earns does not.
     to_gain = extra.max() - np.quantile(extra[:half], 0.25)

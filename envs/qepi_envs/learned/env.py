@@ -17,6 +17,7 @@ from qepi_envs.mdp.observations import flat_bounds, flatten, is_float_box, unfla
 from qepi_envs.simulation.wrappers import active_layers
 
 _GRACE = 25  # unknown steps, so that one odd episode raises no alarm
+_FADING = 0.998
 
 
 class LearnedEnv(gym.Env):
@@ -72,8 +73,8 @@ class LearnedEnv(gym.Env):
         self._action_bounds: Any = flat_bounds(action_space)
         self.state: np.ndarray | None = None  # the flattened observation
         self._t = 0
-        self._steps = 0
-        self._unknown_steps = 0
+        self._steps = 0.0
+        self._unknown_steps = 0.0
         self._has_warned = False
         super().reset(seed=seed)
 
@@ -132,11 +133,15 @@ class LearnedEnv(gym.Env):
         raise ValueError(f"The action {brief(action)} is not in {self.action_space}.")
 
     def _count(self, is_unknown: bool) -> None:
-        self._steps += 1
-        self._unknown_steps += is_unknown
-        if not self._has_warned and self._unknown_steps > TOO_UNKNOWN * self._steps + _GRACE:
+        """Old steps fade, since they may have been another policy's."""
+        self._steps = _FADING * self._steps + 1
+        self._unknown_steps = _FADING * self._unknown_steps + is_unknown
+        share = self._unknown_steps / self._steps
+        if self._has_warned:
+            self._has_warned = share > TOO_UNKNOWN / 2
+        elif self._unknown_steps > TOO_UNKNOWN * self._steps + _GRACE:
             self._has_warned = True
-            warn_of([LogFault.UNKNOWN(share=self._unknown_steps / self._steps)])
+            warn_of([LogFault.UNKNOWN(share=share)])
 
 
 def fit_of(env: LearnedEnv) -> Fit:

@@ -178,9 +178,11 @@ def test_options_of_a_grid(car):
 
 
 @pytest.mark.filterwarnings("ignore:.*were cut there")
-def test_an_action_that_the_log_lacks_is_penalised_and_told(car):
-    with pytest.warns(ModelWarning, match="where the log says little or nothing"):
-        assert evaluate(lambda _: 1, car, 1, max_steps=50).mean == -100
+def test_an_action_that_the_log_lacks_is_penalised_and_told_after_any_other_policy(car):
+    for _ in range(2):
+        evaluate(push_the_way_you_move, car, 12)
+        with pytest.warns(ModelWarning, match="where the log says little or nothing"):
+            assert evaluate(lambda _: 1, car, 1, max_steps=250).mean == -500
 
 
 def test_a_planner_tells_of_a_policy_beyond_the_log():

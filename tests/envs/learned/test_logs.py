@@ -113,8 +113,8 @@ def test_tuples_come_as_a_list_or_as_a_batch():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [1000, 240, 100])
-def test_replay_buffer_of_a_real_agent(size):
+@pytest.mark.parametrize(("size", "n_starts"), [(1000, 8), (240, 6), (100, 2)])
+def test_replay_buffer_of_a_real_agent(size, n_starts):
     """It has room to spare, is just full, or has wrapped. SAC stores its actions scaled."""
     from stable_baselines3 import SAC
     from stable_baselines3.common.env_util import make_vec_env
@@ -124,7 +124,7 @@ def test_replay_buffer_of_a_real_agent(size):
     log = read_log(model.replay_buffer, venv.observation_space, venv.action_space)
     assert len(log) == min(size, 240)
     assert not log.terminations.any()
-    assert log.starts.sum() == (8 if size >= 240 else 4)
+    assert log.starts.sum() == n_starts  # a full buffer's oldest steps are not known to be starts
     assert (np.abs(log.observations[log.starts, 2]) <= 1).all()
     real = gym.make("Pendulum-v1").unwrapped
     for (cos, sin, speed), action, reached in zip(
