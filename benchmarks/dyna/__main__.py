@@ -120,7 +120,7 @@ def _run_cases(run: running.Run, cases: list[Case]) -> dict[Case, list[Result]]:
 
 def _off_policy_jobs(run: running.Run) -> dict[str, Any]:
     return {
-        f"{task} {name}": partial(run_off_policy, task, run.pick(10, 2000, steps), _episodes(run))
+        f"{task} {name}": partial(run_off_policy, task, run.pick(20, 2000, steps), _episodes(run))
         for task, (name, steps, _) in OFF_POLICY.items()
         if run.size == "full" or task == CAR
     }

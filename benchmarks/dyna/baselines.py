@@ -16,7 +16,7 @@ from qepi_agents.errors import import_extra
 
 _DQN = {"learning_starts": 1000, "policy_kwargs": {"net_arch": [256, 256]}}
 # The algorithm, its steps and its options. DQN takes only discrete actions and SAC only continuous
-# ones. SAC's steps are capped: RL Zoo gives it 20,000 and 50,000.
+# ones, so each environment has just one of the two.
 OFF_POLICY: dict[str, tuple[str, int, dict[str, Any]]] = {
     CAR: (
         "DQN",
@@ -25,7 +25,7 @@ OFF_POLICY: dict[str, tuple[str, int, dict[str, Any]]] = {
         | {"target_update_interval": 600, "train_freq": 16, "gradient_steps": 8}
         | {"exploration_fraction": 0.2, "exploration_final_eps": 0.07, **_DQN},
     ),
-    "Pendulum-v1": ("SAC", 6000, {"learning_rate": 1e-3}),
+    "Pendulum-v1": ("SAC", 20_000, {"learning_rate": 1e-3}),
     POLE: (
         "DQN",
         50_000,
@@ -35,14 +35,14 @@ OFF_POLICY: dict[str, tuple[str, int, dict[str, Any]]] = {
     ),
     "MountainCarContinuous-v0": (
         "SAC",
-        8000,
+        50_000,
         {"learning_rate": 3e-4, "buffer_size": 50_000, "batch_size": 512, "ent_coef": 0.1}
         | {"train_freq": 32, "gradient_steps": 32, "gamma": 0.9999, "tau": 0.01}
         | {"learning_starts": 0, "use_sde": True}
         | {"policy_kwargs": {"log_std_init": -3.67, "net_arch": [64, 64], "use_expln": True}},
     ),
 }
-_CHECKPOINTS = 10
+_CHECKPOINTS = 20
 
 
 def run_off_policy(env_id: str, steps: int, episodes: int) -> Result:
