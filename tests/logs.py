@@ -28,3 +28,9 @@ def learned(env, steps, *args, **options):
     env = gym.make(env) if isinstance(env, str) else env
     log = record(env, steps, *args, **options)
     return LearnedEnv(log, env.observation_space, env.action_space)
+
+
+def blind_pole():
+    """CartPole with its speeds hidden."""
+    env = gym.make("CartPole-v1")
+    return gym.wrappers.TransformObservation(env, lambda o: o[::2], gym.spaces.Box(-5, 5, (2,)))

@@ -43,8 +43,8 @@ class Dyna(SteppingAgent):
             of one. Left out, it is VI on up to three axes and ApproxPI on five or more. On four,
             episodes in the model choose between them.
         transitions: Real steps to begin with, in any form that `LearnedEnv` takes.
-        gamma: The planner's discount. Left out, it is 0.98 for ApproxPI. For the others it is 0.99,
-            or up to 0.9999 in the last plan, if episodes are long and only their end pays.
+        gamma: The planner's discount. Left out, ApproxPI tries 0.98 and 0.9. For the others it is
+            0.99, or up to 0.9999 in the last plan, if episodes are long and only their end pays.
         seed: Seeds the agent's own generator, and from that its environments.
         verbose: 1 shows progress and a summary; 2 also prints every plan.
         tensorboard_log: A folder for TensorBoard's event files.
@@ -153,8 +153,7 @@ class Dyna(SteppingAgent):
         self.planner = self._planning.plan(self.learned_env, self._rng)
         fit = fit_of(self.learned_env)
         self._masked = self._masked and not self._planning.knows_masks(fit, self.planner)
-        if not self._timesteps_so_far:
-            dyna_checks.warn_of_log(fit, self.planner)
+        dyna_checks.warn_of_fit(fit, self.planner, was_tested=self._timesteps_so_far > 0)
         found = dyna_checks.shortfall(fit, self.planner, latest if was_misled else None)
         return [found] if found and is_complete else []
 

@@ -8,7 +8,17 @@ import numpy as np
 from qepi_agents.agents.dyna_planning import policy_of
 from qepi_agents.common.base import BaseAgent
 from qepi_envs.diagnostics.findings import warn_of
-from qepi_envs.learned.checks import BatchPolicy, check_fit, check_plan, imagine
+from qepi_envs.learned.checks import (
+    TOO_UNKNOWN,
+    BatchPolicy,
+    check_fit,
+    check_memory,
+    check_plan,
+    check_unknown,
+    imagine,
+    unknown_share,
+)
+from qepi_envs.learned.counts import CountModel
 from qepi_envs.learned.fit import Fit
 from qepi_envs.learned.log import Log
 from qepi_envs.learned.model import Stance
@@ -16,7 +26,7 @@ from qepi_envs.learned.model import Stance
 _MOST_EPISODES = 30
 _MOST_STEPS = 500  # of each
 _REPLICAS = 4  # of each episode in the model, which show its noise
-_CLEAR = 0.25  # of the rewards at stake
+_CLEAR = 0.1  # of the rewards at stake
 
 
 class _Gap(NamedTuple):
@@ -52,9 +62,18 @@ def shortfall(fit: Fit, agent: BaseAgent, disappointing: Log | None) -> str | No
     )
 
 
-def warn_of_log(fit: Fit, agent: BaseAgent) -> None:
-    """For a plan that no real step has tested."""
-    warn_of([*check_fit(fit), *check_plan(fit, policy_of(agent), fit.log.time_limit)])
+def warn_of_fit(fit: Fit, agent: BaseAgent, was_tested: bool) -> None:
+    """Where real steps have tested the plans, mere noise is no reason to warn.
+
+    They cannot show a count's luck, since the model is made of those very steps.
+    """
+    policy, limit = policy_of(agent), fit.log.time_limit
+    if not was_tested:
+        warn_of([*check_fit(fit), *check_plan(fit, policy, limit)])
+    elif not isinstance(fit.model, CountModel):
+        warn_of(check_memory(fit))
+    elif fit.log.has_signal and (share := unknown_share(fit, policy, limit)) > TOO_UNKNOWN:
+        warn_of(check_unknown(fit, share, is_plan=True))
 
 
 def _measure(fit: Fit, policy: BatchPolicy, real: Log) -> _Gap:

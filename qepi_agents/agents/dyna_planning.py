@@ -41,7 +41,8 @@ _CONTESTED_AXES = 4  # where a grid is coarse, and yet may beat ApproxPI
 _MOST_GRID_ACTIONS = 64
 _OF_GRIDS = {"grid", "repeat"}
 _GAMMA = 0.99
-_APPROX_GAMMA = 0.98
+# The first sees further, but can run away from a policy that lets the state drift off.
+_APPROX_GAMMAS = 0.98, 0.9
 _RESIDUAL = 1e-4  # in typical rewards. The model is no more exact than that.
 _DRAFT_RESIDUAL = 1e-3
 _IMAGINED_PER_STEP = 20  # for ApproxPI: steps in the model in one plan, for each real step
@@ -54,7 +55,7 @@ class Cadence(NamedTuple):
 
 
 class Planning:
-    """Planners start afresh in each model. ApproxPI goes on from its last policy."""
+    """Planners start afresh in each model. ApproxPI goes on from its best last policy."""
 
     def __init__(
         self,
@@ -73,13 +74,17 @@ class Planning:
             _check_task(self._kind, self._options, observation_space, self._n_actions)
 
     def plan(self, env: LearnedEnv, rng: np.random.Generator) -> BaseAgent:
-        """The trained agent. Where two kinds might win, episodes in the model choose."""
+        """The trained agent. Where several might win, episodes in the model choose."""
         fit = fit_of(env)
-        agents = [self._train(kind, env, rng) for kind in self._kinds(fit)]
-        if len(agents) == 1:
-            return agents[0]
-        trials = [imagine_from_starts(fit, policy_of(x), env.max_episode_steps) for x in agents]
-        return agents[np.argmax([trial.returns.sum() for trial in trials])]
+        agents = [
+            self._train(self._make(kind, gamma, env, rng), fit)
+            for kind in self._kinds(fit)
+            for gamma in self._gammas(kind, fit)
+        ]
+        if len(agents) > 1:
+            agents.sort(key=partial(_imagined_return, env), reverse=True)
+        self._approximate = next((x for x in agents if isinstance(x, ApproxPI)), self._approximate)
+        return agents[0]
 
     def _kinds(self, fit: Fit) -> list[type]:
         if self._kind is not None:
@@ -92,17 +97,36 @@ class Planning:
         is_contested = axes == _CONTESTED_AXES and fit.stance is not Stance.OPTIMISTIC
         return [VI, ApproxPI] if is_contested else [VI]
 
-    def _train(self, kind: type, env: LearnedEnv, rng: np.random.Generator) -> BaseAgent:
+    def _gammas(self, kind: type, fit: Fit) -> tuple[float, ...]:
+        given = self._options.get("gamma") if self.gamma is None else self.gamma
+        if given is not None:
+            return (given,)
+        if issubclass(kind, ApproxPI):
+            return _APPROX_GAMMAS
+        return (_GAMMA if fit.is_draft else _last_gamma(fit.log),)
+
+    def _make(self, kind: Any, gamma: float, env: LearnedEnv, rng: np.random.Generator) -> Any:
         fit = fit_of(env)
-        agent = self._make(kind, env, rng)
+        given = {name: value for name, value in self._options.items() if value is not None}
+        options = {"gamma": gamma, "seed": int(rng.integers(2**31))} | given
+        if issubclass(kind, ApproxPI):
+            agent = kind(Imagination(fit), **options)
+            if self._approximate and (arrays := self._approximate.get_parameters())["policy"]:
+                agent.set_parameters(arrays)
+            return agent
+        if isinstance(fit.model, CountModel):  # the numbers of a Box may turn out to be few
+            options = {name: options[name] for name in options.keys() - _OF_GRIDS}
+        residual = (_DRAFT_RESIDUAL if fit.is_draft else _RESIDUAL) * fit.log.typical_reward
+        return kind(env, **{"tol": residual / (1 - gamma)} | options)
+
+    def _train(self, agent: Any, fit: Fit) -> BaseAgent:
         if isinstance(agent, ApproxPI):
-            self._approximate = agent
             steps = int(np.clip(_IMAGINED_PER_STEP * len(fit.log), *_IMAGINED_RANGE))
             shortfalls = learn_quietly(agent, steps if fit.is_draft else 2 * steps)
             # It began from its last policy, so only a sampler's faults are news.
             for text in shortfalls:
                 if not (fit.is_draft or text.endswith(ADVICE)):
-                    warn(f"{kind.__name__} {text}", ConvergenceWarning)
+                    warn(f"{type(agent).__name__} {text}", ConvergenceWarning)
         elif fit.is_draft:  # a plan that stops short still explores
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 solve(agent)
@@ -110,29 +134,13 @@ class Planning:
             solve(agent)
         return agent
 
-    def _make(self, kind: Any, env: LearnedEnv, rng: np.random.Generator) -> Any:
-        fit = fit_of(env)
-        seed = int(rng.integers(2**31))
-        if issubclass(kind, Planner):
-            options = self._all_options(_GAMMA if fit.is_draft else _last_gamma(fit.log), seed)
-            if isinstance(fit.model, CountModel):  # the numbers of a Box may turn out to be few
-                options = {name: options[name] for name in options.keys() - _OF_GRIDS}
-            residual = (_DRAFT_RESIDUAL if fit.is_draft else _RESIDUAL) * fit.log.typical_reward
-            return kind(env, **{"tol": residual / (1 - options["gamma"])} | options)
-        if self._approximate is None:
-            return kind(Imagination(fit), **self._all_options(_APPROX_GAMMA, seed))
-        self._approximate.set_env(Imagination(fit))
-        return self._approximate
-
-    def _all_options(self, gamma: float, seed: int) -> dict[str, Any]:
-        given = {name: value for name, value in self._options.items() if value is not None}
-        return {"gamma": gamma if self.gamma is None else self.gamma, "seed": seed} | given
-
     def adopt(self, env: LearnedEnv, arrays: Any, rng: np.random.Generator) -> BaseAgent:
         """An agent with the arrays of one that planned in this model."""
-        kinds = self._kinds(fit_of(env))
-        agent = self._make(kinds[0] if "q_values" in arrays else kinds[-1], env, rng)
+        fit = fit_of(env)
+        kind = self._kinds(fit)[0 if "q_values" in arrays else -1]
+        agent = self._make(kind, self._gammas(kind, fit)[0], env, rng)
         agent.set_parameters({"policy": arrays})
+        self._approximate = agent if isinstance(agent, ApproxPI) else None
         return agent
 
     def cadence(self, fit: Fit) -> Cadence:
@@ -170,7 +178,7 @@ class Planning:
             return
         if recipe is not None:
             self._kind, self._options = _CLASSES[recipe["algorithm"]], recipe["options"]
-        if isinstance(agent, ApproxPI) and self.gamma in (None, agent.gamma):
+        if isinstance(agent, ApproxPI):
             self._approximate = agent
 
     def require_sampler(self) -> None:
@@ -204,6 +212,10 @@ def act(
 def policy_of(agent: BaseAgent, deterministic: bool = True) -> Any:
     """As episodes in the model take it."""
     return lambda observations, _: act(agent, observations, None, deterministic, quietly=True)
+
+
+def _imagined_return(env: LearnedEnv, agent: BaseAgent) -> float:
+    return imagine_from_starts(fit_of(env), policy_of(agent), env.max_episode_steps).returns.mean()
 
 
 def _last_gamma(log: Log) -> float:

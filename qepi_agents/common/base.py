@@ -60,6 +60,10 @@ class BaseAgent(Viewable):
         name = cls.__name__
         is_policy = isinstance(first, type) or (isinstance(first, str) and first.endswith("Policy"))
         given = [each for each in (None if is_policy else first, env) if each is not None]
+        if not given and isinstance(first, type) and issubclass(first, gym.Env):
+            raise TypeError(
+                f"{name} takes an environment, and not its class. Write {name}({first.__name__}())."
+            )
         if len(given) != 1:
             raise TypeError(
                 f"{name} takes one environment, and its options by keyword. Write {name}(env), "

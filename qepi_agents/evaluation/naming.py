@@ -4,33 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from qepi_envs.classic_control.angles import as_state_map
 from qepi_envs.errors import brief
 from qepi_envs.mdp.discretizer import Discretizer, GridDiscretizer
+from qepi_envs.mdp.places import number_names
 from qepi_envs.mdp.state_map import StateMap
 from qepi_envs.task import Task
-
-Place = tuple[Any, ...]  # the keys and indices that lead to one number of an observation
-
-
-def places_of(space: spaces.Space) -> list[Place]:
-    """One for each number that `flatten` gives."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        keys = (
-            sorted(space.spaces, key=str) if isinstance(space, spaces.Dict) else range(len(space))
-        )
-        return [(key, *place) for key in keys for place in places_of(space[key])]  # type: ignore[index]
-    return [] if space.shape is None else list(np.ndindex(space.shape))
 
 
 def observation_names(task: Task) -> tuple[str, ...]:
     """One for each number that `flatten` gives. One that is an axis has that axis' name."""
     discretizer = task.discretizer
-    space = discretizer.observation_space
-    places = places_of(space)
-    names = [_name_place(space, place, places) for place in places]
+    names = number_names(discretizer.observation_space)
     if not isinstance(discretizer, GridDiscretizer):
         return tuple(names)
     if discretizer.to_state is None:
@@ -40,16 +26,10 @@ def observation_names(task: Task) -> tuple[str, ...]:
         forms = ("{}",) if len(axis.rows) == 1 else ("sin({})", "cos({})")
         for form, row in zip(forms, axis.rows, strict=True):
             (columns,) = np.nonzero(np.round(row, 6))
-            if len(columns) == 1 and round(row[columns[0]], 6) == 1:
+            is_plain = len(columns) == 1 and round(row[columns[0]], 6) == 1
+            if is_plain and names[columns[0]] not in axis.name:  # or the axis is named after it
                 names[columns[0]] = form.format(axis.name)
     return tuple(names)
-
-
-def _name_place(space: spaces.Space, place: Place, places: list[Place]) -> str:
-    name, *indices = place if isinstance(space, spaces.Dict) else ("observation", *place)
-    if indices and sum(other[:-1] == place[:-1] for other in places) == 1:
-        indices.pop()  # of an array with one number
-    return str(name) + "".join(f"[{index}]" for index in indices)
 
 
 def axis_names(task: Task) -> tuple[str, ...]:

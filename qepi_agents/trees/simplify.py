@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from qepi_agents.evaluation import fairness, rollouts
-from qepi_agents.evaluation.naming import observation_names, places_of
+from qepi_agents.evaluation.naming import observation_names
 from qepi_agents.evaluation.own_env import episode_cap, name_episodes, own_env, require_plan
 from qepi_agents.evaluation.result import figure
 from qepi_agents.planning.plan import Plan
@@ -18,6 +18,7 @@ from qepi_agents.trees.tree import DecisionTree, TreePolicy
 from qepi_envs.errors import brief, check_integer, warn
 from qepi_envs.mdp.discretizer import Discretizer
 from qepi_envs.mdp.observations import flat_bounds, is_float_box
+from qepi_envs.mdp.places import places_of
 from qepi_envs.simulation.evaluator import Paired, returns_of
 from qepi_envs.simulation.runner import Episode, Runner
 from qepi_envs.simulation.simulator import Simulator
@@ -134,11 +135,15 @@ def _rounded_actions(discretizer: Discretizer) -> np.ndarray:
     return np.where(inside, rounded, actions).astype(actions.dtype)
 
 
+def _is_near(of_tree: list[Episode], of_planner: list[Episode]) -> bool:
+    at_stake = float(np.mean([episode.at_stake for episode in of_planner]))
+    return Paired(returns_of(of_tree), returns_of(of_planner)).gain <= _SHORTFALL * at_stake
+
+
 def _falls_short(of_tree: list[Episode], of_planner: list[Episode]) -> bool:
     """By a large gap, which chance does not explain."""
     pair = Paired(returns_of(of_tree), returns_of(of_planner))
-    at_stake = float(np.mean([episode.at_stake for episode in of_planner]))
-    return pair.gain > max(_SHORTFALL * at_stake, pair.margin())
+    return pair.gain > pair.margin() and not _is_near(of_tree, of_planner)
 
 
 def _advice(
@@ -153,7 +158,7 @@ def _advice(
         root = search.best(size)
         if root in tried or search.shortfall > 1.5 * _SHORTFALL:  # spare the fresh episodes
             continue
-        if not _falls_short(episodes := play(root), of_planner):
+        if _is_near(episodes := play(root), of_planner):
             earned = figure(returns_of(episodes).mean())
             return f"{size} leaves would do: with max_leaves={size} it earns {earned}."
         tried.add(root)

@@ -9,9 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from qepi_agents.evaluation.naming import Place, action_names, places_of
+from qepi_agents.evaluation.naming import action_names
 from qepi_agents.trees.nodes import Condition, Leaf, Node, Split, count_leaves
 from qepi_envs.errors import is_integer
+from qepi_envs.mdp.places import Place, places_of
 from qepi_envs.task import Task
 
 Lines = Iterator[str]

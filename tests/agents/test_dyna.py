@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
-from benchmarks.dyna.tasks import push_the_way_you_move
+from benchmarks.dyna.tasks import LostSales, push_the_way_you_move
 from benchmarks.tuning.tasks import Cart, Task
 from qepi_agents import (
     PI,
@@ -24,8 +24,8 @@ from qepi_agents import (
     evaluate,
 )
 from qepi_agents.cli import main
-from qepi_envs import LearnedEnv, ModelError
-from tests.logs import record
+from qepi_envs import LearnedEnv, ModelError, ModelWarning
+from tests.logs import blind_pole, record
 from tests.oracles import CAR
 
 
@@ -128,6 +128,27 @@ def test_many_axes_go_to_approx_pi():
     assert evaluate(reloaded(agent), Point(), 3).mean == evaluate(agent, Point(), 3).mean
 
 
+@pytest.mark.slow
+def test_approx_pi_does_not_run_away_with_a_drifting_state():
+    class Craft(Task):
+        observation_space, action_space = spaces.Box(-np.inf, np.inf, (6,)), spaces.Box(-1, 1, (3,))
+        limit = 60
+
+        def start(self):
+            self.x, self.v = self.np_random.uniform(-1, 1, 3), np.zeros(3)
+
+        def show(self):
+            return [*self.x, *self.v]
+
+        def move(self, action):
+            self.v = self.v + 0.2 * action
+            self.x = self.x + 0.2 * self.v
+            return -self.x @ self.x, False
+
+    agent = Dyna(Craft(), seed=0).learn(800)
+    assert evaluate(agent, Craft(), 10).mean > -6  # standing still earns -60
+
+
 @pytest.mark.parametrize("planner", [None, PI, pytest.param(QEPI, marks=pytest.mark.slow)])
 def test_counts_and_masks(planner):
     agent = Dyna(Corridor(), planner=planner, seed=0).learn(230)
@@ -140,6 +161,10 @@ def test_counts_and_masks(planner):
 def test_masks_of_a_continuous_state():
     agent = Dyna(Tank(), seed=0).learn(300)
     assert evaluate(agent, Tank(), 5).mean >= 24
+    learned = agent.learned_env
+    for seed in range(5):
+        (level,), info = learned.reset(seed=seed)
+        assert info["action_mask"].tolist() == [level <= 0.77, level >= 0.23]
 
 
 @pytest.mark.parametrize("total", [1, 7, 201])
@@ -258,6 +283,23 @@ def test_it_tells_if_the_last_episodes_fall_short_of_the_model():
 
     with pytest.warns(ConvergenceWarning, match="last real episodes earned -"):
         Dyna(Wearing(), seed=0).learn(400)
+
+
+@pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
+def test_it_tells_if_its_counts_are_too_thin_for_their_noise():
+    with pytest.warns(ModelWarning, match="rests partly on luck"):
+        Dyna(LostSales(), seed=0).learn(400)
+
+
+@pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
+def test_it_tells_of_hidden_state():
+    with pytest.warns(ModelWarning, match="hides a part of the state"):
+        Dyna(blind_pole(), planner=partial(VI, grid=9), seed=0).learn(1000)
+
+
+def test_a_class_is_no_environment():
+    with pytest.raises(TypeError, match=r"Write Dyna\(Corridor\(\)\)"):
+        Dyna(Corridor)
 
 
 @pytest.mark.parametrize(

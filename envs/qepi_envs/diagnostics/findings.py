@@ -48,6 +48,11 @@ class LogFault(_Kind):
         "noisy, or the observation may hide a part of the state. Trust no return in it without "
         "real episodes."
     )
+    HIDDEN_STATE = (
+        "The observation hides a part of the state, such as a speed or a delay, so a plan in the "
+        "learned model may be poor. {accuracy} Earlier steps explain {share:.0%} of its error. Add "
+        "what is missing to the observation, such as the last few observations or actions."
+    )
     LUCK = (
         "The plan rests partly on luck: steps are noisy, and {share:.0%} of its own are ones that "
         "the log has fewer than {tries} times. It may earn less than the learned environment "

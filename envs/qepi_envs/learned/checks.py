@@ -13,9 +13,10 @@ from qepi_envs.types import Action, Observation
 
 BatchPolicy = Callable[[Observation, int], Action]  # of a batch, and the steps taken so far
 
-UNKNOWN = 0.5  # the doubt above which the log is said to say nothing of a step
+UNKNOWN = 0.5  # the doubt above which the log is said to say little of a step
 TOO_UNKNOWN = 0.25  # a share of a policy's steps
 _TOO_THIN = 0.02
+_MEMORY = 0.7  # earlier steps explain up to half of what a noisy sensor adds
 _EPISODES = 20
 _LENGTH = 500  # at most
 
@@ -26,7 +27,6 @@ class Imagined(NamedTuple):
     returns: np.ndarray
     at_stake: np.ndarray  # the sum of the absolute rewards
     steps: np.ndarray
-    doubted_steps: np.ndarray
     unknown_steps: np.ndarray
 
 
@@ -39,8 +39,7 @@ def imagine(fit: Fit, policy: BatchPolicy, starts: np.ndarray, limits: np.ndarra
     for t in range(limits.max()):
         actions = policy(as_batch(fit.observation_space, rows), t)
         step = fit.step(rows, np.reshape(actions, (len(rows), -1)).astype(float), rng)
-        doubts = step.doubt > 0, step.doubt > UNKNOWN
-        counted = step.rewards, np.abs(step.rewards), np.ones(len(rows)), *doubts
+        counted = step.rewards, np.abs(step.rewards), np.ones(len(rows)), step.doubt > UNKNOWN
         totals[going] += np.transpose(counted)
         goes_on = ~step.terminated & (t + 1 < limits[going])
         rows, going = step.successors[goes_on], going[goes_on]
@@ -57,8 +56,15 @@ def imagine_from_starts(fit: Fit, policy: BatchPolicy, limit: int | None) -> Ima
     return imagine(fit, policy, fit.log.observations[rows], limits)
 
 
+def check_memory(fit: Fit) -> Iterator[Finding]:
+    if fit.accuracy and fit.accuracy.memory > _MEMORY:
+        yield LogFault.HIDDEN_STATE(accuracy=fit.accuracy.summary, share=fit.accuracy.memory)
+
+
 def check_fit(fit: Fit) -> Iterator[Finding]:
-    if fit.accuracy and fit.accuracy.is_poor:
+    if hidden := list(check_memory(fit)):
+        yield from hidden
+    elif fit.accuracy and fit.accuracy.is_poor:
         yield LogFault.POOR_FIT(accuracy=fit.accuracy.summary)
     log = fit.log
     ended = log.terminations | log.truncations
@@ -67,11 +73,17 @@ def check_fit(fit: Fit) -> Iterator[Finding]:
 
 
 def check_plan(fit: Fit, policy: BatchPolicy, limit: int | None) -> Iterator[Finding]:
+    yield from check_unknown(fit, unknown_share(fit, policy, limit), is_plan=True)
+
+
+def unknown_share(fit: Fit, policy: BatchPolicy, limit: int | None) -> float:
     episodes = imagine_from_starts(fit, policy, limit)
-    share = episodes.unknown_steps.sum() / episodes.steps.sum()
-    if share > TOO_UNKNOWN:
+    return episodes.unknown_steps.sum() / episodes.steps.sum()
+
+
+def check_unknown(fit: Fit, share: float, is_plan: bool) -> Iterator[Finding]:
+    """For a policy with this `share` of unknown steps. A plan seeks out those that were lucky."""
+    if is_plan and isinstance(fit.model, CountModel) and fit.model.is_noisy and share > _TOO_THIN:
+        yield LogFault.LUCK(share=share, tries=FEW_TRIES)
+    elif share > TOO_UNKNOWN:
         yield LogFault.UNKNOWN(share=share)
-    elif isinstance(fit.model, CountModel):
-        share = episodes.doubted_steps.sum() / episodes.steps.sum()
-        if share > _TOO_THIN:
-            yield LogFault.LUCK(share=share, tries=FEW_TRIES)

@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from qepi_envs.learned.log import Log, holds_integers
 from qepi_envs.mdp.observations import Bounds, flat_bounds
+from qepi_envs.mdp.places import number_names
 from qepi_envs.mdp.state_map import Axis, StateMap
 from qepi_envs.simulation.masks import Choices
 
@@ -44,17 +45,18 @@ class Coordinates:
         self._sines = list(sine_of.values())
 
         unit = [tuple(row) for row in np.eye(seen.shape[1], seen.shape[1] + 1).tolist()]
+        names = number_names(space)
         axes = []
         for column in self._columns:
             if (sine := sine_of.get(column)) is not None:
                 period = _turn(np.arctan2(seen[:, sine], seen[:, column]))
-                name = f"the angle of obs[{column}] and obs[{sine}]"
+                name = f"the angle of {names[column]} and {names[sine]}"
                 axes.append(Axis(name, (unit[sine], unit[column]), period=period))
             else:
                 changes = log.next_observations[:, column] - log.observations[:, column]
                 allowed = floor[column], ceiling[column] + integer[column]
                 wrap = _wrap(changes, least[column], most[column], allowed)
-                axes.append(Axis(f"obs[{column}]", (unit[column],), bool(integer[column]), wrap))
+                axes.append(Axis(names[column], (unit[column],), bool(integer[column]), wrap))
         self.state_map = StateMap(tuple(axes))
         self.is_identity = len(axes) == seen.shape[1]
         self.integer = integer[self._columns]

@@ -14,7 +14,6 @@ from qepi_envs.mdp.observations import leaf_spaces
 from qepi_envs.mdp.table_store import TableStore
 
 FEW_TRIES = 10  # of an action in a state, where steps are noisy
-_SOME_DOUBT = 0.25
 _GAMMA = 0.98  # of the logged policy's values, by which the noise of a step is judged
 _SWEEPS = 150
 _PENALTY = 2.0  # standard errors
@@ -46,6 +45,7 @@ class CountModel:
     Attributes:
         observations: The flattened observation of each state.
         actions: The action of each number. One of a Box counts as the nearest of these.
+        is_noisy: Whether a state and an action ever had two outcomes.
     """
 
     def __init__(self, log: Log, action_space: spaces.Space) -> None:
@@ -66,12 +66,12 @@ class CountModel:
         self._counts = np.bincount(self._pairs, minlength=n_states * n_actions)
         self._firsts = self._counts.cumsum() - self._counts
 
-        masks = np.ones((n_states, log.action_masks.shape[1]), bool)
-        masks[self._before] = log.action_masks
-        self._legal = masks[:, mask_columns(action_space, listed)].all(axis=2).ravel()
+        self._masks = np.ones((n_states, log.action_masks.shape[1]), bool)
+        self._masks[self._before] = log.action_masks
+        self._legal = self._masks[:, mask_columns(action_space, listed)].all(axis=2).ravel()
         self._noise = self._measure_noise()
         first_tries = self._order[self._firsts[self._pairs]]
-        self._is_noisy = bool(self._noise.any() or (self._after != self._after[first_tries]).any())
+        self.is_noisy = bool(self._noise.any() or (self._after != self._after[first_tries]).any())
         self._adjustments = {stance: self._adjust(stance) for stance in Stance}
 
     def _measure_noise(self) -> np.ndarray:
@@ -106,7 +106,7 @@ class CountModel:
         untried = np.full(len(self._counts), log.worst_reward)
         if stance is Stance.OPTIMISTIC:
             # Noise may hide a better action, or an outcome that has not come up yet.
-            added = _BONUS * (noise * errors + self._is_noisy * log.typical_reward * errors**2)
+            added = _BONUS * (noise * errors + self.is_noisy * log.typical_reward * errors**2)
             untried[self._legal] = max(0, log.rewards.max()) + log.typical_reward + added.max()
         elif stance is Stance.PESSIMISTIC:
             # The state's most tried action has none, or the logged policy would seem worse.
@@ -126,12 +126,16 @@ class CountModel:
         counts = np.bincount(pairs, minlength=len(self._counts))
         rewards = np.bincount(pairs, log.rewards[rows] / counts[pairs], len(counts))
         untried = np.flatnonzero(counts == 0)
+        acted_in = np.append(self._before, self._after[~log.terminations])
+        is_final = ~np.isin(untried // n_actions, acted_in)
+        rewards += self._adjustments[stance]
+        rewards[untried[is_final]] = 0
         chances = np.append(1 / counts[pairs], np.ones(len(untried)))
         places = np.append(pairs, untried), np.append(self._after[rows], untried // n_actions)
         return TableStore.from_entries(
             sparse.coo_array((chances, places), (len(counts), n_states)),
-            np.append(log.terminations[rows], np.zeros(len(untried), bool)),
-            (rewards + self._adjustments[stance]).reshape(self._shape),
+            np.append(log.terminations[rows], is_final),
+            rewards.reshape(self._shape),
             discretizer,
             np.bincount(self._before[log.starts], minlength=n_states).astype(float),
         )
@@ -151,15 +155,19 @@ class CountModel:
             np.where(tried[:, None], self._log.next_observations[rows], observations),
             self._log.rewards[rows] * tried + self._adjustments[stance][pairs],
             self._log.terminations[rows] & tried,
-            np.where(tried, _SOME_DOUBT * (self._is_noisy & (counts < FEW_TRIES)), 1),
+            (counts < (FEW_TRIES if self.is_noisy else 1)).astype(float),
         )
+
+    def masks(self, observations: np.ndarray) -> np.ndarray:
+        return self._masks[self._states_of(observations)]
 
     def untried(self, observation: np.ndarray) -> np.ndarray:
         """For each action number, whether the log lacks it at this flattened observation."""
         (state,) = self._states_of(observation[None])
         return (self._counts.reshape(self._shape)[state] == 0) | (state < 0)
 
-    def accuracy(self, held_out: Log) -> Accuracy:
+    def accuracy(self, log: Log, rows: np.ndarray) -> Accuracy:
+        held_out = log[rows]
         pairs = self._pairs_of(held_out.observations, held_out.actions)
         tried = (pairs >= 0) & (self._counts[pairs] > 0)
         n_states = self._shape[0]

@@ -24,9 +24,10 @@ class LearnedEnv(gym.Env):
     """An environment that is fitted to logged steps, and starts where the logged episodes did.
 
     Finitely many observations are counted. Others get a Gaussian process, as in PILCO. Where the
-    log says nothing, the reward has a penalty, as in MOPO, and `info["unknown"]` is True. A
+    log says little, the reward has a penalty, as in MOPO, and `info["unknown"]` is True. A
     `ModelWarning` says if a policy is often there, or if the model predicts held-out steps poorly.
-    Printing the environment shows its error on those.
+    Printing the environment shows its error on those. If the log has masks, `info["action_mask"]`
+    gives that of the nearest logged state.
 
     Args:
         transitions: A mapping of arrays with a row for each step: `observations`, `actions`,
@@ -103,7 +104,7 @@ class LearnedEnv(gym.Env):
         super().reset(seed=seed)
         self.state = self._starts[self.np_random.integers(len(self._starts))].copy()
         self._t = 0
-        return unflatten(self.observation_space, self.state[None])[0], {}
+        return unflatten(self.observation_space, self.state[None])[0], self._info(self.state)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self.state is None:
@@ -118,8 +119,12 @@ class LearnedEnv(gym.Env):
             float(step.rewards[0]),
             bool(step.terminated[0]),
             self._t >= (self.max_episode_steps or np.inf),
-            {"unknown": is_unknown},
+            {"unknown": is_unknown} | self._info(self.state),
         )
+
+    def _info(self, state: np.ndarray) -> dict[str, Any]:
+        masks = self._fit.masks(state[None])
+        return {} if masks is None else {"action_mask": masks[0].astype(np.int8)}
 
     def _read(self, action: Any) -> np.ndarray:
         """Floats are clipped to their Box, as most environments do."""

@@ -1,6 +1,7 @@
 """A model with the log that it was fitted to, and the choice between the two kinds of model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -57,8 +58,8 @@ class Fit:
         blocks = np.random.default_rng(seed).choice(n_blocks, count, replace=False)
         held_out = np.isin(np.arange(len(log)) // _BLOCK, blocks)
         trial = cls.of(log[~held_out], *both, seed)
-        summary, is_poor = trial.model.accuracy(log[held_out])
-        accuracy = Accuracy(f"On {held_out.sum():,} held-out steps, {summary}.", is_poor)
+        found = trial.model.accuracy(log, np.flatnonzero(held_out))
+        accuracy = found._replace(summary=f"On {held_out.sum():,} held-out steps, {found.summary}.")
         return replace(cls.of(log, *both, seed, trial), accuracy=accuracy)
 
     def step(
@@ -66,3 +67,11 @@ class Fit:
     ) -> Prediction:
         """Draw one step for each row of flattened observations and actions."""
         return self.model.step(observations, actions, rng, self.stance)
+
+    def masks(self, observations: np.ndarray) -> np.ndarray | None:
+        """A row for each flattened observation, or None if no logged mask forbids anything."""
+        return self.model.masks(observations) if self._has_masks else None
+
+    @cached_property
+    def _has_masks(self) -> bool:
+        return not self.log.action_masks.all()

@@ -1,5 +1,6 @@
 """A log of real steps, checked, and in the one form that the models are fitted to."""
 
+import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from qepi_envs.mdp.observations import flat_bounds, is_float_box, leaf_spaces, l
 from qepi_envs.simulation.masks import Choices
 
 KEYS = ("observations", "actions", "rewards", "next_observations", "terminations")
+_OPTIONAL = ("truncations", "action_masks")
 _D4RL_NAMES = {"terminations": "terminals", "truncations": "timeouts"}
 _ROUNDING = 1e-6  # relative, between one number in float32 and in float64
 
@@ -106,12 +108,19 @@ class Log:
 
 def read_mapping(given: Mapping, observation_space: spaces.Space, action_space: Any) -> Log:
     """Check the arrays. An error names the key, and the row if one is at fault."""
-    names = {key: _name_of(key, given) for key in (*KEYS, "truncations", "action_masks")}
+    names = {key: _name_of(key, given) for key in (*KEYS, *_OPTIONAL)}
     if missing := [key for key in KEYS if names[key] not in given]:
         raise ValueError(
             f"transitions has no {' and no '.join(map(repr, missing))}. It needs the keys "
-            f"{', '.join(KEYS)}, and has {brief(list(given))}."
+            f"{', '.join(KEYS)}, and has {', '.join(map(brief, list(given)[:20]))}."
         )
+    unused = [str(key) for key in given if key not in names.values()]
+    for key in _OPTIONAL:
+        if names[key] not in given and (alike := difflib.get_close_matches(key, unused, 1)):
+            raise ValueError(
+                f"transitions has the key {alike[0]!r}, which would be ignored. Rename it to "
+                f"{key!r}, or leave it out."
+            )
     n_choices = Choices(action_space).width
     number = spaces.Box(-np.inf, np.inf, ())
     space_of = dict.fromkeys(("observations", "next_observations"), observation_space)
@@ -137,6 +146,12 @@ def read_mapping(given: Mapping, observation_space: spaces.Space, action_space: 
     terminations, truncations, masks = (
         _as_flags(names[key], rows[key]) for key in ("terminations", "truncations", "action_masks")
     )
+    allowed = np.take_along_axis(masks, mask_columns(action_space, rows["actions"]), axis=1)
+    if allowed.all(axis=1).mean() < 0.1:
+        raise ValueError(
+            "transitions['action_masks'] forbids nearly every action that was taken. A mask is "
+            "True for the actions that are allowed at that row's observation."
+        )
     ended = (terminations | truncations)[:, 0]
     return Log(
         observations=rows["observations"],
@@ -203,9 +218,11 @@ def _name_of(key: str, given: Mapping) -> str:
 
 
 def _read_rows(name: str, given: Any, space: spaces.Space) -> np.ndarray:
-    """A Dict or a Tuple may come as a batch of each part, or as a list of whole observations."""
+    """A Dict or a Tuple may come as a batch of each part, a list of observations, or flattened."""
     try:
-        if space.shape is None and not isinstance(given, Mapping | tuple):
+        if isinstance(given, np.ndarray) and given.dtype != object:
+            parts: list[Any] = [given]
+        elif space.shape is None and not isinstance(given, Mapping | tuple):
             by_row = ([value for _, value in leaves(space, each)] for each in given)
             parts = list(zip(*by_row, strict=True))
         else:

@@ -26,3 +26,4 @@ class Accuracy(NamedTuple):
 
     summary: str
     is_poor: bool
+    memory: float = 0  # the share of its error that earlier steps explain

@@ -69,7 +69,8 @@ def _read_file(path: str | os.PathLike) -> dict[str, np.ndarray]:
     except Exception as error:  # NumPy, zipfile and zlib each have their own
         raise ValueError(
             f"{path} is not an .npz file of arrays of numbers ({brief(error)}). Write it with "
-            "numpy.savez(path, observations=..., actions=..., ...)."
+            "numpy.savez(path, observations=..., actions=..., ...). Give the observations of a "
+            "Dict or a Tuple as one array, with a row of numbers for each step."
         ) from None
 
 

@@ -17,7 +17,7 @@ class Nearby(NamedTuple):
 
     rows: np.ndarray  # of the most similar logged step
     corrections: np.ndarray  # to each output
-    closest: np.ndarray  # the row of the nearest logged state
+    around: np.ndarray  # the rows of the nearest logged states, by distance
     distances: np.ndarray  # by state alone, to the nearest logged one
 
 
@@ -55,10 +55,13 @@ class Residuals:
         self._leftovers = residuals - self._shared * offered
         self.noise = np.median(np.abs(self._leftovers), axis=0)
 
+    def closest(self, states: np.ndarray) -> np.ndarray:
+        """The row of the nearest logged state."""
+        return nearest(states, self._states)
+
     def near(self, states: np.ndarray, actions: np.ndarray) -> Nearby:
         """`actions` is 1 x actions x features, or states x 1 x features."""
-        closest = nearest(states, self._states)
-        candidates = self._around[closest]
+        candidates = self._around[self.closest(states)]
         offsets = self._states[candidates] - states[:, None].astype(np.float32)
         by_state = np.einsum("ijk,ijk->ij", offsets, offsets)
         wanted = (ACTION_WEIGHT * actions).astype(np.float32)
@@ -70,7 +73,7 @@ class Residuals:
         rows = np.take_along_axis(candidates, best, axis=1)
         fade = self._fade(np.take_along_axis(squares, best[..., None], axis=2))
         distances = np.sqrt(by_state[:, :1])
-        return Nearby(rows, fade * (self._shared * self._residuals)[rows], closest, distances)
+        return Nearby(rows, fade * (self._shared * self._residuals)[rows], candidates, distances)
 
     def draw(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The noise of a step like each of these. A state's actions share their luck."""

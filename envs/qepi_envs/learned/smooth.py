@@ -6,6 +6,7 @@ from gymnasium import spaces
 from qepi_envs.learned.coordinates import ActionCode, Coordinates
 from qepi_envs.learned.endings import Endings
 from qepi_envs.learned.log import Log, mask_columns
+from qepi_envs.learned.memory import explained_by_history
 from qepi_envs.learned.model import Accuracy, Prediction, Stance
 from qepi_envs.learned.neighbours import ACTION_WEIGHT, farthest_points, nearest, spread_order
 from qepi_envs.learned.regression import Regression, Regressions
@@ -25,6 +26,7 @@ _ROUNDING = 1e-6  # of float32, relative to the size of a number
 _NOISY = 0.01  # of an output's spread
 _POOR = 0.5  # an error, as a share of that spread
 _POOR_REWARD = 0.7
+_LARGE = 0.2  # an error that is worth explaining
 
 
 def margin(stance: Stance) -> float:
@@ -82,7 +84,7 @@ class SmoothModel:
             residuals[log.terminations, -1] = 0
         kept = slice(_MOST_REMEMBERED)
         self._residuals = Residuals(states[kept], actions[kept], residuals[kept], times[kept])
-        self._masks = None if log.action_masks.all() else log.action_masks[kept]
+        self._masks = log.action_masks[kept]
         self._spread = np.abs(targets - targets.mean(axis=0)).mean(axis=0)
         noise = self._residuals.noise
         is_steady = self._spread <= _ROUNDING * np.append(np.abs(after).max(0), self._typical)
@@ -173,9 +175,12 @@ class SmoothModel:
             rewards -= doubt * (above_average + _PENALTY * self._typical)
 
         # A guess at a foreign action could be worth any penalty. Like a forbidden one, it is void.
-        if self._masks is not None:
+        if not self._masks.all():
             columns = mask_columns(self._action_space, actions)
-            is_void |= ~self._masks[nearby.closest[:, None, None], columns].all(axis=2)
+            allowed = self._masks[nearby.around.T[..., None, None], columns].all(axis=-1)
+            is_void |= ~allowed.any(axis=0)
+            # At the edge of a mask the step may be legal, and must not freeze the episode.
+            rewards[~allowed[0]], doubt[~allowed[0]] = self._worst, 1
         if is_void.any():
             successors = np.where(is_void[..., None], states[:, None], successors)
             rewards[is_void], terminated[is_void], doubt[is_void] = self._worst, False, 1
@@ -215,8 +220,14 @@ class SmoothModel:
         successors, *rest = (part[:, 0] for part in step)
         return Prediction(self.coordinates.observations(successors), *rest)
 
-    def accuracy(self, held_out: Log) -> Accuracy:
+    def masks(self, observations: np.ndarray) -> np.ndarray:
+        """Those of the nearest logged state."""
+        features = self.coordinates.features(self.coordinates.state_map(observations))
+        return self._masks[self._residuals.closest(features)]
+
+    def accuracy(self, log: Log, rows: np.ndarray) -> Accuracy:
         """Mean absolute errors, as shares of what guessing the mean change would have."""
+        held_out = log[rows]
         before = self.coordinates.state_map(held_out.observations)
         after = self.coordinates.state_map(held_out.next_observations)
         step = self.predict(before, held_out.actions[:, None], None, Stance.NEUTRAL)
@@ -235,7 +246,13 @@ class SmoothModel:
         )
         if self._endings is not None or not same_end.all():
             summary += f", and it is wrong about the episode's end in {(~same_end).sum():,}"
-        return Accuracy(summary, of_states > _POOR or shares[-1] > _POOR_REWARD)
+        is_poor = of_states > _POOR or shares[-1] > _POOR_REWARD
+        memory = explained_by_history(log, rows, misses[:, shares > _LARGE], self._inputs)
+        return Accuracy(summary, is_poor, memory)
+
+    def _inputs(self, log: Log) -> np.ndarray:
+        states = self.coordinates.state_map(log.observations)
+        return np.hstack([self.coordinates.features(states), self._code(log.actions)])
 
 
 def _pairs(

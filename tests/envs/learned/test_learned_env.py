@@ -14,7 +14,7 @@ from benchmarks.tuning.tasks import NoisyCart, Task
 from qepi_agents import PI, VI, evaluate
 from qepi_envs import FiniteMDP, GridMDPWrapper, LearnedEnv, ModelWarning
 from qepi_envs.learned.env import fit_of
-from tests.logs import learned, record
+from tests.logs import blind_pole, learned, record
 from tests.oracles import CAR
 
 
@@ -195,10 +195,23 @@ def test_a_planner_tells_of_a_policy_beyond_the_log():
 
 
 def test_a_model_that_predicts_poorly_is_told():
-    env = gym.make("CartPole-v1")
-    blind = gym.wrappers.TransformObservation(env, lambda o: o[::2], spaces.Box(-5, 5, (2,)))
-    with pytest.warns(ModelWarning, match="predicts poorly. On 50 held-out steps"):
-        learned(blind, 500)
+    class Static(NoisyCart):
+        def show(self):
+            return self.np_random.uniform(-1, 1, 2)
+
+    with pytest.warns(ModelWarning, match="predicts poorly. On 100 held-out steps"):
+        learned(Static(), 1000)
+
+
+def test_hidden_state_is_told_from_noise():
+    with pytest.warns(ModelWarning, match="hides a part of the state.* On 100 held-out steps"):
+        learned(blind_pole(), 1000)
+
+
+def test_a_state_that_only_ends_episodes_is_worth_nothing():
+    log = {"observations": [0], "actions": [0], "rewards": [-5], "next_observations": [1]}
+    env = LearnedEnv(log | {"terminations": [1]}, spaces.Discrete(2), spaces.Discrete(2))
+    np.testing.assert_allclose(VI(env).learn().values, [-5, 0])
 
 
 def test_counts_are_the_real_chances():

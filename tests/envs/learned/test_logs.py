@@ -81,6 +81,9 @@ def test_a_bad_number_is_named_by_row_and_key(log, key, value, message):
         (lambda log: log.update(observations=log["observations"][:, :3]), "has 3 numbers"),
         (lambda log: log.update(rewards=["a"] * 100), r"\['rewards'\] must hold numbers"),
         (lambda log: log.update({key: [] for key in log}), "no rows"),
+        (lambda log: log.update(truncated=log.pop("truncations")), "Rename it to 'truncations'"),
+        (lambda log: log.update(action_mask=np.ones((100, 2))), "Rename it to 'action_masks'"),
+        (lambda log: log.update(action_masks=1 - np.eye(2)[log["actions"]]), "True for the"),
     ],
 )
 def test_a_bad_array_is_named(log, change, message):
@@ -103,13 +106,15 @@ def test_a_shuffled_log_is_told(log):
         LearnedEnv({key: array[order] for key, array in log.items()}, *SPACES)
 
 
-def test_tuples_come_as_a_list_or_as_a_batch():
+def test_tuples_come_as_a_list_as_a_batch_or_as_rows():
     env = gym.make("Blackjack-v1")
     both = env.observation_space, env.action_space
     listed = record(env, 30)
     read = read_log(listed, *both)
     assert read.observations.tolist() == [list(each) for each in listed["observations"]]
     assert np.array_equal(read_log(read.as_mapping(*both), *both).observations, read.observations)
+    rows = {key: np.array(column) for key, column in listed.items()}
+    assert np.array_equal(read_log(rows, *both).observations, read.observations)
 
 
 @pytest.mark.slow
