@@ -47,7 +47,7 @@ def figures_of(tabulator: Tabulator, plan: Plan, start: np.ndarray) -> Figures:
         raise_fault(table, np.flatnonzero(here), plan, "The policy")
         return markov_chain(store, table.choices)
 
-    table = tabulator.table(tabulator.horizon)
+    table = tabulator.lasting
     lasting = markov_chain(store, table.choices)
     states = np.arange(store.n_states)
     if not varies_for:  # then only the states that it reaches matter

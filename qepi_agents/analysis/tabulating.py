@@ -1,5 +1,6 @@
 """What any policy does in each state of a model: a rule, a trained model, a planner or an array."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ class Tabulator:
             self._caller = PolicyCaller(policy, normaliser)
             self._observations: Any = observations_of(plan.discretizer)
             self._masks = _masks_for(policy, plan) if self._caller.takes_masks else None
+
+    @cached_property
+    def lasting(self) -> PolicyTable:
+        """The table once the time no longer matters."""
+        return self.table(self.horizon)
 
     def table(self, t: int) -> PolicyTable:
         plan, own = self._plan, self._own_plan

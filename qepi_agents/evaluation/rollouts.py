@@ -76,8 +76,9 @@ class Evaluation:
     def __repr__(self) -> str:
         low, high = self.reward_per_step_interval
         interval = f" (95% interval {low:.4g} to {high:.4g})" if math.isfinite(low) else ""
+        digits = ".3g" if 0 < abs(self.mean) + self.std < 0.1 else ".2f"
         return (
-            f"return {self.mean:.2f} +- {self.std:.2f} (standard deviation) over "
+            f"return {self.mean:{digits}} +- {self.std:{digits}} (standard deviation) over "
             f"{len(self.returns)} episodes, mean length {self.lengths.mean():.1f}, "
             f"{self.terminated:.0%} terminated, "
             f"reward per step {self.reward_per_step:.4g}{interval}"

@@ -12,6 +12,7 @@ from qepi_agents.common.view import view_of
 from qepi_agents.evaluation import rollouts
 from qepi_agents.evaluation.own_env import name_episodes, own_env, require_plan
 from qepi_agents.evaluation.regret import RegretAccounts
+from qepi_agents.evaluation.result import figure as rounded
 from qepi_agents.planning.plan import Plan
 from qepi_agents.plotting import regions
 from qepi_agents.plotting.board import Board, board_of, plot_board
@@ -117,7 +118,7 @@ class _Scene:
             figure = plot_line(plan, surface, marks)
         else:
             figure = plot_plane(Plane.through(plan, surface, section), marks)
-        figure.suptitle(self._heading(self._title, episodes, section))
+        figure.suptitle(self._heading(self._title, episodes, section), wrap=True)
         return figure
 
     def of_tree(self) -> Any:
@@ -131,7 +132,7 @@ class _Scene:
         else:
             figure = regions.regions_on_plane(tree.root, surface, section, marks)
         title = f"A {tree.n_leaves}-leaf tree" + " before masks" * view_of(tree).needs_masks
-        figure.suptitle(self._heading(title, episodes, section))
+        figure.suptitle(self._heading(title, episodes, section), wrap=True)
         return figure
 
     def of_losses(self, plan: Plan, policy: Any, offered: VecEnv | None) -> Any:
@@ -195,10 +196,10 @@ class _Scene:
 
     def _heading(self, title: str, episodes: list[Episode], section: Section | None) -> str:
         if self.env is not None:
-            mean = returns_of(episodes).mean()
-            many = f"mean return {mean:.1f} in {len(episodes)} episodes"
+            mean = rounded(returns_of(episodes).mean())
+            many = f"mean return {mean} in {len(episodes)} episodes"
             title += f", on {name_episodes(episodes, self.env)}: "
-            title += many if len(episodes) > 1 else f"return {mean:.1f}"
+            title += many if len(episodes) > 1 else f"return {mean}"
         if section and section.note:
             title += f"\n{section.note}" + " (steps are projected onto this slice)" * bool(episodes)
         return title

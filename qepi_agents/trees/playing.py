@@ -2,19 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qepi_agents.planning.plan import Plan
 from qepi_agents.trees.nodes import Node, actions_for
+from qepi_agents.trees.tree import TreePolicy
 from qepi_envs.classic_control import BuiltIn, find_builtin
 from qepi_envs.classic_control.angles import as_state_map
-from qepi_envs.mdp.observations import flatten
+from qepi_envs.learned.checks import imagine
+from qepi_envs.learned.env import bare_learned, fit_of
+from qepi_envs.learned.fit import Fit
+from qepi_envs.learned.neighbours import spread_order
+from qepi_envs.mdp.observations import flatten, flatten_batch
 from qepi_envs.simulation.dynamics import Outcomes
 from qepi_envs.simulation.evaluator import returns_of
 from qepi_envs.simulation.runner import Episode, Runner, Step
 from qepi_envs.simulation.wrappers import is_stock
+from qepi_envs.types import Action, Observation
 
 RunEpisodes = Callable[[Node | None, Sequence[int]], list[Episode]]  # None is the planner
 
@@ -102,8 +109,8 @@ class PhysicsPlayer(Player):
             running, states = running[~ended], states[~ended]
             if not len(running):
                 break
-        times = (np.repeat(np.arange(len(each)), list(map(len, each))) for each in seen)
-        return list(map(Played, returns, at_stake.mean(axis=1), map(np.concatenate, seen), times))
+        each_tree = zip(returns, at_stake.mean(axis=1), seen, strict=True)
+        return [Played(earned, stake, *_joined(shown)) for earned, stake, shown in each_tree]
 
     def repeats(self, steps: list[Step]) -> bool:
         """Whether the physics gives these real steps. It has no noise, for one."""
@@ -144,7 +151,52 @@ class PhysicsPlayer(Player):
         return Outcomes(after, rewards, ended)
 
 
+@dataclass
+class LearnedPlayer(Player):
+    """It runs all episodes of a tree at once, in the model of a `LearnedEnv`."""
+
+    fit: Fit
+    cap: int
+
+    effort = Effort(steps=10_000, most_episodes=200, heats=1, rounds=1, fitted=2, nudged=2)
+
+    def __call__(
+        self, roots: Sequence[Node | None], seeds: Sequence[int], floor: float = -np.inf
+    ) -> list[Played]:
+        rows = [np.random.default_rng(seed).choice(self._first_rows[seed % 2]) for seed in seeds]
+        return [self._imagine(root, self.fit.log.observations[rows]) for root in roots]
+
+    @cached_property
+    def _first_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The logged starts, and steps from all over the log, or a tree would fit those alone."""
+        seen = self.fit.log.observations
+        scaled = seen / (np.ptp(seen, axis=0).clip(min=1e-12))
+        spread = spread_order(scaled, np.random.default_rng(0))[: self.effort.most_episodes // 2]
+        return np.flatnonzero(self.fit.log.starts), spread
+
+    def _imagine(self, root: Node | None, starts: np.ndarray) -> Played:
+        tree = None if root is None else TreePolicy(root, self.plan.task, True)
+        seen = []
+
+        def policy(observations: Observation, t: int) -> Action:
+            seen.append(flatten_batch(self.fit.observation_space, observations))
+            masks = self.fit.masks(seen[-1])
+            if tree is None:
+                return self.plan.predictor.quietly(observations, t, masks)
+            return tree.predict(observations, action_masks=masks)[0]
+
+        episodes = imagine(self.fit, policy, starts, np.full(len(starts), self.cap))
+        return Played(episodes.returns, episodes.at_stake.mean(), *_joined(seen))
+
+
+def _joined(seen: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """From the observations at each time, to all of them and their times."""
+    return np.concatenate(seen), np.repeat(np.arange(len(seen)), list(map(len, seen)))
+
+
 def choose_player(run: RunEpisodes, plan: Plan, runner: Runner, cap: int, seed: int) -> Player:
+    if learned := bare_learned(runner.env):
+        return LearnedPlayer(run, plan, fit_of(learned), learned.max_episode_steps or cap)
     builtin = find_builtin(runner.env)
     if builtin is not None and is_stock(runner.env):
         player = PhysicsPlayer(run, plan, runner, builtin, cap)

@@ -7,7 +7,8 @@ import pytest
 from gymnasium import spaces
 
 from qepi_agents import VI, Dyna, analyze, evaluate
-from qepi_envs import FiniteMDP, GridMDPWrapper, MDPEnv
+from qepi_envs import FiniteMDP, GridMDPWrapper, MDPEnv, ModelWarning
+from tests.logs import learned
 from tests.mazes import KINDS, Maze
 from tests.oracles import CAR, coarse
 from tests.toy_envs import Rule, Slider
@@ -200,6 +201,14 @@ def test_a_dyna_takes_no_real_step():
         assert result.episode_return == pytest.approx(result.evaluation.mean)
         assert "learned environment" in str(result)
     assert agent.num_timesteps == 600
+
+
+def test_a_rule_that_leaves_the_log_is_told_once():
+    planner = VI(learned(gym.make(CLIFF, max_episode_steps=50), 300, lambda _: 0)).learn()
+    assert analyze(lambda _: 0, planner).episode_return == pytest.approx(-50)
+    with pytest.warns(ModelWarning, match="100% of its steps") as caught:
+        analyze(lambda _: 3, planner)
+    assert len(caught) == 1
 
 
 def test_bad_input():

@@ -2,6 +2,7 @@ import io
 import json
 import pickle
 import re
+import sys
 
 import gymnasium as gym
 import numpy as np
@@ -163,6 +164,17 @@ def test_a_dyna_steps_its_real_environment_only_if_that_is_passed():
     assert env.episode_count == episodes
     assert simplify(agent, env, max_leaves=1).measured_on == CLIFF
     assert env.episode_count > episodes
+
+
+@pytest.mark.slow
+def test_a_tree_from_few_logged_starts_holds_from_others(monkeypatch):
+    monkeypatch.setattr(sys.modules[simplify.__module__], "_FRESH_EPISODES", 4)
+    agent = Dyna(gym.make("Pendulum-v1", max_episode_steps=80), seed=0).learn(400)
+    tree = simplify(agent, max_leaves=5)
+    assert "(5 logged starts)" in str(tree)
+    assert "angle" not in str(tree)  # its numbers are observed, and have names of their own
+    real, planned = (evaluate(each, "Pendulum-v1", 20).mean for each in (tree, agent))
+    assert real > 1.25 * planned  # both are costs
 
 
 def test_the_command(tmp_path, capsys):
