@@ -20,7 +20,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from qepi_agents import PI, VI, compare, evaluate
+from qepi_agents import PI, VI, Dyna, compare, evaluate
 from qepi_agents.comparison import folder as folder_module
 from qepi_envs import GridMDPWrapper
 from tests.comparison.tasks import Scaled
@@ -209,6 +209,16 @@ def test_a_folder_of_the_first_release_resumes(tmp_path):
     assert "4 of these runs" in str(run(agents, seeds=3))
     with pytest.raises(ValueError, match=r"'gamma': 0\.9.* for VI"):
         run({"VI": VI})
+
+
+def test_a_folder_of_the_second_release_resumes_with_its_models(tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/compare-2", tmp_path, dirs_exist_ok=True)
+    saved = json.loads((tmp_path / "compare.json").read_text())["rows"]
+    agents = {"VI": partial(VI, gamma=0.9), "Dyna": Dyna}
+    result = compare(LAKE, agents, total_timesteps=400, seeds=2, n_episodes=5, folder=tmp_path)
+    assert [row.seconds for row in result.rows.values()] == [x["seconds"] for x in saved.values()]
+    assert evaluate(result.rows["VI"].models[0], LAKE, 5).mean == 0.4
+    assert [model.num_timesteps for model in result.rows["Dyna"].models] == [400, 400]
 
 
 def test_a_second_comparison_is_refused_while_the_first_runs(run):
