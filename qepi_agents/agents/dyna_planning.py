@@ -81,6 +81,8 @@ class Planning:
             for kind in self._kinds(fit)
             for gamma in self._gammas(kind, fit)
         ]
+        if self._approximate and isinstance(agents[-1], ApproxPI):  # training can spoil a policy
+            agents.append(self._approximate)
         if len(agents) > 1:
             agents.sort(key=partial(_imagined_return, env), reverse=True)
         self._approximate = next((x for x in agents if isinstance(x, ApproxPI)), self._approximate)

@@ -78,7 +78,7 @@ class PhysicsPlayer(Player):
     builtin: BuiltIn
     cap: int
 
-    effort = Effort(steps=28_000, most_episodes=400, heats=1, rounds=1, fitted=3, nudged=5)
+    effort = Effort(steps=16_000, most_episodes=400, heats=1, rounds=2, fitted=3, nudged=5)
 
     def __post_init__(self) -> None:
         self._state_map = as_state_map(self.builtin.to_state) if self.builtin.to_state else None

@@ -149,6 +149,19 @@ def test_approx_pi_does_not_run_away_with_a_drifting_state():
     assert evaluate(agent, Craft(), 10).mean > -6  # standing still earns -60
 
 
+def test_a_plan_that_earns_less_in_the_model_replaces_none(monkeypatch):
+    def spoil(planner, steps):
+        arrays = planner.get_parameters()
+        arrays["policy"]["policy_weights"] *= -1
+        planner.set_parameters(arrays)
+        return []
+
+    agent = Dyna(Cart(), planner=ApproxPI, gamma=0.9, transitions=record(Cart(), 200), seed=0)
+    before = evaluate(agent.learn(0), Cart(), 3).mean
+    monkeypatch.setattr("qepi_agents.agents.dyna_planning.learn_quietly", spoil)
+    assert evaluate(agent.learn(0), Cart(), 3).mean == before > -10
+
+
 @pytest.mark.parametrize("planner", [None, PI, pytest.param(QEPI, marks=pytest.mark.slow)])
 def test_counts_and_masks(planner):
     agent = Dyna(Corridor(), planner=planner, seed=0).learn(230)
@@ -294,7 +307,7 @@ def test_it_tells_if_its_counts_are_too_thin_for_their_noise():
 @pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
 def test_it_tells_of_hidden_state():
     with pytest.warns(ModelWarning, match="hides a part of the state"):
-        Dyna(blind_pole(), planner=partial(VI, grid=9), seed=0).learn(1000)
+        Dyna(blind_pole(), planner=partial(VI, grid=9), seed=0).learn(2000)
 
 
 def test_a_class_is_no_environment():

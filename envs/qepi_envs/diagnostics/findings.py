@@ -49,9 +49,9 @@ class LogFault(_Kind):
         "real episodes."
     )
     HIDDEN_STATE = (
-        "The observation hides a part of the state, such as a speed or a delay, so a plan in the "
-        "learned model may be poor. {accuracy} Earlier steps explain {share:.0%} of its error. Add "
-        "what is missing to the observation, such as the last few observations or actions."
+        "Earlier steps explain {share:.0%} of the learned model's error, so the observation "
+        "probably hides a part of the state, such as a speed or a delay. {accuracy} A plan in it "
+        "may be poor. Add what is missing to the observation, such as the last few observations."
     )
     LUCK = (
         "The plan rests partly on luck: steps are noisy, and {share:.0%} of its own are ones that "

@@ -16,7 +16,7 @@ BatchPolicy = Callable[[Observation, int], Action]  # of a batch, and the steps 
 UNKNOWN = 0.5  # the doubt above which the log is said to say little of a step
 TOO_UNKNOWN = 0.25  # a share of a policy's steps
 _TOO_THIN = 0.02
-_MEMORY = 0.7  # earlier steps explain up to half of what a noisy sensor adds
+_MEMORY = 0.8  # earlier steps also explain some of a sensor's noise, or of a poor fit
 _EPISODES = 20
 _LENGTH = 500  # at most
 
