@@ -11,7 +11,7 @@ from qepi_agents.errors import import_extra
 
 def draw(curves: Mapping[str, Mapping[int, Sequence[float]]], path: Path) -> None:
     """For each agent and number of steps, there is a mean return for each seed."""
-    figure = import_extra("matplotlib.figure", "plot").Figure((6.4, 3.4), 130, layout="constrained")
+    figure = import_extra("matplotlib.figure", "plot").Figure((6.4, 3.7), 130, layout="constrained")
     axes = figure.subplots()
     for series, (name, curve) in enumerate(curves.items()):
         steps, returns = list(curve), np.array(list(curve.values()))
@@ -21,7 +21,7 @@ def draw(curves: Mapping[str, Mapping[int, Sequence[float]]], path: Path) -> Non
         worst, best = returns.min(axis=1), returns.max(axis=1)
         axes.fill_between(steps, worst, best, color=line.get_color(), alpha=0.15, linewidth=0)
     axes.set(xscale="log", xlabel="Real steps", ylabel="Mean return of 100 episodes")
-    axes.set_title("MountainCar from reset and step alone: the median seed, and the range")
+    axes.set_title("MountainCar: the median seed, and the range of seeds")
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside lower center", ncols=len(curves), frameon=False)
     save(figure, path)

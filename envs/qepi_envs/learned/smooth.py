@@ -247,7 +247,9 @@ class SmoothModel:
         if self._endings is not None or not same_end.all():
             summary += f", and it is wrong about the episode's end in {(~same_end).sum():,}"
         is_poor = of_states > _POOR or shares[-1] > _POOR_REWARD
-        memory = explained_by_history(log, rows, misses[:, shares > _LARGE], self._inputs)
+        # One axis alone may be fitted badly for a run of steps, as at a contact.
+        is_large = (shares > _LARGE) & (max(of_states, shares[-1]) > _LARGE)
+        memory = explained_by_history(log, rows, misses[:, is_large], self._inputs)
         return Accuracy(summary, is_poor, memory)
 
     def _inputs(self, log: Log) -> np.ndarray:
