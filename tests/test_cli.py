@@ -45,6 +45,7 @@ def test_train_and_evaluate(qepi, grid, shape):
     assert f"{expected.mean:.2f}" in qepi("evaluate runs/car.zip --episodes 2 --seed 5")
 
 
+@pytest.mark.slow
 @coarse
 def test_evaluate_remakes_the_environment_as_it_was(qepi, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
@@ -56,6 +57,7 @@ def test_evaluate_remakes_the_environment_as_it_was(qepi, monkeypatch):
     assert "ClipReward" in qepi("evaluate clipped", fails=True)
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     ("env_id", "options"),
@@ -89,6 +91,7 @@ def test_resources(qepi):
     assert "fits Advantage2 yes" in " ".join(qepi("resources").split())
 
 
+@pytest.mark.slow
 @coarse
 def test_the_demo_shows_that_4x4_fails_unless_actions_are_held(qepi, monkeypatch):
     def smaller(name, make, repeat):
@@ -124,6 +127,7 @@ def test_an_interrupted_training_is_kept(qepi, monkeypatch):
     assert QEPI.load("car-unfinished").sampler_calls == 1
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     ("command", "message"),
@@ -202,6 +206,7 @@ def test_names_with_a_dot_and_folders_get_the_files_that_were_meant(qepi):
     }
 
 
+@pytest.mark.slow
 @coarse
 def test_compare_says_which_settings_ppo_has_and_resumes(qepi):
     command = "compare cartpole-v1 --algos VI,ppo,dqn --grid 3 --timesteps 8 --seeds 1 --episodes 1"
@@ -231,6 +236,7 @@ def mine(qepi, monkeypatch):
     forget()
 
 
+@pytest.mark.slow
 def test_a_contest_on_a_class_in_the_current_folder_has_both_ppos(qepi, mine):
     printed = qepi(
         "compare mine:Scaled --algos ppo --env-kwargs offset=300 --env-kwargs max_episode_steps=2 "

@@ -34,11 +34,13 @@ def order_at(depth):
     return list(graphlib.TopologicalSorter(graph).static_order())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [1, 2, 3, 4])
 def test_there_is_no_cycle(depth):
     assert order_at(depth)[0].startswith("qepi_")
 
 
+@pytest.mark.slow
 def test_data_flows_from_the_environment_to_the_rollout():
     layers = [
         *(f"qepi_envs.{name}" for name in ("mdp", "simulation", "extraction", "diagnostics")),

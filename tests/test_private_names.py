@@ -50,6 +50,7 @@ def rename(monkeypatch, name, *classes):
             monkeypatch.delattr(kind, name)
 
 
+@pytest.mark.slow
 def test_the_table_has_every_private_name_that_is_not_ours():
     sources = [path.read_text() for path in FILES.values()]
     used, ours = set(), {"_qepi_pack_env"}

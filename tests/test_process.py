@@ -38,6 +38,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 @coarse
 def test_planning_and_predicting_leave_no_trace_and_import_no_ocean(tmp_path):
     options = {"sampler": "sqa", "sampler_kwargs": {"num_sweeps": 20}, "seed": 0}

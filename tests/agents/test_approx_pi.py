@@ -27,6 +27,7 @@ def matcher():
     return ApproxPI(Match(), seed=0).learn(1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [
@@ -47,6 +48,7 @@ def test_it_learns_with_every_kind_of_action(space):
     assert all(map(space.contains, agent.predict(batch)[0]))
 
 
+@pytest.mark.slow
 def test_it_learns_from_a_dict():
     agent = ApproxPI("MultiInputPolicy", DictMatch(), seed=0).learn(1500)
     assert evaluate(agent, DictMatch(), 10).mean == 5
@@ -64,6 +66,7 @@ def test_callbacks_can_reach_an_environment_whose_spaces_are_nested():
     assert callback.training_env.observation_space == agent.get_env().observation_space == space
 
 
+@pytest.mark.slow
 def test_it_sees_a_wide_observation_through_random_units():
     space = spaces.Box(-1, 1, (600,))
     env = wrappers.TransformObservation(Match(), lambda sign: np.tile(sign, 600), space)
@@ -78,6 +81,7 @@ def test_predict_draws_unless_it_is_told_not_to(matcher):
     assert (action, type(action), state) == (0, np.int64, "state")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["method", "info", "observation"])
 @pytest.mark.parametrize(
     "vector",
@@ -150,6 +154,7 @@ def test_learning_resumes_in_the_middle_of_an_episode_unless_the_count_is_reset(
     assert (agent.num_timesteps, env.count[0]) == (1, 1)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_last_update_and_goes_on():
     def interrupt(scope, _):
         if scope["self"].num_timesteps == 700:
@@ -185,6 +190,7 @@ def with_spaces(**given):
     return env
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "options", "message"),
     [
@@ -217,6 +223,7 @@ def test_nans_are_named(matcher):
         matcher.predict([1], action_masks=[False, False])
 
 
+@pytest.mark.slow
 def test_it_is_a_policy_for_regret_but_has_no_tables(matcher):
     env = Match()
     assert regret(matcher, VI(env).learn(), env, 5).gap == 0

@@ -58,6 +58,7 @@ def test_the_qubos_least_energy_is_the_least_residual():
     assert solution == pytest.approx(level * np.rint(rhs / level))
 
 
+@pytest.mark.slow
 def test_it_learns_with_the_qubos_that_it_announced():
     sampler = dimod.TrackingComposite(SimulatedAnnealingSampler())
     agent = ApproxQEPI(POLE, sampler=sampler, sampler_kwargs={"num_sweeps": 50}, seed=0)
@@ -74,6 +75,7 @@ def test_the_default_run_is_500_calls():
     assert ApproxQEPI(POLE).resources().calls == 500
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ApproxQEPI ended no better")
 def test_the_values_come_from_the_answers():
     """At gamma 0.5, the first step is worth 1 + 2/2 + 3/4."""
@@ -102,6 +104,7 @@ def test_a_sampler_that_ignores_the_qubo_solves_nothing(name):
         SOLVERS[name](POLE, seed=0).learn(1500)
 
 
+@pytest.mark.slow
 def test_the_budget_ends_the_run_and_the_next_goes_on():
     agent = ApproxQEPI(Match(), features=8, max_sampler_calls=6, seed=0)
     for spent in (6, 12):

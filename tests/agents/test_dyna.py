@@ -149,6 +149,7 @@ def test_approx_pi_does_not_run_away_with_a_drifting_state():
     assert evaluate(agent, Craft(), 10).mean > -6  # standing still earns -60
 
 
+@pytest.mark.slow
 def test_a_plan_that_earns_less_in_the_model_replaces_none(monkeypatch):
     def spoil(planner, steps):
         arrays = planner.get_parameters()
@@ -197,6 +198,7 @@ def test_the_steps_of_a_vector_come_episode_by_episode():
     np.testing.assert_array_equal(episodes[0][:, 1:], episodes[1][:, :-1])
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result(cart):
     again = Dyna(Cart(), planner=partial(VI, grid=33), seed=0)
     again.learn(300, callback=lambda *_: again.predict([0, 0], deterministic=True) is not None)
@@ -304,6 +306,7 @@ def test_it_tells_if_its_counts_are_too_thin_for_their_noise():
         Dyna(LostSales(), seed=0).learn(400)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
 def test_it_tells_of_hidden_state():
     with pytest.warns(ModelWarning, match="hides a part of the state"):

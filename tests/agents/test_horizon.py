@@ -24,6 +24,7 @@ def reopened(agent, *args, **kwargs):
     return VI.load(buffer, *args, **kwargs)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.sampled_from(KINDS), st.sampled_from([0.7, 1]), st.integers(1, 9))
 def test_against_plain_recursion(seed, kind, gamma, horizon):
     mdp = random_mdp(seed, 6, kind, masked=True)
@@ -56,6 +57,7 @@ def test_state_counts_steps_and_episode_start_restarts_them():
         agent.predict([0, 0], state)
 
 
+@pytest.mark.slow
 def test_the_cliff_and_the_lake():
     assert (
         evaluate(VI("CliffWalking-v1", gamma=1, horizon=100).learn(), "CliffWalking-v1", 1).mean
@@ -74,6 +76,7 @@ def test_ties_go_to_finishing_sooner():
     assert agent.greedy_actions[0] == agent.predict(0)[0] != 0
 
 
+@pytest.mark.slow
 def test_on_a_grid_and_on_explored_states():
     assert evaluate(VI(CAR, grid=64, gamma=1).learn(), CAR, 10).mean > -102
     agent = VI(Maze(*SPACES["Dict"]), gamma=1, horizon=15).learn()

@@ -39,6 +39,7 @@ def test_help_that_ppo_lacks_is_named(env, access):
     assert view_of(VI(env)).access is access
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [lambda agent: agent.mdp, VI.learn])
 def test_a_fault_of_the_model_is_told_once(first):
     agent = VI(GridMDPWrapper(gym.make("Pendulum-v1"), 9, periodic=[0, 1]))

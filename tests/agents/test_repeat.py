@@ -56,6 +56,7 @@ def test_built_in_physics(env_id, grid, repeat):
     assert_holds(mdp, env, range(env.action_space.n), repeat)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_dynamics", [False, True], ids=["probing", "dynamics"])
 def test_an_environment_of_ones_own(by_dynamics):
     env, actions = Drifter(2), np.float32([[-1], [0.5]])
@@ -63,6 +64,7 @@ def test_an_environment_of_ones_own(by_dynamics):
     assert_holds(mdp, env, actions, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [HIDDEN_OPTIONS, {"bounds": ([0], [1])}], ids=["hooks", "found"]
 )
@@ -71,6 +73,7 @@ def test_a_hidden_state(options):
     assert_holds(mdp, HiddenSlider(), range(3), 4, set_hidden, lambda env: [env.x])
 
 
+@pytest.mark.slow
 def test_a_wrapper_sees_every_step_of_a_hold():
     env = gym.wrappers.TransformReward(gym.make(CAR), lambda reward: 3 * reward + 1)
     assert_holds(model(env, 9, repeat=8), env, range(3), 8, read=lambda env: env.unwrapped.state)
@@ -80,6 +83,7 @@ def test_a_time_limit_does_not_end_a_hold():
     assert_holds(model(gym.wrappers.TimeLimit(Slider(), 2), 8, repeat=4), Slider(), range(3), 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_dynamics", [False, True], ids=["probing", "dynamics"])
 def test_each_step_of_a_hold_has_noise_of_its_own(by_dynamics):
     rng = np.random.default_rng(0)
@@ -96,6 +100,7 @@ def test_each_step_of_a_hold_has_noise_of_its_own(by_dynamics):
     assert variances[12:26].sum(axis=1).mean() == pytest.approx(4 * 0.03**2 + of_hop, rel=0.2)
 
 
+@pytest.mark.slow
 def test_any_executor_builds_the_same_model():
     def build(**options):
         return model(Slider(noise=0.05), 250, repeat=3, samples=12, **options)
@@ -104,6 +109,7 @@ def test_any_executor_builds_the_same_model():
         assert_same_model(build(executor=threads), build(), atol=0)
 
 
+@pytest.mark.slow
 def test_held_dynamics_travel_to_another_process():
     env = Drifter(1)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
@@ -111,6 +117,7 @@ def test_held_dynamics_travel_to_another_process():
     assert_holds(mdp, env, np.float32([[-1], [1]]), 4)
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("gamma", [0.9, 0.99])
 def test_values_and_the_error_bound_at_every_stop(algorithm, gamma):
@@ -127,6 +134,7 @@ def test_values_and_the_error_bound_at_every_stop(algorithm, gamma):
     assert agent.gamma == gamma
 
 
+@pytest.mark.slow
 @coarse
 def test_every_way_to_ask_gives_the_same_values(car):
     wrapper = GridMDPWrapper(car, 8, repeat=5)
@@ -142,6 +150,7 @@ def test_every_way_to_ask_gives_the_same_values(car):
         np.testing.assert_array_equal(agent.learn().values, expected)
 
 
+@pytest.mark.slow
 def test_the_car_in_thirty_rounds_deciding_at_every_step():
     agent = QEPI(CAR, grid=32, repeat=8, seed=0)
     estimate = agent.resources()
@@ -165,6 +174,7 @@ def test_resources_are_those_of_the_same_tables_at_the_discount_of_a_hold(method
     assert (found.rounds, found.variables) == (expected.rounds, expected.variables)
 
 
+@pytest.mark.slow
 @coarse
 def test_saving_loading_and_another_environment(algorithm):
     options = {"sigma": 0} if algorithm is SoftVI else {}
@@ -220,18 +230,21 @@ RELEASED = {
 }
 
 
+@pytest.mark.slow
 @coarse
 def test_one_step_gives_the_released_values(algorithm):
     values = algorithm(CAR, grid=8, repeat=1, seed=0).learn().values
     np.testing.assert_allclose(values[[0, 3, 6], [2, 4, 5]], RELEASED[algorithm], atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 def test_tune_finds_the_repeat_that_mends_a_coarse_grid():
     result = tune(CAR, VI, grid=4, gamma=0.99, n_episodes=5)
     assert result.options["repeat"] > 1
     assert (result.trials[0].evaluation.terminated, result.evaluation.terminated) == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probed", [False, True])
 def test_the_advice_fixes_too_long_a_hold(probed):
     env, grid, repeat = gym.make("Pendulum-v1"), 41, 30

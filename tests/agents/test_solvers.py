@@ -17,6 +17,7 @@ from tests import oracles
 from tests.oracles import CAR, coarse, error, matrices, random_mdp
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("algorithm", [VI, PI])
 def test_reference_values(algorithm):
@@ -39,6 +40,7 @@ def test_reference_values_with_the_papers_terminal_vertices(algorithm):
     assert oracles.is_optimal_4x4(agent)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     algorithm=st.sampled_from([VI, PI]),
@@ -83,11 +85,13 @@ def test_pi_ends_despite_ties():
     np.testing.assert_allclose(agent.values, VI(CAR, grid=64).learn().values, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_pi_on_four_axes():
     agent = PI("CartPole-v1").learn()
     np.testing.assert_allclose(agent.values, VI(agent.mdp).learn().values, atol=1e-3)
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("costly", [0, np.inf], ids=["float32 changes", "float64"])
 def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
@@ -102,6 +106,7 @@ def test_soft_vi_equals_a_scipy_version(costly, monkeypatch):
     np.testing.assert_allclose(agent.q_values, q, atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1"])
 def test_a_coarse_start_saves_sweeps_and_changes_no_value(env_id, monkeypatch):
@@ -118,6 +123,7 @@ def test_soft_vi_without_blur_is_vi():
     assert error(SoftVI(CAR, grid=8, sigma=0).learn()) <= 1e-3
 
 
+@pytest.mark.slow
 def test_soft_vi_drives_with_a_simpler_policy():
     def regions(agent):
         return sum(ndimage.label(agent.greedy_actions == action)[1] for action in range(3))
@@ -127,6 +133,7 @@ def test_soft_vi_drives_with_a_simpler_policy():
     assert 4 * regions(soft) <= regions(VI(soft.mdp).learn())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "least"),
     [
@@ -140,11 +147,13 @@ def test_vi_returns_with_defaults(env_id, least):
     assert evaluate(VI(env_id).learn(), env_id).mean >= least - 1e-9
 
 
+@pytest.mark.slow
 def test_vi_swings_the_acrobot_up():
     """Its default grid has ten times the states, and is left to the benchmark."""
     assert evaluate(VI("Acrobot-v1", grid=31).learn(), "Acrobot-v1", 20).mean >= -80
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"])
 def test_every_agent_runs_on_every_grid(algorithm, env_id):
@@ -153,6 +162,7 @@ def test_every_agent_runs_on_every_grid(algorithm, env_id):
     assert agent.action_space.contains(agent.predict(gym.make(env_id).reset(seed=0)[0])[0])
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 def test_the_error_bound_holds_at_every_stop(algorithm):

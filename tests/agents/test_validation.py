@@ -19,6 +19,7 @@ def scaled(env, factor, shift=0):
     return wrappers.TransformReward(env, lambda reward: factor * reward + shift)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 @pytest.mark.parametrize(
     ("env", "gamma"),
@@ -34,6 +35,7 @@ def test_a_far_goal_is_reached(algorithm, env, gamma):
     assert evaluate(agent, env, 1).mean == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 @pytest.mark.parametrize("env_id", ["FrozenLake-v1", "CliffWalkingSlippery-v1"])
 def test_tiny_rewards_give_the_same_policy(algorithm, env_id):
@@ -42,6 +44,7 @@ def test_tiny_rewards_give_the_same_policy(algorithm, env_id):
     np.testing.assert_allclose(exact[np.arange(len(exact)), chosen], exact.max(axis=1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_tiny_rewards_on_a_grid():
     env = scaled(Slider(), 1e-6)
     assert evaluate(SoftVI(env, grid=41).learn(), env, 1).lengths.tolist() == [10]
@@ -66,6 +69,7 @@ def test_a_goal_beyond_float64_is_reported_and_the_advice_works():
     assert evaluate(VI(path, gamma=0.9).learn(), path, 1).terminated == 1
 
 
+@pytest.mark.slow
 def test_a_shortfall_gives_the_figures_and_guesses_no_cause():
     with pytest.warns(ModelWarning, match=r"earned -200 .* predicted -5\d.*tune\(env\)") as caught:
         VI(CAR, grid=4).learn()
@@ -73,6 +77,7 @@ def test_a_shortfall_gives_the_figures_and_guesses_no_cause():
     assert evaluate(VI(CAR, grid=25).learn(), CAR).terminated == 1
 
 
+@pytest.mark.slow
 def test_tight_bounds_are_told():
     def uphill(high):
         env = wrappers.TransformReward(bare := Slider(), lambda _: bare.state[0] - 0.2)
@@ -84,6 +89,7 @@ def test_tight_bounds_are_told():
     assert VI(uphill(1)).learn().converged
 
 
+@pytest.mark.slow
 def test_too_few_samples_are_told():
     icy = Risky(draw=lambda env: env.np_random.random() / 4)  # it breaks four times in ten
     lucky = next(
@@ -96,12 +102,14 @@ def test_too_few_samples_are_told():
     assert evaluate(VI(GridMDPWrapper(icy, 5)).learn(), icy).mean == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [VI, SoftVI, PI])
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "Pendulum-v1"])
 def test_built_in_defaults_do_not_warn(algorithm, env_id):
     assert algorithm(env_id).learn().converged
 
 
+@pytest.mark.slow
 def test_the_check_changes_no_result(monkeypatch):
     env = gym.make(CAR)
     env.reset(seed=3)
@@ -112,6 +120,7 @@ def test_the_check_changes_no_result(monkeypatch):
     np.testing.assert_equal((env.unwrapped.state, env.np_random.bit_generator.state), before)
 
 
+@pytest.mark.slow
 def test_waiting_for_a_hop_that_never_comes_is_told():
     env_id = "MountainCarContinuous-v0"
     with pytest.warns(ModelWarning, match=r"earned 0 .*tune"):
@@ -119,6 +128,7 @@ def test_waiting_for_a_hop_that_never_comes_is_told():
     assert evaluate(VI(env_id, grid=63).learn(), env_id, 2).mean > 99
 
 
+@pytest.mark.slow
 def test_a_wide_blur_is_named_and_the_advice_works():
     with pytest.warns(ModelWarning, match="try sigma=1"):
         SoftVI(CAR, grid=128, sigma=10).learn()

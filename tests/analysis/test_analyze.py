@@ -80,6 +80,7 @@ def test_a_huge_time_limit_takes_no_longer():
     assert analyze(lambda state: 0, VI(env)).episode_return == pytest.approx(-1e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Discrete", "Tuple", "Dict", "scaled Box"])
 def test_a_rule_gets_the_environments_own_observations(kind):
     env = Maze(*KINDS[kind])
@@ -203,6 +204,7 @@ def test_a_dyna_takes_no_real_step():
     assert agent.num_timesteps == 600
 
 
+@pytest.mark.slow
 def test_a_rule_that_leaves_the_log_is_told_once():
     planner = VI(learned(gym.make(CLIFF, max_episode_steps=50), 300, lambda _: 0)).learn()
     assert analyze(lambda _: 0, planner).episode_return == pytest.approx(-50)

@@ -74,6 +74,7 @@ def test_the_inventory_against_a_linear_program_quantecon_and_mdpsolver(inventor
     assert best - 1e-6 <= result.best_reward_per_step <= best + 1e-3 * abs(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cycles", "ring", "tree", "self-loops", "no terminal"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_bound_is_true_and_tight(kind, seed):

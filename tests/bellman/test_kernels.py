@@ -38,6 +38,7 @@ def plain_q(mdp, values):
     return mdp.rewards + 0.9 * np.column_stack([matrix @ values for matrix in matrices(mdp)])
 
 
+@pytest.mark.slow
 def test_backups(mdp):
     model, values = store_of(mdp).arrays, np.random.default_rng(0).normal(size=mdp.n_states)
     q = plain_q(mdp, values)
@@ -56,6 +57,7 @@ def test_backups(mdp):
     np.testing.assert_allclose(residuals, np.where(switch, q.max(axis=1), q[:, 1]) - values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [1, -1])
 def test_a_sweep_is_gauss_seidel(mdp, direction):
     model, values = store_of(mdp).arrays, np.random.default_rng(0).normal(size=mdp.n_states)
@@ -77,6 +79,7 @@ def test_skipping_strips_loses_nothing(mdp):
     np.testing.assert_allclose(values, lp_values(mdp, 0.9), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(("shape", "wraps"), [*SHAPES, ((70, 67), (1,)), ((2, 1100), ())])
 def test_blur(shape, wraps, dtype):
@@ -97,6 +100,7 @@ def test_blur(shape, wraps, dtype):
     np.testing.assert_allclose(tables, expected, atol=20 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_maximise():
     rng = np.random.default_rng(0)
     q, more, values = rng.random((3, 4001)), rng.random((3, 4001), np.float32), rng.random(4001)

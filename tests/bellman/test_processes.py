@@ -26,6 +26,7 @@ def printed(process):
     return output
 
 
+@pytest.mark.slow
 def test_the_core_imports_no_extra():
     code = f"""
 import sys, qepi_agents.cli, qepi_agents as q
@@ -36,6 +37,7 @@ print(*sys.modules)"""
     assert not extras & set(printed(start(code)).split())
 
 
+@pytest.mark.slow
 def test_first_runs_at_once_and_with_nowhere_to_cache(tmp_path):
     sharing = [start(SOLVE, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     # Root can write anywhere, so a read-only machine is played by a locator that finds nothing.
@@ -49,6 +51,7 @@ def solve_on_threads():
     return VI(CAR, grid=600).learn().values
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_kernels_survive_a_fork():
     before = solve_on_threads()
@@ -56,6 +59,7 @@ def test_kernels_survive_a_fork():
         np.testing.assert_array_equal(pool.apply_async(solve_on_threads).get(60), before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qepi_agents.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("algorithm", "options"),

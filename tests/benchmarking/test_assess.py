@@ -46,6 +46,7 @@ def test_a_sampler_that_ignores_the_qubo_is_told_so():
     assert "it stalled" in str(result)
 
 
+@pytest.mark.slow
 def test_the_controls_get_the_samplers_small_blocks_in_which_guessing_works():
     options = {"gamma": 0.5, "max_variables": 4, "sampler_kwargs": {"num_reads": 20}}
     result = assess_sampler(dimod.RandomSampler(), random_mdp(0, 12, "cycles"), **options)

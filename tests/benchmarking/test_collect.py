@@ -47,6 +47,7 @@ def squared_norm(problem, sample):
     return np.square(problem.matrix @ problem.decode(sample) - problem.rhs).sum()
 
 
+@pytest.mark.slow
 @methods
 def test_energies_are_squared_norms_and_the_best_is_the_exact_solvers(method):
     problems = collect_qubos(*method(), max_qubos=25)
@@ -65,6 +66,7 @@ def test_energies_are_squared_norms_and_the_best_is_the_exact_solvers(method):
         assert problem.best_energy == pytest.approx(squared_norm(problem, exact), abs=1e-9)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 5), st.booleans())
 def test_the_search_against_every_choice_of_levels(seed, n, top, singular):
     rng = np.random.default_rng(seed)

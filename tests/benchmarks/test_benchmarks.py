@@ -52,6 +52,7 @@ def run_tiny(module, folder, *args):
     return files
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unvalidated")
 @pytest.mark.filterwarnings("ignore:Dyna")
 def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
@@ -74,6 +75,7 @@ def test_versus_ppo_and_again_with_no_ppo_trained(tmp_path, monkeypatch):
         assert message in CliRunner().invoke(versus_ppo.main, [*earlier, "--tiny", other]).output
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unvalidated")
 def test_held(tmp_path):
     files = run_tiny(held, tmp_path)
@@ -91,17 +93,20 @@ def test_no_sampler_and_exact_blocks_find_the_optimum():
         assert agent.sampler_calls == 0
 
 
+@pytest.mark.slow
 def test_choosing_among_blind_reads_drives_but_does_not_converge():
     result = trial("MountainCar 16x16 repeat=8", "eight levels as eight reads", 100, episodes=5)
     assert result["return"] > -170
     assert result["error_bound"] > 1
 
 
+@pytest.mark.slow
 def test_regret(tmp_path):
     (file,) = run_tiny(regret, tmp_path, "--env", "MountainCar-v0").values()
     assert [row["gap"] > 0 for row in file["summary"]] == [True, True]
 
 
+@pytest.mark.slow
 def test_approx_on_the_one_task_that_needs_no_simulator(tmp_path, monkeypatch):
     task = approx.QUADROTOR
     monkeypatch.setattr(approx, "RIVALS", {task: approx.RIVALS[task]})
@@ -115,6 +120,7 @@ def test_approx_on_the_one_task_that_needs_no_simulator(tmp_path, monkeypatch):
     assert (tmp_path / "approx-curves.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unvalidated")
 def test_pretrain(tmp_path, monkeypatch):
     monkeypatch.setattr(pretrain, "CASES", ["Robot, VI"])
@@ -157,6 +163,7 @@ def test_the_search_finds_the_fewest_steps_known():
     assert best_returns(6, switches=2)["returns"] == [-100, -102, -103, -103, -84, -88]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unvalidated")
 def test_paper(tmp_path):
     files = run_tiny(paper, tmp_path)
@@ -165,6 +172,7 @@ def test_paper(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["qpu", "hybrid"])
 def test_the_paid_experiments_on_a_mock_chip_and_a_patched_client(sampler, tmp_path):
     chip = mock_chip("pegasus", broken=0, num_sweeps=5, beta_range=(0.01, 1))
@@ -179,6 +187,7 @@ def test_the_paid_experiments_on_a_mock_chip_and_a_patched_client(sampler, tmp_p
     assert client.from_config().close.call_count == 2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unvalidated")
 def test_samplers(tmp_path):
     files = run_tiny(samplers, tmp_path)
@@ -187,6 +196,7 @@ def test_samplers(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_environments(tmp_path, monkeypatch):
     cliff = cases.Case("gymnasium", "CliffWalking-v1", "the shortest path", -13)
     monkeypatch.setitem(cases.CASES, "DynaMaze", cliff)
@@ -198,6 +208,7 @@ def test_environments(tmp_path, monkeypatch):
     assert (tuned["tuned_return"], tuned["settled"]) == (-13, True)
 
 
+@pytest.mark.slow
 def test_tuning_as_a_command_with_a_worker(tmp_path):
     """A worker cannot import a job from a package's `__main__`, which only this shows."""
     command = [sys.executable, "-m", "benchmarks.tuning", "--tiny", "--out", tmp_path]
@@ -206,6 +217,7 @@ def test_tuning_as_a_command_with_a_worker(tmp_path):
     assert (job["default"], job["agent"]) == (None, "Dyna")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unvalidated")
 def test_speed(tmp_path):
     files = run_tiny(speed, tmp_path, *(part for part in speed.PARTS if part != "start-up"))
@@ -215,6 +227,7 @@ def test_speed(tmp_path):
     assert files["speed-soft-vi"]["jobs"]["SoftVI"]["value_gap"] <= 2e-3
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_never_mixes_settings(tmp_path):
     def interrupted():
         raise KeyboardInterrupt

@@ -35,6 +35,7 @@ def kill_a_worker(cluster):
     psutil.Process(next(living)).kill()
 
 
+@pytest.mark.slow
 def test_probing(cluster):
     def build(**options):
         return GridMDPWrapper(Slider(noise=0.05), 300, samples=12, **options).mdp
@@ -42,6 +43,7 @@ def test_probing(cluster):
     assert_same_model(build(executor=cluster[1].get_executor()), build(), atol=0)
 
 
+@pytest.mark.slow
 def test_compare_keeps_the_warnings_of_its_runs(cluster):
     def make(env, seed):
         warnings.warn("Mind the ice.", stacklevel=1)
@@ -51,6 +53,7 @@ def test_compare_keeps_the_warnings_of_its_runs(cluster):
     assert "a warned on seeds 0, 1, 2: Mind the ice." in str(result)
 
 
+@pytest.mark.slow
 @coarse
 def test_sampling(cluster):
     def kill_part_way(scope, _):
@@ -63,6 +66,7 @@ def test_sampling(cluster):
     np.testing.assert_array_equal(spread.values, QEPI(CAR, **options).learn().values)
 
 
+@pytest.mark.slow
 def test_benchmark_jobs(cluster, tmp_path, monkeypatch):
     def run(folder, *where):
         arguments = ["residual", "--tiny", "--out", str(tmp_path / folder), *where]

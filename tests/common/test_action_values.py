@@ -11,6 +11,7 @@ from tests.mazes import Maze
 from tests.oracles import CAR, coarse
 
 
+@pytest.mark.slow
 @coarse
 def test_they_are_interpolated_and_predict_takes_the_best(algorithm, car):
     agent = algorithm(car, grid=6, seed=0).learn()

@@ -35,6 +35,7 @@ def test_predict_clips(agent):
     ]
 
 
+@pytest.mark.slow
 def test_box_actions_are_the_callers_to_keep():
     agent = VI("Pendulum-v1", grid=9).learn()
     action, _ = agent.predict([0, 1, 2])
@@ -105,6 +106,7 @@ def test_bad_options(algorithm, env, options, message):
         algorithm(env, **options)
 
 
+@pytest.mark.slow
 def test_the_users_wrapper_is_used_unless_something_changes_it(car):
     env = GridMDPWrapper(car, 6)
     assert VI(wrappers.RecordEpisodeStatistics(env)).mdp is env.mdp
@@ -113,6 +115,7 @@ def test_the_users_wrapper_is_used_unless_something_changes_it(car):
     assert QEPI(GridMDPWrapper(car)).mdp.grid.shape == (64, 64)
 
 
+@pytest.mark.slow
 @coarse
 def test_an_agent_can_cross_to_another_process(algorithm):
     agent = algorithm(CAR, grid=4, seed=0).learn()
@@ -126,6 +129,7 @@ def test_tables_cannot_corrupt_the_agent(agent):
         agent.q_values[:] = 0
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("gravity", [0.002, 0.003])
 def test_set_env_plans_for_the_new_dynamics(algorithm, car, gravity):
@@ -164,6 +168,7 @@ def test_evaluate_stops_where_there_is_no_time_limit():
     assert evaluate(Lost(), "CliffWalking-v1", 1, max_steps=5).mean == -5
 
 
+@pytest.mark.slow
 @coarse
 def test_verbose_reports(capsys):
     agent = VI(CAR, grid=4, verbose=2).learn()

@@ -54,6 +54,7 @@ def watcher(body):
     return type("Mine", (Watcher,), {"_on_step": scope["_on_step"]})()
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     ("body", "timesteps", "calls"),  # what it is shown; None for the true count
@@ -114,6 +115,7 @@ def test_the_last_call_is_the_first_that_is_due(divisions):
     assert steps_until_due(divisions) == due[0]
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     "body",

@@ -26,6 +26,7 @@ def make(algorithm, env):
     return algorithm(env, grid=16, seed=0, **options)
 
 
+@pytest.mark.slow
 @coarse
 def test_evaluate_policy_agrees_with_evaluate(algorithm, car):
     agent = make(algorithm, Monitor(car)).learn(total_timesteps=1e5, progress_bar=True)
@@ -72,6 +73,7 @@ def altered():
     return GridMDPWrapper(wrappers.TransformReward(env, lambda reward: 2 * reward), 16)
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(  # all agents get at the environment by the same code
     ("kind", "algorithm"), [("dummy", QEPI), ("subproc", VI), ("sync", SoftVI), ("async", PI)]
@@ -134,6 +136,7 @@ def test_a_batched_environment_keeps_its_time_limit():
     assert evaluate(VI(venv).learn(), venv, 2).mean == 20
 
 
+@pytest.mark.slow
 @coarse
 def test_evaluate_says_that_a_vector_recorder_records_nothing(tmp_path):
     venv = vec_env.VecVideoRecorder(make_vec_env(CAR), str(tmp_path), lambda step: False)
@@ -141,6 +144,7 @@ def test_evaluate_says_that_a_vector_recorder_records_nothing(tmp_path):
         evaluate(VI(CAR, grid=16).learn(), venv, 1)
 
 
+@pytest.mark.slow
 @coarse
 def test_what_cannot_be_assigned_or_pickled_names_a_way_that_works(car, tmp_path):
     agent = VI(Monitor(car, str(tmp_path)), grid=8).learn()

@@ -29,6 +29,7 @@ class BriefPPO(PPO):
         super().__init__(*args, **options, n_steps=64, n_epochs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [BriefPPO, VI, SoftVI, PI, QEPI])
 def test_one_body_for_all(algorithm, tmp_path):
     is_ppo = algorithm is BriefPPO
@@ -44,6 +45,7 @@ def test_one_body_for_all(algorithm, tmp_path):
     assert {"eval/mean_reward", "rollout/ep_rew_mean", "time/fps"} <= set(events.Tags()["scalars"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [CAR, "CartPole-v1", "Pendulum-v1"])
 def test_vec_normalize_changes_no_return_and_its_statistics_stay_put(env_id):
     env = VecNormalize(make_vec_env(env_id), norm_reward=False)
@@ -59,6 +61,7 @@ def test_vec_normalize_changes_no_return_and_its_statistics_stay_put(env_id):
         agent.predict([0.0])
 
 
+@pytest.mark.slow
 @coarse
 def test_trained_statistics_are_kept_and_those_of_a_mere_reset_are_settled():
     trained, fresh = (VecNormalize(make_vec_env(CAR, 4, seed=0)) for _ in range(2))
@@ -72,6 +75,7 @@ def test_trained_statistics_are_kept_and_those_of_a_mere_reset_are_settled():
     assert np.abs(fresh.normalize_obs(fresh.observation_space.high)).max() < fresh.clip_obs
 
 
+@pytest.mark.slow
 def test_vec_normalize_over_listed_observations():
     def mazes(*kind):
         return make_vec_env(lambda: gym.wrappers.TimeLimit(Maze(*kind), 50))
@@ -91,6 +95,7 @@ def test_vec_normalize_over_listed_observations():
     assert evaluate_policy(VI(env).learn(), env, 1)[0] == -15
 
 
+@pytest.mark.slow
 def test_frozen_statistics_that_clip_are_named_and_the_advice_works():
     def mazes(clip):
         env = make_vec_env(lambda: gym.wrappers.TimeLimit(Maze(), 50))
@@ -128,6 +133,7 @@ def test_every_callback_that_ships_runs(tmp_path):
     assert reader.n_calls == agent.num_timesteps
 
 
+@pytest.mark.slow
 @coarse
 def test_tensorboard_runs_are_numbered(tmp_path):
     make = partial(PI, CAR, grid=8, tensorboard_log=tmp_path)
@@ -137,6 +143,7 @@ def test_tensorboard_runs_are_numbered(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["PI_1", "PI_2", "mine_1"]
 
 
+@pytest.mark.slow
 @coarse
 def test_parameters_seeds_and_the_device(algorithm, tmp_path):
     first, second = algorithm(CAR, grid=6), algorithm(CAR, grid=6, seed=9)
@@ -154,6 +161,7 @@ def test_parameters_seeds_and_the_device(algorithm, tmp_path):
             algorithm(CAR, grid=7).set_parameters(source)
 
 
+@pytest.mark.slow
 def test_rl_zoo_trains_and_replays_an_approximate_agent(tmp_path, monkeypatch, capsys):
     from rl_zoo3.enjoy import enjoy
     from rl_zoo3.train import train
@@ -169,6 +177,7 @@ def test_rl_zoo_trains_and_replays_an_approximate_agent(tmp_path, monkeypatch, c
     assert float(capsys.readouterr().out.split("Mean reward:")[1].split()[0]) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("name", ["vi", "softvi", "pi", "qepi"])
 def test_rl_zoo_trains_replays_and_optimises(name, normalize, tmp_path, monkeypatch, capsys):

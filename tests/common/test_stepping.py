@@ -126,6 +126,7 @@ MOVED_MASKS = {
 }
 
 
+@pytest.mark.slow
 @too_short_to_learn
 @pytest.mark.parametrize("kind", MOVED_MASKS)
 def test_a_mask_in_the_observation_is_followed_through_wrappers(kind):
@@ -206,6 +207,7 @@ def test_another_environment_starts_the_time_limit_and_the_verdict_again():
     assert agent.learn(100).gamma == 0.9
 
 
+@pytest.mark.slow
 def test_the_returns_of_another_environment_raise_no_alarm():
     agent = ApproxPI(wrappers.TransformReward(Match(), lambda r: r + 100), seed=0).learn(100)
     agent.set_env(Match())

@@ -54,6 +54,7 @@ def test_the_interval_covers_the_mean_with_three_seeds():
     assert 0.9 < np.mean([abs(table.mean()) < margin_of(table) for table in tables]) < 0.99
 
 
+@pytest.mark.slow
 def test_an_instance_is_copied_with_its_changes_its_time_limit_and_its_masks():
     env = gym.wrappers.TimeLimit(Masked("method"), 3)
     env.unwrapped.draw = None  # a copy that was made anew would work
@@ -86,6 +87,7 @@ def test_a_model_is_evaluated_with_its_own_normaliser(is_given):
     assert (models[0].n_envs, given.obs_rms.count) == (2, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_failure_loses_no_other_result(tmp_path):
     def flaky(env, seed):
         return VI(env, gamma=2 * seed + 0.9)
@@ -104,6 +106,7 @@ def test_a_failure_loses_no_other_result(tmp_path):
     assert (tmp_path / "compare.png").exists()
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_has_finished_and_a_folder_resumes(tmp_path):
     made = []
 
@@ -192,6 +195,7 @@ def test_every_evaluation_begins_from_an_equal_environment(form):
     assert [row.returns.tolist() for row in rows.values()] == [[[1, 2, 3]]] * 2
 
 
+@pytest.mark.slow
 def test_rules_and_trained_models_are_evaluated_once_as_they_are():
     def rule(observation, gain=1):
         return int(gain * observation[3] > 0)
@@ -293,6 +297,7 @@ def test_a_lead_within_noise_is_called_that():
         result.difference("a", "z")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ApproxPI ended no better")
 def test_a_policy_that_needs_chance_is_told():
     result = compare(Sweeper(), {"a": ApproxPI}, total_timesteps=2000, seeds=1, n_episodes=10)
@@ -340,6 +345,7 @@ def test_rules_alone_can_be_drawn(tmp_path):
     assert (tmp_path / "compare.png").exists()
 
 
+@pytest.mark.slow
 def test_dyna_takes_its_own_few_steps_unless_it_is_given_more(monkeypatch):
     monkeypatch.setattr(Dyna, "default_timesteps", 250)
     env = gym.wrappers.TimeLimit(Counted(), 5)

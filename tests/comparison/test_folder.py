@@ -96,6 +96,7 @@ MAKERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:The runs of")
 @pytest.mark.parametrize(
     ("name", "vary"),
@@ -230,6 +231,7 @@ def test_a_second_comparison_is_refused_while_the_first_runs(run):
     assert not run(maker=make).rows["a"].errors
 
 
+@pytest.mark.slow
 def test_saving_into_a_used_folder_keeps_its_runs(run, tmp_path):
     run(maker=VI, seeds=2)
     run(maker=PI, label="A", folder=None).save(tmp_path)
@@ -265,6 +267,7 @@ def test_what_is_written_grows_as_the_runs_do(run, tmp_path, monkeypatch):
     assert sum(sizes) - few < 4 * few
 
 
+@pytest.mark.slow
 def test_no_pickle_is_run_until_the_models_are_asked_for(run, tmp_path):
     class Trap:
         def __reduce__(self):
@@ -281,6 +284,7 @@ def test_no_pickle_is_run_until_the_models_are_asked_for(run, tmp_path):
     assert len(result.rows["a"].models) == (tmp_path / "sprung").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [

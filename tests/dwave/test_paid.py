@@ -52,6 +52,7 @@ COMPOSITES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMPOSITES)
 def test_every_composite_is_billed_within_its_notice_and_estimate(name, leap, caplog):
     chip = system.DWaveSampler()
@@ -67,6 +68,7 @@ def test_every_composite_is_billed_within_its_notice_and_estimate(name, leap, ca
     assert "sample" not in vars(chip)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "grid"), [("qpu", 8), ("hybrid", 20)])
 def test_estimates_are_within_a_factor_of_two(sampler, grid, leap):
     agent = make(sampler, grid=grid, gamma=0.9)
@@ -77,6 +79,7 @@ def test_estimates_are_within_a_factor_of_two(sampler, grid, leap):
     assert np.abs(np.log2(ratios)).max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["qpu", "hybrid"])
 def test_an_approximate_agent_keeps_to_its_budget(sampler, leap, caplog):
     agent = ApproxQEPI(Match(), features=4, sampler=sampler, max_sampler_calls=6, seed=0)
@@ -125,6 +128,7 @@ def test_the_clique_sampler_has_a_budget_and_a_largest_qubo(leap, caplog):
     assert len(leap.posted) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qpu", "hybrid"])
 @pytest.mark.parametrize(
     ("refusal", "advice"),
@@ -152,6 +156,7 @@ def test_an_accepted_problem_is_waited_for_and_not_sent_again(name, leap):
     assert not leap.cancelled
 
 
+@pytest.mark.slow
 def test_a_problem_that_is_given_up_on_is_cancelled(leap):
     leap.queueing, leap.poll = True, staged(then=PENDING)
     with pytest.raises(SamplerError, match="polling_timeout"):
@@ -162,6 +167,7 @@ def test_a_problem_that_is_given_up_on_is_cancelled(leap):
     assert (len(leap.posted), leap.cancelled) == (2, ["0", "1"])
 
 
+@pytest.mark.slow
 def test_failover_sends_a_stuck_problem_again(leap):
     leap.queueing, leap.poll = True, lambda key: PENDING if key == "1" else None
     agent = make(system.DWaveSampler(failover=True, polling_timeout=0.1)).learn()
@@ -169,6 +175,7 @@ def test_failover_sends_a_stuck_problem_again(leap):
     assert (len(leap.accepted), leap.cancelled) == (agent.sampler_calls + 1, ["1"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bare", "clique", "embedding", "scale", "paper", "fixed"])
 def test_failover_embeds_on_the_next_chip(name, leap):
     def offline(problem):
@@ -194,6 +201,7 @@ def test_failover_gives_up_when_every_chip_is_offline(leap):
         make(system.DWaveSampler(failover=True)).learn()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kwargs", "most"), [({}, 3), ({"time_limit": 3}, 3), ({"time_limit": 5}, 5)]
 )
@@ -205,6 +213,7 @@ def test_hybrid_qubos_fit_the_time(kwargs, most, leap, caplog):
     assert max(record["variables"] for record in agent.history) > 300 * most
 
 
+@pytest.mark.slow
 def test_what_is_known_to_fail_fails_before_any_call(leap):
     lazy = system.LazyFixedEmbeddingComposite(system.DWaveSampler())
     for arguments, options, message in [
@@ -230,6 +239,7 @@ def test_a_dearer_chip_than_expected_stops_at_the_seconds_promised(leap, caplog)
     assert 0 < leap.billed_seconds <= promised(caplog)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "problems"), [(2, 0), (9, 8)])
 @pytest.mark.parametrize("outer", [system.EmbeddingComposite, lambda inner: inner])
 def test_each_spin_reversal_is_a_problem(outer, budget, problems, leap, caplog):
@@ -250,6 +260,7 @@ class Workflow(dimod.Sampler):
         return dimod.concatenate([qpu.sample(bqm, num_reads=5) for _ in range(3)])
 
 
+@pytest.mark.slow
 def test_a_sampler_that_hires_its_own_qpu_keeps_to_the_budget(leap, caplog):
     assert spend(make(Workflow(), budget=7)).sampler_calls == 2
     assert len(leap.accepted) == 7
@@ -268,6 +279,7 @@ class Holder(dimod.Sampler):
         return [sampler.sample(bqm, **self.options) for sampler in self.samplers][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "problems"),
     [
@@ -298,6 +310,7 @@ def test_a_region_of_a_chip_gets_qubos_that_fit(leap):
     assert max(record["variables"] for record in agent.history) <= 8
 
 
+@pytest.mark.slow
 def test_the_advice_for_a_spent_quota_works(leap, tmp_path):
     leap.before_accepting = staged(None, then=Rejected("The quota is exhausted"))
     agent = make("qpu", kwargs={"annealing_time": 50})
@@ -312,6 +325,7 @@ def test_a_rate_limit_passes(leap):
     assert spend(make("qpu", 1, {"annealing_time": None})).sampler_calls == 1
 
 
+@pytest.mark.slow
 def test_options_reach_the_solver(leap):
     def couplings(strength):
         spend(make(parallel(system.DWaveSampler()), 1, {"chain_strength": strength, "x_new": 1}))

@@ -81,6 +81,7 @@ HOLDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOLDERS)
 def test_a_paid_sampler_is_found_however_it_is_held(name, leap, caplog):
     paid = system.LeapHybridSampler()
@@ -115,6 +116,7 @@ def free_wrapper():
     return Wrapper(SimulatedAnnealingSampler(), lambda held, bqm: held.sample(bqm, num_sweeps=20))
 
 
+@pytest.mark.slow
 def test_a_free_wrapper_gets_no_notice_for_a_paid_sampler_elsewhere(leap, caplog, monkeypatch):
     monkeypatch.setitem(globals(), "sample", system.LeapHybridSampler())  # named as a method is
     assert make(free_wrapper()).learn().converged
@@ -214,6 +216,7 @@ def test_agents_on_threads_share_a_sampler_and_not_a_budget(leap, recwarn):
     assert (list(map(charged, agents)), len(leap.accepted)) == ([6, 9], 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [lambda: "qpu", lambda: "hybrid", system.DWaveSampler])
 def test_asking_for_resources_does_not_disturb_a_run(build, leap):
     quiet = spend(make(build(), budget=2))

@@ -17,6 +17,7 @@ from tests.test_private_names import LISTED, rename
 pytestmark = coarse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LISTED["dwave-cloud-client"])
 def test_without_a_name_of_the_client_nothing_is_sent(name, leap, monkeypatch):
     sampler = system.LeapHybridSampler()

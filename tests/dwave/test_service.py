@@ -88,6 +88,7 @@ def test_a_bare_client_that_names_no_solver_is_metered_all_the_same(leap, caplog
     assert 0 < leap.billed_seconds <= promised(caplog)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [make, make_approx])
 @pytest.mark.parametrize("paid_calls", [0, 1])
 def test_calls_that_send_no_problem_count_too(build, paid_calls, leap):
@@ -100,6 +101,7 @@ def test_calls_that_send_no_problem_count_too(build, paid_calls, leap):
     assert (agent.sampler_calls, charged(agent)) == (3, 3 * paid_calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reply", "known"),
     [
@@ -120,6 +122,7 @@ def test_a_cancel_says_what_is_known(reply, known, leap):
     assert "was cancelled" not in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reply", [[], {}, [{"id": "7", **PENDING}]])
 @pytest.mark.parametrize(("timeout", "advice"), [(1e-9, "polling_timeout"), (None, "say nothing")])
 def test_polls_that_omit_the_problem_end(reply, timeout, advice, leap):
@@ -180,6 +183,7 @@ def test_a_download_is_tried_again(leap):
     assert spend(make("hybrid", budget=1)).sampler_calls == len(leap.posted) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "name"), [(make, "QEPI"), (make_approx, "ApproxQEPI")])
 def test_both_agents_give_notice_and_record_an_interrupted_bill_alike(build, name, leap, caplog):
     agent = build("hybrid")

@@ -47,6 +47,7 @@ def test_the_stand_in_is_beneath_the_retries_of_urllib3(leap):
     assert len(leap.accepted) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qpu", "hybrid"])
 @pytest.mark.parametrize("fault", AFTER_STORING)
 def test_a_problem_that_may_have_been_stored_counts(name, fault, leap):
@@ -73,6 +74,7 @@ def test_a_reply_that_cannot_be_read_is_not_sent_again(failover, fault, cause, l
     assert len(leap.posted) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("status", "advice"), [(401, "token"), (403, "no permission")])
 @pytest.mark.parametrize("earlier", range(5))
 def test_a_refused_upload_is_tried_once(status, advice, earlier, leap):
@@ -166,6 +168,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("QEPI_SCHEDULES", 14))))
 @pytest.mark.parametrize("algorithm", ["QEPI", "ApproxQEPI"])
 def test_no_schedule_of_faults_breaks_the_budget(algorithm, seed, clique_cache, monkeypatch):

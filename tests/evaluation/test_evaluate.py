@@ -18,6 +18,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("algorithm", [A2C, ApproxPI])
 def test_training_goes_on_as_if_there_had_been_no_evaluation(algorithm, form):

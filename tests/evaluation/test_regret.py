@@ -46,6 +46,7 @@ def test_a_detour_worked_out_on_paper(cliff):
     ]
 
 
+@pytest.mark.slow
 def test_on_a_table_the_losses_agree_with_an_exact_evaluation():
     env = gym.make("FrozenLake-v1", max_episode_steps=1000)
     planner, choices = VI(env, gamma=0.95, tol=1e-9).learn(), np.arange(16) % 3
@@ -63,6 +64,7 @@ def test_on_a_table_the_losses_agree_with_an_exact_evaluation():
         assert "disagree" not in str(regret(rule(choices.__getitem__), planner, env, 20, seed))
 
 
+@pytest.mark.slow
 def test_a_fine_grid_accounts_for_the_gap_and_a_coarse_one_says_that_it_does_not():
     fine, coarse = (VI(CAR, grid=n).learn() for n in (512, 48))
     result = regret(along_the_velocity, fine, CAR, 20, seed=7)
@@ -140,6 +142,7 @@ def test_levels_that_enclose_nothing_give_the_nearest():
     assert weights.tolist() == [[0, 1, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Discrete", "Tuple", "Dict", "scaled Box", "image"])
 def test_any_kind_of_observation(kind):
     class Dawdler:
@@ -163,6 +166,7 @@ def test_actions_that_do_not_start_at_zero():
     assert regret(rule(lambda _: 0), planner, env, 1, max_steps=1).mistakes[0][1:3] == (0, 1)
 
 
+@pytest.mark.slow
 def test_steps_that_the_model_cannot_price_are_counted_apart():
     def table(**options):
         leave = [[0, 1], [0, 1]]
@@ -253,6 +257,7 @@ class Masked(gym.Wrapper):
         return {"action_mask": self.mask()} if self.source == "info" else {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [None, 20])
 @pytest.mark.parametrize("source", ["method", "info"])
 def test_our_own_grid_agent_is_given_the_masks(source, horizon):
@@ -272,6 +277,7 @@ def test_a_key_that_is_no_mask_is_not_passed_on(cliff):
     assert evaluate(cliff, Odd(gym.make(CLIFF)), 1).mean == -13
 
 
+@pytest.mark.slow
 def test_an_environment_may_reuse_its_observation():
     class Reusing(gym.ObservationWrapper):
         def observation(self, observation):
@@ -288,6 +294,7 @@ def test_an_environment_may_reuse_its_observation():
     assert "time limit" in copying.notes[0]
 
 
+@pytest.mark.slow
 def test_another_environment_is_named_and_the_grid_is_not_blamed():
     def notes(planner, env):
         return " ".join(regret(rule(lambda _: np.float32([0])), planner, env, 3).notes)
@@ -332,6 +339,7 @@ def test_a_discrete_space_of_another_size_is_refused():
         evaluate(policy, "FrozenLake-v1")
 
 
+@pytest.mark.slow
 def test_an_action_space_that_has_shrunk_is_no_other_environment():
     class Narrowing(Rule):
         def reset(self, **options):

@@ -37,6 +37,7 @@ def by_sb3(model, env):
     return evaluate_policy(model, env, 1)[0]
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     ("kind", "network", "env_id"),
@@ -73,6 +74,7 @@ def test_a_masked_policy_is_given_the_masks(source):
     assert set(taken) == {2}
 
 
+@pytest.mark.slow
 def test_normalised_observations_are_never_replaced_by_raw_ones_in_silence(planner):
     env = VecNormalize(make_vec_env(POLE, seed=0), norm_reward=False)
     ppo = PPO("MlpPolicy", env, **BRIEF).learn(128)
@@ -94,6 +96,7 @@ def test_normalised_observations_are_never_replaced_by_raw_ones_in_silence(plann
     assert regret(reloaded(raw), planner, env, 1).policy.mean == by_sb3(raw, make_vec_env(POLE))
 
 
+@pytest.mark.slow
 @coarse
 def test_an_off_policy_file_hardly_tells_whether_it_was_normalised():
     def trained(env):
@@ -118,6 +121,7 @@ def test_our_own_agents_under_vec_normalize(planner):
     np.testing.assert_allclose(values, planner.action_values(raw), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_callback_logs_the_gap_and_leaves_training_as_it_was(planner, tmp_path):
     def train(callback, **options):
         env = VecNormalize(make_vec_env(POLE, seed=0))
@@ -142,12 +146,14 @@ def test_the_callback_sees_a_planner_when_it_has_finished(planner):
     assert callback.last_regret.gap == 0
 
 
+@pytest.mark.slow
 def test_the_example(tmp_path, capsys):
     where_ppo_loses.main(256, tmp_path / "picture.png", episodes=2)
     assert "the costliest:\n  at position" in capsys.readouterr().out
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "longest"), [("MountainCar-v0", 200), (POLE, 500)])
 def test_the_training_environment_gives_what_its_id_gives(env_id, longest):
     env = gym.make(env_id)

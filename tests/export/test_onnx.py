@@ -67,6 +67,7 @@ def test_built_in_grids(env_id):
     assert_same_actions(agent, sample(agent.observation_space))
 
 
+@pytest.mark.slow
 def test_a_periodic_axis_and_actions_that_start_below_zero():
     env = GridMDPWrapper(Drifter(2, [1]), 7, periodic=[1], actions=3)
     assert_same_actions(VI(env, gamma=0.5).learn(), sample(env.observation_space))
@@ -141,6 +142,7 @@ def test_statistics_that_the_file_lacks_are_named():
         export_onnx(agent, io.BytesIO())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "cause"),
     [

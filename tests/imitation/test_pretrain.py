@@ -46,6 +46,7 @@ def reloaded(model):
     return type(model).load(buffer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "space", "options"),
     [
@@ -72,6 +73,7 @@ def test_an_approximate_agent_teaches_its_actions(space):
     np.testing.assert_allclose(taught, expected, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "where"), [(MaskablePPO, "method"), (PPO, "info"), (PPO, "observation")]
 )
@@ -90,6 +92,7 @@ def test_an_approximate_teacher_keeps_to_masks_too(where):
     assert evaluate(model, Masked(where), 4).mean == evaluate(agent, Masked(where), 4).mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["float Box", "image"])
 def test_through_vec_normalize_and_moved_channels(kind):
     def maze():
@@ -118,6 +121,7 @@ def test_one_seed_gives_one_network_and_training_goes_on_from_a_reset():
     assert (first.num_timesteps, first.rollout_buffer.observations.min()) == (16, 0)
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_an_ordinary_model_that_keeps_what_it_learned():
     class Interrupted(Tiny):
         def step(self, action):
@@ -174,6 +178,7 @@ class Far(Match):
         return 5e4 + 1e3 * super().show()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [3e-4, lambda left: 3e-4 * left + 1e-4])
 def test_an_update_does_not_undo_the_teaching_and_the_advice_works(rate):
     space = spaces.Box(-1, 1, (1,))
@@ -192,6 +197,7 @@ def test_an_update_does_not_undo_the_teaching_and_the_advice_works(rate):
     )
 
 
+@pytest.mark.slow
 def test_batch_statistics_and_state_dependent_noise_are_left_as_ppo_needs_them():
     class Normed(FlattenExtractor):
         def __init__(self, space):

@@ -10,6 +10,7 @@ from tests.oracles import CAR
 from tests.toy_envs import Slider
 
 
+@pytest.mark.slow
 def test_on_a_plane_the_shades_hold_the_losses_and_the_dots_are_the_mistakes():
     planner = VI(CAR, grid=32).learn()
     figure = plot(planner, axes=(1, 0), policy=along_the_velocity)
@@ -31,6 +32,7 @@ def test_on_a_map_the_two_needless_steps_up_are_marked():
     assert (taken.V.tolist(), better.U.tolist()) == ([-1, -1], [1, 1])
 
 
+@pytest.mark.slow
 def test_along_a_line():
     dawdling = rule(lambda observation: 2 if observation[0] < 0.5 else 1)
     env = gym.wrappers.TimeLimit(Slider(), 20)
@@ -38,6 +40,7 @@ def test_along_a_line():
     assert min(bar.get_x() for bar in bars if bar.get_height()) == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "grid"), [(CLIFF, None), (Slider(), 21), ("Pendulum-v1", 9), ("CartPole-v1", 3)]
 )
@@ -46,6 +49,7 @@ def test_a_policy_with_no_mistakes(env, grid):
     assert "VI earns 0.00 less" in plot(planner, policy=planner).get_suptitle()
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_play():
     VI(Slider(), grid=21).learn().save(buffer := io.BytesIO())
     with pytest.raises(ValueError, match="Pass env"):

@@ -20,6 +20,7 @@ def test_a_plane_is_the_chosen_slice():
     np.testing.assert_array_equal(plane.choices, agent.greedy_actions[2, :, :, 0].T)
 
 
+@pytest.mark.slow
 def test_a_notebook_can_show_it_and_the_environment_is_left_alone():
     env = gym.make(CAR)
     figure = plot(VI(env, grid=32).learn())
@@ -28,11 +29,13 @@ def test_a_notebook_can_show_it_and_the_environment_is_left_alone():
     assert not hasattr(env.unwrapped, "state")
 
 
+@pytest.mark.slow
 def test_a_scalar_observation():
     env = gym.wrappers.ReshapeObservation(Slider(), ())
     assert plot(VI(env, grid=21).learn()).axes[1].get_legend() is not None
 
 
+@pytest.mark.slow
 def test_one_axis():
     agent = VI(Slider(), grid=21).learn()
     policy, value = plot(agent).axes
@@ -55,6 +58,7 @@ def test_following_the_arrows_leads_to_the_goal(env_id, options, steps):
     assert cell == ((11, 3) if steps == 13 else (7, 7))
 
 
+@pytest.mark.slow
 def test_states_with_no_layout_are_refused():
     with pytest.raises(ValueError, match="no layout"):
         plot(VI(TAXI).learn())
@@ -65,6 +69,7 @@ def test_the_episode_is_drawn_to_its_last_cell():
     assert line.get_xydata()[[0, -1]].tolist() == [[0, 3], [11, 3]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["MultiDiscrete", "Tuple", "integer Box, too wide"])
 def test_two_integer_axes_show_the_distance_to_the_goal_and_the_wall(kind):
     VI(env := Maze(*KINDS[kind])).learn().save(buffer := io.BytesIO())
@@ -83,6 +88,7 @@ def test_a_functions_losses_on_integer_axes():
     assert where.get_xlabel() == "observation[0]"
 
 
+@pytest.mark.slow
 @coarse
 def test_the_slice_goes_through_the_episode():
     env = gym.wrappers.TimeLimit(Drifter(3), 5)
@@ -131,6 +137,7 @@ def test_a_noisy_task_shows_where_time_goes_and_every_mark_is_explained():
         assert not each.axes[0].yaxis.label.get_parse_math()
 
 
+@pytest.mark.slow
 def test_a_slippery_lake_and_a_noisy_line_have_rings():
     assert "rings" in plot(VI("FrozenLake-v1").learn()).axes[0].get_xlabel()
     agent = VI(Slider(), grid=21).learn()
@@ -150,6 +157,7 @@ def test_a_trees_regions_are_its_actions():
     assert "borders" in plot(planner, policy=tree).get_supxlabel()
 
 
+@pytest.mark.slow
 def test_a_trees_regions_on_a_line_and_on_a_map():
     assert plot(simplify(VI(Slider(), grid=11).learn())).axes[0].lines[0].get_ydata().min() == 2
     tree = simplify(VI(gym.make("CliffWalking-v1", max_episode_steps=20)).learn())

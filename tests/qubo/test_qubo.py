@@ -42,6 +42,7 @@ def test_bad_systems_are_refused(rhs, n_bits):
         linear_system_to_qubo(np.eye(2), rhs, n_bits=n_bits, value_range=(0, 1))
 
 
+@pytest.mark.slow
 def test_the_papers_method_finds_an_optimal_4x4_policy():
     """With a tenth of its default annealing, which is left to the benchmark."""
     options = {"n_updates": 5, "sampler_kwargs": {"num_reads": 20}}

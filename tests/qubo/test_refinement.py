@@ -25,6 +25,7 @@ def share(agent, key):
     return np.mean([record[key] for record in agent.history])
 
 
+@pytest.mark.slow
 def test_the_defaults_drive_the_car():
     agent = QEPI(CAR, seed=0).learn()
     without = Classical(agent.mdp, block_states=1, seed=0).learn()
@@ -34,6 +35,7 @@ def test_the_defaults_drive_the_car():
     assert evaluate(agent, CAR).mean >= -98
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 10**6),
     st.integers(1, 40),
@@ -48,11 +50,13 @@ def test_random_mdps_against_a_linear_program(seed, n_states, kind, n_bits, mask
     assert error(agent) - 1e-8 <= agent.error_bound <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_states", [2, 10, 16])
 def test_a_ring_that_fits_one_block(n_states):
     assert error(QEPI(random_mdp(0, n_states, "ring"), seed=0).learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     "options", [*({"n_bits": n} for n in (1, 2, 5, 12)), {"sampler_kwargs": {"num_sweeps": 5}}]
@@ -61,12 +65,14 @@ def test_other_bits_and_a_short_anneal(options):
     assert error(QEPI(CAR, grid=12, seed=0, **options).learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_short_path_integral_anneal_gets_round_a_ring(seed):
     options = {"sampler": "sqa", "sampler_kwargs": {"num_sweeps": 5}, "seed": seed}
     assert error(QEPI(random_mdp(0, 60, "ring"), gamma=0.9, **options).learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("solver", [SimulatedAnnealingSampler, PathIntegralAnnealingSampler])
 def test_a_composite_may_rescale_the_qubo(solver):
@@ -74,6 +80,7 @@ def test_a_composite_may_rescale_the_qubo(solver):
     assert error(agent.learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("cap", [160, 7, 2])
 def test_max_variables_caps_every_qubo(cap):
@@ -88,11 +95,13 @@ def test_max_variables_caps_every_qubo(cap):
     assert len(sampler.inputs) == agent.sampler_calls
 
 
+@pytest.mark.slow
 @coarse
 def test_coefficient_noise_does_not_matter():
     assert error(QEPI(CAR, grid=16, sampler=NoisySampler(0.01), seed=0).learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("name", BLIND)
 def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name):
@@ -105,6 +114,7 @@ def test_a_sampler_that_never_reads_the_qubo_gets_nowhere(name):
     assert agent.error_bound > 1
 
 
+@pytest.mark.slow
 @coarse
 def test_a_worse_annealer_gives_a_worse_result():
     annealed = QEPI(CAR, grid=10, seed=0).learn()
@@ -121,6 +131,7 @@ def test_values_move_only_by_samples():
     assert error(agent) <= agent.error_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [blind("level 7"), blind("level 4"), dimod.RandomSampler()])
 @pytest.mark.parametrize("kind", ["cycles", "self-loops", "terminal", "ring"])
 def test_no_sampler_carries_values_past_the_optimum(sampler, kind):
@@ -137,6 +148,7 @@ def test_no_sampler_carries_values_past_the_optimum(sampler, kind):
     assert (trail[-1] <= optimum + 1e-8).all()
 
 
+@pytest.mark.slow
 @coarse
 def test_the_budget_holds_within_a_round_and_learning_goes_on():
     agent = QEPI(CAR, grid=8, max_variables=32, max_sampler_calls=7, seed=0)
@@ -147,6 +159,7 @@ def test_the_budget_holds_within_a_round_and_learning_goes_on():
         assert any(agent.learn().converged for _ in range(200))
 
 
+@pytest.mark.slow
 @coarse
 def test_a_seed_gives_one_result_on_any_executor():
     options = {"grid": 8, "max_variables": 64, "gamma": 0.9}

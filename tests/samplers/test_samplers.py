@@ -45,6 +45,7 @@ def failing_later(fault):
     return dimod.SampleSet.from_future(future)
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("name", ["sa", "neal", "SQA", "tabu"])
 def test_named_samplers_converge_repeatably(name):
@@ -74,6 +75,7 @@ def test_a_replaced_sample_method_is_called():
         QEPI(CAR, **SMALL).learn()
 
 
+@pytest.mark.slow
 @coarse
 def test_the_exact_solver_gets_qubos_that_it_can_list():
     agent = QEPI(CAR, grid=3, gamma=0.5, sampler=dimod.ExactSolver()).learn()
@@ -92,6 +94,7 @@ def test_path_integral_annealing_has_a_transverse_field():
     assert options["Hd_field"][0] > 0 < options["seed"] < 2**31
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("options", [{"beta_range": np.array([0.3, 8])}, {"num_sweeps": None}])
 def test_path_integral_annealing_takes_what_ocean_takes(options):
@@ -120,6 +123,7 @@ def test_bad_choices_are_refused_at_once(options, message):
         QEPI(CAR, **options)
 
 
+@pytest.mark.slow
 @coarse
 def test_reordered_columns_and_spins_are_read_rightly():
     def scramble(answer, _):
@@ -138,6 +142,7 @@ def test_an_unusable_answer_is_an_error(spoil):
         QEPI(CAR, sampler=Relay(spoil), **SMALL).learn()
 
 
+@pytest.mark.slow
 @coarse
 def test_passing_faults_are_retried():
     sampler = Relay(lambda answer, n: answer if n % 3 == 0 else failing_later(cloud.Timeout()))
@@ -146,6 +151,7 @@ def test_passing_faults_are_retried():
     assert error(agent) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     ("fault", "tries", "message"),
@@ -166,6 +172,7 @@ def test_lasting_faults_keep_what_was_learned(fault, tries, message):
     assert error(agent.learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("family", ["pegasus", "zephyr"])
 def test_a_full_size_chip_with_broken_qubits(family, caplog):
@@ -181,6 +188,7 @@ def test_a_full_size_chip_with_broken_qubits(family, caplog):
     assert "at most 500 calls to the paid qpu" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_call_uses_most_of_a_chip():
     chip = mock_chip("zephyr", num_sweeps=50, beta_range=(0.1, 10))
     sampler = dimod.TrackingComposite(chip)
@@ -193,6 +201,7 @@ def test_a_call_uses_most_of_a_chip():
     assert full()
 
 
+@pytest.mark.slow
 def test_the_papers_method_on_a_chip():
     options = {"sampler_kwargs": {"num_reads": 1, "chain_strength": 900.0}, **TWO_UPDATES}
     agent = QEPI(CAR, sampler=mock_chip("pegasus", 0, num_sweeps=10), **options).learn()
@@ -201,6 +210,7 @@ def test_the_papers_method_on_a_chip():
         QEPI(CAR, sampler=mock_chip("pegasus", shape=[4]), **options).learn()
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("graph", ["chimera", "bare"])
 def test_blocks_shrink_to_fit_a_small_chip(graph):
@@ -212,6 +222,7 @@ def test_blocks_shrink_to_fit_a_small_chip(graph):
     assert error(QEPI(CAR, sampler=chip, gamma=0.8, **SMALL).learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 def test_a_structured_sampler_can_sample_in_other_processes():
     edges = list(nx.complete_bipartite_graph(6, 6).edges)
@@ -222,6 +233,7 @@ def test_a_structured_sampler_can_sample_in_other_processes():
     np.testing.assert_array_equal(there.values, QEPI(CAR, **options).learn().values)
 
 
+@pytest.mark.slow
 @coarse
 def test_a_pools_workers_keep_their_garbage_collector():
     with ProcessPoolExecutor(1, get_context("fork")) as pool:

@@ -14,6 +14,7 @@ from tests.oracles import CAR
 FOLDER = Path(__file__).parents[1] / "fixtures" / "format-2"
 
 
+@pytest.mark.slow
 def test_an_explored_agent_finds_its_way_and_goes_on_learning():
     agent, maze = QEPI.load(FOLDER / "explored"), Maze(*KINDS["Dict"])
     assert evaluate(agent, maze, 1).mean == -15

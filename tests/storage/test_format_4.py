@@ -35,6 +35,7 @@ def test_a_planner_in_this_format_acts_as_it_did():
     assert evaluate(VI.load(FOLDER / "cliff"), "CliffWalking-v1", 1).mean == -13
 
 
+@pytest.mark.slow
 def test_a_loaded_agent_draws_and_learns_as_the_saved_one_would():
     space = spaces.Box(-1, 1, (2,))
     agent = ApproxPI(Match(space), seed=0).learn(1000)

@@ -37,6 +37,7 @@ def saved(tmp_path):
     return tmp_path / "car.zip"
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize("env_id", [CAR, "Pendulum-v1", "CartPole-v1"])
 def test_a_loaded_agent_is_the_same_with_no_environment(algorithm, env_id):
@@ -52,6 +53,7 @@ def test_a_loaded_agent_is_the_same_with_no_environment(algorithm, env_id):
         loaded.learn()
 
 
+@pytest.mark.slow
 @coarse
 def test_learning_goes_on_after_loading(algorithm):
     whole = algorithm(CAR, grid=8, seed=0).learn()
@@ -61,6 +63,7 @@ def test_learning_goes_on_after_loading(algorithm):
         assert (resumed.history, resumed.sampler_calls) == (whole.history, whole.sampler_calls)
 
 
+@pytest.mark.slow
 @coarse
 def test_tables_wrapper_options_and_unlearned_agents_are_kept():
     assert evaluate(reopened(VI("CliffWalking-v1").learn()), "CliffWalking-v1", 1).mean == -13
@@ -69,6 +72,7 @@ def test_tables_wrapper_options_and_unlearned_agents_are_kept():
     np.testing.assert_equal(reopened(agent, Drifter(2, [1])).learn().values, agent.learn().values)
 
 
+@pytest.mark.slow
 @coarse
 def test_ctrl_c_within_a_step_leaves_an_agent_to_save_and_resume(algorithm, monkeypatch):
     module, name = {
@@ -113,6 +117,7 @@ def test_a_sampler_object_is_asked_for():
     assert error(reopened(agent, CAR, sampler="sa").learn()) <= 1e-3
 
 
+@pytest.mark.slow
 @coarse
 def test_options_can_be_replaced(saved):
     agent = VI.load(saved, gym.make(CAR), custom_objects={"gamma": 0.9, "clip_range": 0}, seed=1)
@@ -131,6 +136,7 @@ def test_paths_follow_stable_baselines(saved, tmp_path):
         QEPI.load(saved)
 
 
+@pytest.mark.slow
 @coarse
 def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     def disk_full(*args, **kwargs):
@@ -162,6 +168,7 @@ def npy(array):
 HUGE = {"shape": [10**6, 10**6], "low": [0, 0], "high": [1, 1], "periodic": []}
 
 
+@pytest.mark.slow
 @coarse
 @pytest.mark.parametrize(
     ("fields", "members", "message"),

@@ -177,6 +177,7 @@ def test_a_tree_from_few_logged_starts_holds_from_others(monkeypatch):
     assert real > 1.25 * planned  # both are costs
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     VI(gym.make(CLIFF, max_episode_steps=20)).learn().save(tmp_path / "cliff")
     for options, expected in (["--names", "cell"], "if cell"), (["--source", "c"], "int policy("):
@@ -185,6 +186,7 @@ def test_the_command(tmp_path, capsys):
         assert capsys.readouterr().out.startswith(expected)
 
 
+@pytest.mark.slow
 def test_bad_input():
     planner = VI(Slider(), grid=11).learn()
     for options, message in [

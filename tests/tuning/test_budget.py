@@ -82,6 +82,7 @@ def reported(result):
     return sum(trial.steps for trial in result.trials) + result.evaluation.lengths.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     ("algo", "budgets"), [(VI, (1, 40, 700, 3001, 12_000)), (ApproxPI, (1, 40, 333, 1501))]
@@ -170,12 +171,14 @@ def test_jobs_that_take_more_than_they_should_stay_within_the_limit(workers):
     assert len(taken) == counter.real_steps <= 1000
 
 
+@pytest.mark.slow
 def test_under_vec_normalize_no_step_goes_uncounted(monkeypatch):
     calls = counted(Walk(), monkeypatch)
     result = quick(VecNormalize(DummyVecEnv([Walk])), budget=12_000)
     assert len(calls) == reported(result) <= 12_000
 
 
+@pytest.mark.slow
 def test_episodes_that_grow_long_are_fewer(monkeypatch):
     class Lasting(Blurred):
         limit = 400

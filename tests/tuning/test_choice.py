@@ -114,6 +114,7 @@ def tuned_approx():
         return quick(Blurred(), ApproxPI, total_timesteps=1600, gamma=0.9)
 
 
+@pytest.mark.slow
 def test_build_makes_the_winner_untrained(tuned_approx):
     build = pickle.loads(pickle.dumps(tuned_approx.build))
     agent = build(Blurred(), 0)

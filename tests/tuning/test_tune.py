@@ -27,6 +27,7 @@ def walked():
         return quick(Walk(), None, budget=100_000)
 
 
+@pytest.mark.slow
 def test_an_easy_task_is_settled_on_fresh_episodes(walked):
     starts = [Walk().reset(seed=2_000_000 + i)[0][0] for i in range(10)]
     assert walked.evaluation.returns.tolist() == [-np.ceil((0.9 - x) / 0.1) for x in starts]
@@ -58,6 +59,7 @@ def test_it_prints_every_trial_and_plots_them(walked):
     assert "Each +- is a 95% interval. The trials ran the same 10 episodes." in lines
 
 
+@pytest.mark.slow
 def test_action_levels_are_searched_and_the_line_rebuilds_the_winner(tmp_path):
     result = quick(Dart(), grid=33)
     assert result.evaluation.mean > 10 > result.trials[0].evaluation.mean
@@ -69,6 +71,7 @@ def test_action_levels_are_searched_and_the_line_rebuilds_the_winner(tmp_path):
     assert returns(VI.load(tmp_path / "agent"), Dart()) == result.evaluation.returns.tolist()
 
 
+@pytest.mark.slow
 def test_the_discount_is_searched_on_the_same_model():
     result = quick(gym.wrappers.TimeLimit(Patient(120), 300), n_episodes=2, tol=0.01)
     assert (result.trials[0].evaluation.mean, result.evaluation.mean) == (300, 540)
@@ -76,6 +79,7 @@ def test_the_discount_is_searched_on_the_same_model():
     assert {t.steps for t in result.trials[1:]} == {600}  # their episodes alone
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_dyna")
 def test_where_no_model_can_be_built_approx_pi_wins():
     env = gym.wrappers.TimeLimit(Blurred(), 15)
@@ -87,6 +91,7 @@ def test_where_no_model_can_be_built_approx_pi_wins():
     np.testing.assert_equal(again.get_parameters(), result.agent.get_parameters())
 
 
+@pytest.mark.slow
 def test_the_last_run_of_approx_pi_fits_what_is_left_of_the_budget(monkeypatch):
     monkeypatch.setattr(search, "_FIRST_TIMESTEPS", 1600)
     monkeypatch.setattr(search, "_LEAST_FIRST_TIMESTEPS", 0)
@@ -119,6 +124,7 @@ def test_equal_returns_have_no_margin():
     assert "0.9613 +- 0 " in str(quick(Paid(1), n_episodes=100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "module"), [(VI, planner_search), (ApproxPI, stepping_search)])
 def test_a_search_with_no_room_to_gain_was_not_still_improving(algo, module, monkeypatch):
     monkeypatch.setattr(module, "LEAST_GROWTH", 1000)
@@ -147,6 +153,7 @@ def test_a_refusal_is_raised_if_nothing_else_may_be_tried():
         quick(Blurred())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qepi_envs.ModelWarning")  # so small a search fits poorly
 @pytest.mark.parametrize("fault", ["unbounded", "noisy"])
 def test_a_small_budget_starts_from_a_cheaper_model(fault):
@@ -165,6 +172,7 @@ def test_a_small_budget_starts_from_a_cheaper_model(fault):
     assert evaluate(result.agent, Costly(), 10).mean > evaluate(lambda _: 1, Costly(), 10).mean
 
 
+@pytest.mark.slow
 def test_an_executor_changes_nothing():
     with ThreadPoolExecutor(2) as executor:
         there = quick(Walk(), budget=12_000, executor=executor)
@@ -178,6 +186,7 @@ def test_the_users_environment_is_left_alone():
     assert vars(env).keys() <= {"_np_random", "_np_random_seed"}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("brief_dyna")
 def test_one_that_cannot_be_copied_is_stepped_itself():
     env = Walk()
@@ -199,6 +208,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     assert result.evaluation.terminated == 1
 
 
+@pytest.mark.slow
 def test_an_error_in_a_later_trial_loses_nothing():
     class Fragile(Dart):
         def move(self, action):
@@ -270,6 +280,7 @@ def test_a_model_that_mispredicts_is_never_settled():
     assert "dynamics=dynamics" in result.code
 
 
+@pytest.mark.slow
 def test_memory_limits_the_grid(monkeypatch):
     monkeypatch.setattr(planner_search, "_MOST_MEMORY", 100_000)
     result = quick(Walk())
@@ -277,6 +288,7 @@ def test_memory_limits_the_grid(monkeypatch):
     assert "too large" in result.reason
 
 
+@pytest.mark.slow
 def test_a_noisy_model_gets_more_samples():
     class Coins(gym.Env):
         observation_space = spaces.Discrete(1)
@@ -306,6 +318,7 @@ def test_under_vec_normalize_the_agent_takes_normalised_observations():
     assert values.min() == pytest.approx(0.5, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_episodes_with_no_end_are_cut():
     result = quick(Patient(2), n_episodes=2)
     assert result.evaluation.lengths.tolist() == [1000, 1000]
@@ -320,6 +333,7 @@ def test_no_paid_sampler_is_used():
     assert "qpu" not in result.code
 
 
+@pytest.mark.slow
 def test_dyna_is_given_no_paid_sampler_either():
     planner = partial(QEPI, sampler="qpu", tol=0.05)
     with pytest.warns(UserWarning, match="never uses a paid sampler"):

@@ -85,6 +85,7 @@ class Prize(tasks.Task):
         return reward, False
 
 
+@pytest.mark.slow
 def test_a_grid_that_predicts_little_and_earns_it_is_told_and_the_advice_works(monkeypatch):
     monkeypatch.setitem(options.DEFAULT_STATES, "fine", 17)
     with pytest.warns(ModelWarning, match="that of a finer grid.*tune") as caught:
@@ -94,6 +95,7 @@ def test_a_grid_that_predicts_little_and_earns_it_is_told_and_the_advice_works(m
     assert evaluate(finer, Prize(), 20).mean > 2 * evaluate(default, Prize(), 20).mean
 
 
+@pytest.mark.slow
 def test_a_fault_from_only_some_starts_is_told(monkeypatch):
     monkeypatch.setitem(options.DEFAULT_STATES, "fine", 7**4)
     with pytest.warns(ModelWarning, match=r"model predicted.*tune\(env\)"):
@@ -124,6 +126,7 @@ def test_a_trap_that_the_first_episodes_barely_meet_is_told(monkeypatch):
     assert evaluate(agent, Trap(), 64).terminated == 63 / 64
 
 
+@pytest.mark.slow
 def test_a_small_goal_in_a_wide_space_is_told(monkeypatch):
     """The default grid sees only the small prize, and so does one that is four times as fine."""
     monkeypatch.setitem(options.DEFAULT_STATES, "fine", 25**2)
@@ -133,6 +136,7 @@ def test_a_small_goal_in_a_wide_space_is_told(monkeypatch):
     assert "finer grid" in account
 
 
+@pytest.mark.slow
 def test_bounds_that_only_random_episodes_leave_are_no_fault():
     task = quirks.draw_task(0, aim="arrive", axes=1, acts="discrete", room=4, seen="plain")
     task.speed, task.radius, task.goal = 0.5, 0.26, [0.0]
@@ -178,11 +182,13 @@ def test_a_slip_of_a_size_is_refused_at_once(options):
         GridMDPWrapper(tasks.Cart(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 7, 8])
 def test_a_random_task_is_solved_in_silence(seed):
     assert quirks.grade_learn(quirks.draw_task(seed))[0] is quirks.Grade.RIGHT
 
 
+@pytest.mark.slow
 def test_coarse_actions_are_told_although_a_constant_action_is_far_worse(monkeypatch):
     monkeypatch.setitem(options.DEFAULT_STATES, "fine", 2**12)
     grade, account = quirks.grade_learn(quirks.draw_task(169))
@@ -190,12 +196,14 @@ def test_coarse_actions_are_told_although_a_constant_action_is_far_worse(monkeyp
     assert "actions=" in account
 
 
+@pytest.mark.slow
 def test_a_gain_that_the_first_episodes_nearly_show_gets_more_of_them():
     grade, account = quirks.grade_learn(quirks.draw_task(695))
     assert grade is quirks.Grade.TOLD
     assert "actions=41" in account
 
 
+@pytest.mark.slow
 def test_a_predicted_gain_from_a_few_starts_is_told():
     """From near a wall, the default discount makes a detour that short episodes never repay."""
     grade, account = quirks.grade_learn(quirks.draw_task(2466))
@@ -203,6 +211,7 @@ def test_a_predicted_gain_from_a_few_starts_is_told():
     assert "Lower gamma" in account
 
 
+@pytest.mark.slow
 def test_a_gain_whose_cause_is_unclear_is_told_with_no_cause():
     """Finer actions gain here, but so does looking ahead with the same ones."""
     grade, account = quirks.grade_learn(quirks.draw_task(5))

@@ -21,11 +21,13 @@ def assert_passes(result):
     assert result.grade in quirks.PASSING, f"{result.grade.value}: {result.account}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(7, 13), *range(41, 47)])
 def test_the_policy_is_optimal_or_the_true_cause_is_told(seed):
     assert_passes(quirks.run(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD.values(), ids=HARD)
 def test_cases_that_are_hard_to_get_right(case):
     moves = np.array(case["moves"])

@@ -86,6 +86,7 @@ class Fork(gym.Env):
         return observation, reward, terminated, False, info
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [False, True])
 @pytest.mark.parametrize("where", ["info", "some infos", "observation", "method"])
 def test_a_mask_is_kept_to_wherever_it_is_shown(where, table):
@@ -93,12 +94,14 @@ def test_a_mask_is_kept_to_wherever_it_is_shown(where, table):
     assert earned(VI(env).learn(), env) == 5
 
 
+@pytest.mark.slow
 def test_a_mask_is_kept_to_beneath_wrappers_that_only_change_types():
     as_int = wrappers.TransformAction(Fork("method", False), int, None)
     for env in (as_int, wrappers.FlattenObservation(Fork("observation", False))):
         assert earned(VI(env).learn(), env) == 5
 
 
+@pytest.mark.slow
 def test_a_mask_of_useless_actions_changes_no_value():
     class Masked(gym.Wrapper):
         def action_masks(self):
@@ -152,6 +155,7 @@ class Lock(gym.Env):
         return len(self.progress) * self.shown, 10 * opened + 0.001 * (not right), opened, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_rollouts")
 def test_state_that_copies_share_is_solved_by_play_or_told():
     env = wrappers.TimeLimit(Lock(shown=True), 200)
@@ -160,6 +164,7 @@ def test_state_that_copies_share_is_solved_by_play_or_told():
         VI(wrappers.TimeLimit(Lock(shown=False), 200)).learn()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: GridMDPWrapper(env, 65)])
 @coarse  # episodes so short would gain by a horizon
 def test_a_changed_environment_gets_a_new_model(wrap):
@@ -177,6 +182,7 @@ def test_a_changed_environment_gets_a_new_model(wrap):
 PAY = {"left": 10}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["instance", "inner", "array", "class", "global", "worker"])
 def test_a_change_is_seen_wherever_it_is_made(where, monkeypatch):
     class Exits(Rule):
@@ -217,6 +223,7 @@ class Till:
         return PAY["left"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["named class", "held class", "helper", "function", "large map"])
 def test_a_change_is_seen_beyond_the_instance_and_in_what_play_writes_to(where, monkeypatch):
     class Exits(Rule):
@@ -278,6 +285,7 @@ def test_a_vector_that_comes_to_differ_is_told_every_time():
     assert [(each.category, each.filename) for each in caught] == [(ModelWarning, __file__)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", [10, -50])
 @pytest.mark.usefixtures("short_rollouts")
 def test_a_vector_with_noise_that_no_seed_controls(left):
@@ -310,6 +318,7 @@ def test_a_short_discount_is_told_and_the_advice_works(algorithm):
     assert earned(algorithm(long_walk(), gamma=float(gamma)).learn(), long_walk()) == -120
 
 
+@pytest.mark.slow
 def test_a_short_discount_on_tiny_steps_is_told_and_the_advice_works():
     env = GridMDPWrapper(wrappers.TimeLimit(Swing(dt=0.0025), 2000), 49, actions=3)
     gamma = advice(r"try gamma=([\d.]+\d)", short := VI(env))
@@ -345,6 +354,7 @@ def test_a_time_limit_that_matters_is_told_and_the_advice_works():
     assert earned(timed, env) == 19
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [lambda env: 0.0, lambda env: env.np_random.uniform(-1, 1)])
 def test_an_action_between_the_levels_is_told_and_the_advice_works(start):
     def hold(env, x, push):
@@ -365,11 +375,13 @@ def lottery(draw):
     return wrappers.TimeLimit(Rule(rule, Discrete(200), Discrete(21), start), 100)
 
 
+@pytest.mark.slow
 def test_actions_meet_the_same_noise():
     agent = VI(lottery(lambda env: env.np_random.normal())).learn()
     assert not agent.greedy_actions.any()
 
 
+@pytest.mark.slow
 def test_noise_that_costs_much_is_told_and_the_advice_works():
     def rule(env, x, action):  # no two actions read the same number
         return x, 1 + env.np_random.normal(size=4)[action] - 0.1 * action, True, False
@@ -405,6 +417,7 @@ def test_an_mdp_says_how_to_change_it():
     assert (doubled.rewards == rewards).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["terminated", "truncated"])
 def test_a_fishery_with_its_own_time_limit(flag):
     def fish(env, x, effort):
@@ -432,6 +445,7 @@ def test_finite_states_with_their_own_time_limit(limit):
     assert VI(Rule(slip, Discrete(4))).learn().greedy_actions.all()
 
 
+@pytest.mark.slow
 def test_a_time_limit_that_random_play_never_reaches():
     def balance(env, x, action):
         x = 1.1 * x + 0.12 * (action - 1) + 0.003
@@ -455,6 +469,7 @@ def test_rounding_at_a_threshold_is_no_hidden_state(goal):
     assert earned(VI(GridMDPWrapper(env, 201)).learn(), env) == -round(10 * goal)
 
 
+@pytest.mark.slow
 def test_limits_that_are_far_too_wide_are_taken_for_none():
     def park(env, x, action):
         speed = min(max(x[1] + 0.1 * (int(action) - 1), -1.0), 1.0)
@@ -471,6 +486,7 @@ def test_limits_that_are_far_too_wide_are_taken_for_none():
     assert returns[1] == pytest.approx(returns[0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_state_that_the_first_action_wipes_out_is_still_set():
     def push(env, x, action):
         x = float(np.clip(x + action[0], 0, 1))
@@ -481,6 +497,7 @@ def test_a_state_that_the_first_action_wipes_out_is_still_set():
     assert earned(VI(env).learn(), env, 5) > -0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["instance", "class", "new each time"])
 def test_noise_from_another_generator_is_no_fault(source):
     class Shaky(Slider):
@@ -500,6 +517,7 @@ def test_noise_from_another_generator_is_no_fault(source):
     assert earned(agent, env, 5) > -12
 
 
+@pytest.mark.slow
 def test_a_grid_that_cannot_stand_in_names_the_limit_that_was_met(monkeypatch):
     monkeypatch.setattr("qepi_envs.extraction.enumeration.budget.MAX_STATES", 500)
     rule = lambda _, x, a: ((x + np.eye(10, dtype=int)[a]) % 9, -a, False, False)  # noqa: E731

@@ -14,6 +14,7 @@ from tests.oracles import CAR
 from tests.toy_envs import Rule
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wait", "length"), [(400, 1000), (250, 500)])
 def test_a_distant_better_reward_is_told_of_gamma(wait, length):
     def invest(env, waited, action):
@@ -28,6 +29,7 @@ def test_a_distant_better_reward_is_told_of_gamma(wait, length):
     assert evaluate(VI(env, gamma=gamma).learn(), env, 1).mean == 3 * (length - wait)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeat", [300, 1000])
 def test_a_repeat_that_outlasts_the_episode_is_told(repeat):
     with pytest.warns(ModelWarning, match="too long") as caught:
@@ -63,6 +65,7 @@ class Parking(gym.Env):
         return np.array([self.x, self.t])[: self.shown], reward, *flags, {}
 
 
+@pytest.mark.slow
 def test_a_reward_on_the_last_step_is_told_and_the_advice_works():
     def prize(x):
         return 10 * (abs(x - 0.6) < 0.1)
@@ -73,6 +76,7 @@ def test_a_reward_on_the_last_step_is_told_and_the_advice_works():
     assert evaluate(VI(env).learn(), env, 20).mean >= 9.6  # four moves reach it from any start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("length", "flag", "noise"),
     [(37, "truncated", 0), (80, "truncated", 0.01), (200, None, 0), (700, "terminated", 0)],
@@ -89,6 +93,7 @@ def test_a_last_reward_that_changes_no_choice_is_not_told(last_reward):
     assert (agent.predict(np.linspace(0, 1, 9)[:, None])[0] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reward", [np.nan, np.inf])
 def test_a_reward_that_only_the_policy_meets_must_be_finite(reward):
     class Settling(gym.Wrapper):
@@ -104,6 +109,7 @@ def test_a_reward_that_only_the_policy_meets_must_be_finite(reward):
         VI(Settling(), grid=31).learn()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "scale", "options"),
     [("Blackjack-v1", 1e300, {}), ("Pendulum-v1", 1e39, {"grid": 5}), (CAR, -1e300, {"grid": 5})],

@@ -22,6 +22,7 @@ def returns(agent, env, episodes=1):
     return evaluate(agent, env, episodes, max_steps=200).mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_space_is_solved_batched_and_saved(kind):
     agent, buffer = VI(Maze(*KINDS[kind])).learn(), io.BytesIO()
@@ -40,6 +41,7 @@ def test_each_kind_of_space_is_solved_batched_and_saved(kind):
         agent.predict(Maze(*KINDS[kind]).reset())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["float Box", "integer Box, too wide", "Tuple"])
 @pytest.mark.parametrize("attribute", ["state", "position"])
 @pytest.mark.parametrize("algorithm", [PI, QEPI])
@@ -49,11 +51,13 @@ def test_whole_numbers_stay_whole(algorithm, attribute, kind):
     assert env.np_random_seed == 0
 
 
+@pytest.mark.slow
 def test_a_box_of_whole_numbers_can_have_a_grid():
     assert VI(Maze(attribute="state")).learn().values.shape == (6, 6)
     assert returns(SoftVI(Maze(), sigma=0).learn(), Maze()) == -15
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(2, 7), st.sampled_from(list(KINDS)))
 def test_a_random_mdp_is_recovered(seed, n_states, kind):
@@ -78,6 +82,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_rare_risk_is_seen_on_every_seed(noise):
     before = random.getstate(), np.random.get_state()[1].tobytes()  # noqa: NPY002
@@ -86,11 +91,13 @@ def test_a_rare_risk_is_seen_on_every_seed(noise):
     assert before == (random.getstate(), np.random.get_state()[1].tobytes())  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_a_rare_risk_is_seen_on_a_grid(seed):
     assert VI(Risky(), grid=5, seed=seed).learn().predict([0])[0] == 1
 
 
+@pytest.mark.slow
 def test_close_choices_get_more_samples():
     class Coins(Risky):
         def step(self, action):
@@ -119,6 +126,7 @@ class Card(gym.Env):
         return 0, float(self.card if action else 4), True, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_hidden_card_is_averaged_over(seed):
     assert VI(Card(), seed=seed).learn().q_values[0] == pytest.approx([4, 5], abs=0.4)
@@ -158,6 +166,7 @@ class Coin(Key):
         return super().step(action)[0], float(self.key and not had), False, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", [Key(), UnseenGoal(), Coin()], ids=lambda env: type(env).__name__)
 def test_hidden_state_is_named(env):
     with pytest.warns(ModelWarning, match="hidden state"):
@@ -170,6 +179,7 @@ def test_showing_the_hidden_state_mends_it():
     assert returns(VI(env).learn(), env) == -6
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_hides_the_state_is_named():
     with pytest.warns(ModelWarning, match="DiscretizeObservation"):
         VI(wrappers.DiscretizeObservation(gym.make(CAR), 10)).learn()
@@ -199,6 +209,7 @@ class Forgetful(Maze):
         vars(self).update(state, buffer=bytearray(2))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_rollouts")
 def test_where_copies_will_not_serve_transitions_are_counted():
     env = gym.make(gym.envs.registration.EnvSpec("Fed-v0", Fed, max_episode_steps=100))
@@ -244,6 +255,7 @@ class Battery(gym.Env):
         return np.array([self.hour, self.charge]), reward, False, self.hour == 24, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1, 0.3])
 def test_no_step_is_taken_after_truncation(rate):
     assert returns(VI(Battery(rate)).learn(), Battery(rate)) == pytest.approx(2, abs=0.01)
@@ -257,6 +269,7 @@ class Nosy(gym.Wrapper):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["FrozenLake-v1", "Pendulum-v1", "Maze"])
 def test_a_wrapper_may_read_the_monitor_and_the_time_limit(env_id, tmp_path):
     spec = gym.envs.registration.EnvSpec("Maze-v0", Maze, max_episode_steps=50)
@@ -282,6 +295,7 @@ def test_an_unseen_observation_warns_once():
         agent.predict((1, 2, 3))
 
 
+@pytest.mark.slow
 def test_set_env_keeps_each_observations_values():
     agent, opened = VI(Maze(*KINDS["Tuple"])).learn(), Maze(*KINDS["Tuple"])
     opened.walls[2, 0] = False
@@ -302,6 +316,7 @@ def test_the_limit_names_the_option_that_raises_it(monkeypatch):
         VI(env)
 
 
+@pytest.mark.slow
 def test_continuous_parts_cannot_be_listed():
     space = spaces.Dict(car=gym.make(CAR).observation_space)
     env = wrappers.TransformObservation(gym.make(CAR), lambda seen: {"car": seen}, space)

@@ -30,6 +30,7 @@ def climbing(env, height, up):
     return height + int(up), -1 - up, False, False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Rule, Counted])
 @pytest.mark.parametrize("own_clock", [False, True])
 @pytest.mark.parametrize(("rule", "best"), [(ageing, -4.25), (climbing, -20)])
@@ -52,6 +53,7 @@ def test_a_horizon_may_pass_the_time_limit():
     assert earned(VI(env, horizon=10).learn(), env) == -3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Rule, Counted])
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 def test_an_environments_masks_are_kept_to(algorithm, kind):
@@ -66,6 +68,7 @@ def test_an_environments_masks_are_kept_to(algorithm, kind):
     assert earned(agent, env) == 5
 
 
+@pytest.mark.slow
 def test_a_mask_that_hangs_on_something_unseen_is_hidden_state():
     kind = type("Turns", (Rule,), {"action_masks": lambda env: [True, env.steps % 2]})
     env = wrappers.TimeLimit(kind(lambda _, x, a: (0, a, False, False)), 10)
@@ -99,6 +102,7 @@ def test_every_whole_action_of_a_small_box_is_tried():
     assert VI(env).learn().predict(0)[0].tolist() == [7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_risk_of_three_in_a_thousand_is_seen(seed):
     def machine(env, broken, gently):
@@ -109,6 +113,7 @@ def test_a_risk_of_three_in_a_thousand_is_seen(seed):
     assert VI(Rule(machine, Discrete(2)), seed=seed).learn().predict(0)[0] == 1
 
 
+@pytest.mark.slow
 def test_scarce_samples_go_where_episodes_go(monkeypatch):
     def coins(env, x, a):
         return x, float(env.np_random.random() < 0.5 + 0.06 * a), True, False
@@ -122,6 +127,7 @@ def test_scarce_samples_go_where_episodes_go(monkeypatch):
         assert agent.q_values[0] == pytest.approx([0.5, 0.56], abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model is made of noisy samples")
 def test_a_risk_that_some_states_show_is_looked_for_in_the_others(monkeypatch):
     def gamble(env, x, a):  # action 0 pays 1 - 0.02 * 201 on average, and the next best 0
@@ -143,6 +149,7 @@ def test_more_samples_find_a_rare_start():
     assert VI(FiniteMDP.from_env(env, samples=1000)).learn().predict(6)[0] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [[[0, 1], [0, 1]], {0: {0: [(1.0, 0, 0)]}}, {0: {0: {1: 1.0}}}])
 def test_a_p_of_another_form_is_no_obstacle(table):
     env = Rule(lambda _, x, a: (int(a), a, False, False), Discrete(2))
@@ -187,6 +194,7 @@ class Errand(gym.Env):
         return seen, -1, bool(self.key and self.place > 0.8), False, {}
 
 
+@pytest.mark.slow
 def test_a_continuous_start_beside_a_discrete_part_gets_a_grid():
     env = wrappers.TimeLimit(Errand(), 60)
     assert earned(VI(env).learn(), env) > -28

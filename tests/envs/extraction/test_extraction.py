@@ -24,6 +24,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alter", [False, True])
 @pytest.mark.parametrize("env_id", CHANGES)
 def test_both_routes_agree(env_id, alter, monkeypatch):
@@ -70,6 +71,7 @@ def test_chunks_join_up(car):
     assert sum(array.nbytes for array in store_of(mdp).arrays[:3]) == 48 * mdp.n_states
 
 
+@pytest.mark.slow
 def test_reward_and_action_wrappers_are_in_the_model():
     plain = model(gym.make("Pendulum-v1"))
     env = wrappers.RescaleAction(gym.make("Pendulum-v1"), np.float32(-1), np.float32(1))
@@ -78,6 +80,7 @@ def test_reward_and_action_wrappers_are_in_the_model():
     np.testing.assert_allclose(doubled.rewards, 2 * plain.rewards, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_reward_that_looks_at_the_environment_sees_the_probe(car):
     mdp = model(wrappers.TransformReward(car, lambda _: car.unwrapped.state[0]))
     moved = mdp.transition_matrix(1) @ mdp.grid.vertices()
@@ -93,6 +96,7 @@ def costly_on_the_left(step):
     return costly
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["subclass", "instance", "class"])
 def test_a_replaced_step_is_followed(how, monkeypatch):
     costly, env = costly_on_the_left(MountainCarEnv.step), MountainCarEnv()
@@ -109,6 +113,7 @@ def test_cart_pole_pays_for_every_fall():
     assert (model(gym.Wrapper(gym.make("CartPole-v1")), 3).rewards == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pool", ["threads", "processes"])
 def test_an_executor_changes_nothing(pool):
     env = wrappers.TransformReward(Slider(noise=0.05), lambda reward: 3 * reward)

@@ -47,6 +47,7 @@ class SellWhenAllowed:
         return int(np.ravel(action_masks)[1]), None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("planner", "options"), [(VI, {}), (PI, {"lot": 0.31}), (SoftVI, {}), (VI, {"leak": 0.02})]
 )
@@ -57,6 +58,7 @@ def test_a_grid_never_steps_or_chooses_a_masked_action(planner, options):
     assert evaluate(agent, env, 30).mean == pytest.approx(best, rel=0.01)
 
 
+@pytest.mark.slow
 def test_masked_vertices_have_no_q_value():
     agent = VI(stock(), grid=11).learn()
     levels = np.linspace(0, 1, 11)
@@ -64,6 +66,7 @@ def test_masked_vertices_have_no_q_value():
     np.testing.assert_array_equal(np.isfinite(agent.q_values), allowed)
 
 
+@pytest.mark.slow
 def test_a_loaded_agent_keeps_to_the_mask_without_being_given_it(tmp_path):
     VI(stock(), grid=11).learn().save(tmp_path / "agent")
     agent = VI.load(tmp_path / "agent")
@@ -74,11 +77,13 @@ def test_a_loaded_agent_keeps_to_the_mask_without_being_given_it(tmp_path):
     assert [agent.predict(level)[0] for level in levels] == actions.tolist()
 
 
+@pytest.mark.slow
 def test_a_finite_horizon_keeps_to_the_mask():
     agent = VI(stock(), grid=201, gamma=1, horizon=20).learn()
     assert evaluate(agent, stock(), 30).mean == evaluate(SellWhenAllowed(), stock(), 30).mean
 
 
+@pytest.mark.slow
 def test_a_mask_that_step_stores_is_told():
     class Stored(Stock):
         def reset(self, **options):
@@ -148,6 +153,7 @@ class Cake(gym.Env):
         return np.array([self.size]), reward, False, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("log", [math.log, np.log], ids=["raises", "infinite"])
 def test_a_vertex_that_no_episode_reaches_may_have_no_reward(log):

@@ -48,6 +48,7 @@ SHOWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SHOWN)
 def test_a_scaled_state_is_solved_saved_and_batched(kind):
     env, plain = thermostat(*SHOWN[kind]), thermostat(np.atleast_1d, Box(10, 30, (1,), float))
@@ -74,6 +75,7 @@ def beside_distances(count, noise=0, seed=0):
     return thermostat(show, Box(-30, 30, (1 + count,)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 12])
 def test_numbers_that_follow_from_the_state_are_no_axes(count):
     env = beside_distances(count)
@@ -98,6 +100,7 @@ def test_a_step_counter_is_no_angle_of_two_other_numbers(period, monkeypatch):
     assert fitting.circle(pair, np.arange(600.0) % 40) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 180 / math.pi, 1 / math.tau, 24 / math.tau, 0.7371])
 def test_an_angle_in_any_unit_is_one_periodic_axis(unit):
     options = {"grid": (13, 9), "actions": 3}
@@ -107,6 +110,7 @@ def test_an_angle_in_any_unit_is_one_periodic_axis(unit):
     assert_same_model(found, GridMDPWrapper(gym.make("Pendulum-v1"), **options).mdp, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["Pendulum-v1", CAR, "CartPole-v1"])
 def test_a_wrapper_that_rescales_a_built_in_environment(env_id):
     env, options = gym.make(env_id), {"grid": 5}
@@ -115,6 +119,7 @@ def test_a_wrapper_that_rescales_a_built_in_environment(env_id):
     assert_same_model(GridMDPWrapper(scaled, **options).mdp, GridMDPWrapper(env, **options).mdp)
 
 
+@pytest.mark.slow
 def test_an_angle_may_be_shown_wrapped():
     def show(seen):
         return np.float32([math.atan2(seen[1], seen[0]) / math.pi, seen[2] / 8])
@@ -127,6 +132,7 @@ def test_an_angle_may_be_shown_wrapped():
     )
 
 
+@pytest.mark.slow
 def test_a_state_with_views_of_it_is_written_in_place():
     class Viewed(Slider):
         def __init__(self):
@@ -139,6 +145,7 @@ def test_a_state_with_views_of_it_is_written_in_place():
     assert_same_model(GridMDPWrapper(Viewed(), 21).mdp, GridMDPWrapper(Slider(), 21).mdp)
 
 
+@pytest.mark.slow
 def test_a_pendulum_of_the_users_own_plays_and_is_drawn():
     env = wrappers.TimeLimit(Swing(unit=180 / math.pi), 200)
     agent = VI(GridMDPWrapper(env, 49, actions=5)).learn()
@@ -179,6 +186,7 @@ def test_whole_numbers_shown_as_a_share_and_as_a_circle_get_a_vertex_each():
     )
 
 
+@pytest.mark.slow
 def test_a_scaled_flag_that_random_play_never_raises_is_an_axis():
     def fetch(env, state, action):
         x = min(max(state[0] + 0.02 * (2 * action - 1), 0.0), 1.0)
@@ -198,6 +206,7 @@ HOLDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", HOLDERS)
 def test_the_state_may_be_held_in_anything(kind):
     keep, recall = HOLDERS[kind]
@@ -225,6 +234,7 @@ def test_a_refusal_says_which_numbers_were_explained():
         VI(env).learn()
 
 
+@pytest.mark.slow
 def test_options_for_every_observed_number_keep_a_constant_as_an_axis():
     env = thermostat(lambda t: np.array([t, 21.0]), Box(10, 30, (2,), float))
     env.unwrapped.show, env.unwrapped.target = lambda t: np.array([t, env.unwrapped.target]), 21.0
@@ -232,6 +242,7 @@ def test_options_for_every_observed_number_keep_a_constant_as_an_axis():
     assert VI(env, grid=81).learn().values.shape == (81,)
 
 
+@pytest.mark.slow
 def test_a_quick_way_to_probe_is_held_against_resets():
     def make():
         count = [0]  # no rewind reaches it, and only a reset clears it

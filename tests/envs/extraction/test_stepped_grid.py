@@ -15,18 +15,21 @@ def build(env, grid=11, **options):
     return GridMDPWrapper(env, grid, **options).mdp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"scale": 1e-8}, {"scale": 1e9}, {"first_action": -1}])
 def test_the_slider_takes_its_ten_steps(options):
     agent = VI(Slider(**options)).learn()
     assert evaluate(agent, Slider(**options), 3).mean == -10
 
 
+@pytest.mark.slow
 def test_state_hooks():
     env = GridMDPWrapper(HiddenSlider(), 21, **HIDDEN_OPTIONS)
     assert_same_model(env.mdp, build(Slider(), 21))
     assert evaluate(VI(env).learn(), env, 3).mean == -10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -41,6 +44,7 @@ def test_missing_or_wrong_hooks_are_caught(options, message):
         build(HiddenSlider(), **options)
 
 
+@pytest.mark.slow
 def test_a_state_that_is_kept_twice_is_set_twice():
     class Echo(HiddenSlider):
         def reset(self, **kwargs):
@@ -68,6 +72,7 @@ def test_memory_outside_the_state_is_caught():
         build(Lagging())
 
 
+@pytest.mark.slow
 @coarse
 def test_to_state_may_undo_a_wrapper(car):
     env = wrappers.RescaleObservation(car, np.float32(-1), np.float32(1))
@@ -120,6 +125,7 @@ def test_what_ordinary_play_would_not_show_is_reported(env, message):
         build(env, samples=2)
 
 
+@pytest.mark.slow
 def test_a_gridworld_gets_one_vertex_per_cell():
     class Corridor(Slider):
         def reset(self, *, seed=None, options=None):
@@ -152,6 +158,7 @@ def test_the_old_gym_interface_is_named(method, old):
         build(type("Old", (Slider,), {method: old})())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [None, 200])
 def test_noise_is_sampled(samples):
     with pytest.warns(ModelWarning, match="noisy.*samples="):
@@ -162,6 +169,7 @@ def test_noise_is_sampled(samples):
     assert np.sqrt(variance) == pytest.approx(0.05, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_noisy_built_in_leaves_the_fast_route():
     env = gym.make("Acrobot-v1")
     env.unwrapped.torque_noise_max = 0.5
@@ -169,6 +177,7 @@ def test_a_noisy_built_in_leaves_the_fast_route():
         build(env, 2, samples=1)
 
 
+@pytest.mark.slow
 def test_bounds_that_are_too_tight_are_reported():
     with pytest.warns(ModelWarning, match="successors fall outside"):
         build(wrappers.TransformReward(env := Slider(), lambda _: env.state[0]), bounds=(0, 0.15))
@@ -181,6 +190,7 @@ def test_an_axis_that_does_not_wrap_is_reported():
         build(Slider(), periodic=[0])
 
 
+@pytest.mark.slow
 def test_batched_dynamics_replace_probing():
     env = Drifter(2, wraps=[1])
     options = {"periodic": [1], "actions": 3}

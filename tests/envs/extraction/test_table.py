@@ -19,6 +19,7 @@ START_VALUES = {  # from a linear program, at discount 0.99
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 @pytest.mark.parametrize("env_id", START_VALUES)
 def test_toy_text_optimum(env_id, algorithm):
@@ -40,6 +41,7 @@ def test_successors_listed_twice_add_up():
     assert cliff.rewards[36, 0] == pytest.approx((-1 - 1 - 100) / 3)
 
 
+@pytest.mark.slow
 def test_wrappers_around_a_table_are_applied_or_explored():
     lake = gym.make("FrozenLake-v1")
     plain = FiniteMDP.from_env(lake)
@@ -59,6 +61,7 @@ def test_wrappers_around_a_table_are_applied_or_explored():
     assert PI(mirrored).learn().values[15] == pytest.approx(best, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_reward_wrapper_may_read_the_state():
     class Row(gym.RewardWrapper):
         def reward(self, reward):
@@ -68,6 +71,7 @@ def test_a_reward_wrapper_may_read_the_state():
     assert mdp.rewards[4].tolist() == [1, 2, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["FrozenLake-v1", TAXI])
 def test_a_table_that_has_been_drawn(env_id, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")

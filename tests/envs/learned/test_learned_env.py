@@ -90,6 +90,7 @@ def test_constants_and_integers():
     assert VI(env).mdp.grid.shape[0] == 13
 
 
+@pytest.mark.slow
 def test_walls_and_the_goal(car):
     log = record(CAR, 500, push_the_way_you_move, seed=1)
     reached, _, terminated = replay(car, log)
@@ -161,6 +162,7 @@ def test_it_starts_where_the_log_did(car):
     assert len(np.unique(starts[:, 0])) > 5
 
 
+@pytest.mark.slow
 def test_a_rule_scores_as_in_the_real_environment(car):
     real = evaluate(push_the_way_you_move, CAR, 20).mean
     assert evaluate(push_the_way_you_move, car, 5).mean == pytest.approx(real, rel=0.05)
@@ -177,6 +179,7 @@ def test_options_of_a_grid(car):
     assert thrice == pytest.approx(3 * once, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*were cut there")
 def test_an_action_that_the_log_lacks_is_penalised_and_told_after_any_other_policy(car):
     for _ in range(2):

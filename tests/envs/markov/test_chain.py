@@ -74,6 +74,7 @@ def shuffles(n):
     return chain_of([rng.permutation(n) for _ in range(3)], [0.5, 0.3, 0.2])
 
 
+@pytest.mark.slow
 def test_a_chain_that_no_order_makes_narrow():
     np.testing.assert_allclose(shuffles(20_000).long_run(at(0, 20_000)), 1 / 20_000, rtol=1e-8)
 

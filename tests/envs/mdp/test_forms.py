@@ -80,6 +80,7 @@ MASKED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", MASKED)
 @pytest.mark.parametrize("algorithm", [VI, PI, QEPI])
 def test_actions_that_only_some_states_have(algorithm, form):

@@ -12,6 +12,7 @@ from tests.mazes import KINDS, Maze
 from tests.toy_envs import HIDDEN_OPTIONS, HiddenSlider, Swing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_enumerated_states_follow_the_environments_own_steps(kind):
     env = Maze(*KINDS[kind])
@@ -42,6 +43,7 @@ def test_an_angle_that_was_found_in_degrees():
     np.testing.assert_allclose(mdp.observations(), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_to_state_cannot_be_inverted():
     with pytest.raises(ModelError, match=r"to_state has no inverse.*vertices"):
         GridMDPWrapper(HiddenSlider(), 5, **HIDDEN_OPTIONS).mdp.observations()

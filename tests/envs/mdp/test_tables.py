@@ -57,6 +57,7 @@ def test_a_large_sparse_mdp_stays_sparse(algorithm):
     np.testing.assert_allclose(agent.values, 2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_grid_mountain_car_pays_what_its_values_promise():
     env = gym.make("GridMountainCar-v0", grid=8)
     check_env(env.unwrapped)

@@ -14,6 +14,7 @@ from tests.oracles import CAR, assert_same_model
 from tests.toy_envs import Slider, changed, model
 
 
+@pytest.mark.slow
 def test_the_users_environment_and_log_are_untouched(tmp_path):
     def make(name):
         env = Monitor(gym.Wrapper(gym.make(CAR)), str(tmp_path / name), allow_early_resets=False)
@@ -30,6 +31,7 @@ def test_the_users_environment_and_log_are_untouched(tmp_path):
     assert len((tmp_path / "probed.monitor.csv").read_text().splitlines()) == 2
 
 
+@pytest.mark.slow
 def test_a_rendering_environment_is_probed_without_drawing(monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     env = gym.Wrapper(gym.make(CAR, render_mode="human"))
@@ -39,6 +41,7 @@ def test_a_rendering_environment_is_probed_without_drawing(monkeypatch):
     env.close()
 
 
+@pytest.mark.slow
 def test_changes_to_an_ezpickle_environment_survive():
     class Pickled(MountainCarEnv, gym.utils.EzPickle):
         def __init__(self):

@@ -116,6 +116,7 @@ def solved(env, start=0, samples=300):
     return VI(FiniteMDP.from_env(env, samples=samples), gamma=0.9).learn().action_values(start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOISES)
 def test_noise_is_no_hidden_state_and_follows_from_the_seed(name):
     first, again = (solved(Corridor(name)) for _ in range(2))
@@ -123,6 +124,7 @@ def test_noise_is_no_hidden_state_and_follows_from_the_seed(name):
     assert np.array_equal(first, again)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_grid_too():
     first, again = (GridMDPWrapper(Ramp("space"), 6, samples=8).mdp for _ in range(2))
     np.testing.assert_array_equal(*(VI(env).learn().values for env in (first, again)))
@@ -133,6 +135,7 @@ def test_noise_from_a_jax_key_is_no_hidden_state(monkeypatch):
     assert solved(Keyed("space"), [0, 0], samples=60).max() == pytest.approx(EXACT, rel=0.1)
 
 
+@pytest.mark.slow
 def test_shared_generators_are_left_as_they_were():
     before = SHARED.np_random.bit_generator.state, torch.get_rng_state()
     first = solved(Windy("space"))

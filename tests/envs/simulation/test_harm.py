@@ -53,6 +53,7 @@ ROCKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ROCKS)
 def test_geometry_from_a_drawing_library_is_part_of_the_world(kind):
     def walk(env, cell, action):
@@ -65,6 +66,7 @@ def test_geometry_from_a_drawing_library_is_part_of_the_world(kind):
     assert earned(env) == -15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [Maze, Slider])
 def test_steps_may_draw_and_log(base, tmp_path, monkeypatch):
     class Busy(base):
@@ -108,6 +110,7 @@ class Folder:
         shutil.rmtree(self.path, ignore_errors=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [Maze, Slider])
 def test_no_copy_runs_a_finaliser(base, tmp_path):
     closed = []
@@ -144,6 +147,7 @@ def test_a_recorder_records_nothing():
     assert not recorded
 
 
+@pytest.mark.slow
 def test_spaces_on_the_class_keep_their_generators():
     env = Risky(draw=lambda env: env.action_space.np_random.random())
     env.action_space.seed(123)
@@ -152,6 +156,7 @@ def test_spaces_on_the_class_keep_their_generators():
     assert env.action_space.np_random.bit_generator.state == before
 
 
+@pytest.mark.slow
 def test_agents_in_two_threads_leave_the_global_generators_alone():
     def learn(_):
         return VI(Risky(draw=lambda _: np.random.random())).learn().values.tolist()  # noqa: NPY002
@@ -195,6 +200,7 @@ def test_a_lone_getstate_may_drop_what_cannot_be_copied():
     assert earned(env) == -15
 
 
+@pytest.mark.slow
 def test_learning_goes_on_in_a_thread_that_outlives_the_main_one():
     script = (
         "import threading, time; from qepi_agents import VI\n"
@@ -207,6 +213,7 @@ def test_learning_goes_on_in_a_thread_that_outlives_the_main_one():
     assert done.stdout == "True\n", done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opaque", [False, True])
 def test_snapshots_share_a_data_frame(opaque):
     def trade(env, x, action):
@@ -226,6 +233,7 @@ def test_snapshots_share_a_data_frame(opaque):
     assert evaluate(VI(mdp).learn(), env, 1).mean == 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [float, "datetime64[ns]"])
 @pytest.mark.parametrize("order", "CF")
 def test_snapshots_share_a_large_array(kind, order):

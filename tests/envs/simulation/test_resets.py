@@ -54,6 +54,7 @@ class Ramp(Corridor):
         return self.state.copy(), -1.0, bool(self.state[0] > 0.9), False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("renewal", RENEWALS)
 def test_such_noise_is_no_hidden_state_and_follows_from_the_seed(renewal):
     first, again = (VI(Corridor(renewal), gamma=0.9).learn() for _ in range(2))
@@ -63,6 +64,7 @@ def test_such_noise_is_no_hidden_state_and_follows_from_the_seed(renewal):
     assert np.array_equal(first.action_values(0), again.action_values(0))
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_grid_too():
     first, again = (VI(Ramp("Generator"), grid=12).learn() for _ in range(2))
     assert first.predict(np.array([0.1]))[0] == 1

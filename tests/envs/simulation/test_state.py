@@ -62,6 +62,7 @@ class Cart(gym.Env):
         return np.float32([x, v])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keeper", KEEPERS)
 def test_the_state_is_found(keeper):
     by_hand = {"set_state": lambda env, state: env.unwrapped.move(*state)}
@@ -90,12 +91,14 @@ class Pole(gym.Env):
         return observation, *rest
 
 
+@pytest.mark.slow
 def test_bounds_are_chosen_and_stated(caplog):
     env = wrappers.TimeLimit(Pole(), 500)
     assert evaluate(VI(env).learn(), env, 10).mean == 500
     assert re.search(r"bounds=\(\[-.*, -0\.2\d*, .*\], \[", caplog.text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [np.inf, np.finfo(np.float32).max])
 def test_bounds_widen_until_they_hold_the_goal(limit):
     class Road(Slider):
@@ -108,6 +111,7 @@ def test_bounds_widen_until_they_hold_the_goal(limit):
     assert evaluate(VI(env).learn(), env, 2, max_steps=130).terminated == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pay", "best"),
     [
@@ -128,6 +132,7 @@ def test_bounds_look_beyond_a_contented_policy(pay, best):
     assert evaluate(VI(wrappers.TimeLimit(env, 200)).learn(), env, 2, max_steps=200).mean >= best
 
 
+@pytest.mark.slow
 def test_a_flag_that_random_play_never_raises_is_found():
     class Fetch(gym.Env):
         observation_space, action_space = spaces.Box(0, 1, (2,)), spaces.Discrete(2)
