@@ -51,6 +51,7 @@ def as_table(actions: np.ndarray, faults: Faults, plan: Plan) -> PolicyTable:
     is_number = np.isfinite(actions).all(axis=1)
     known = np.where(is_number[:, None], actions, levels[0].ravel())
     distinct, which = np.unique(known, axis=0, return_inverse=True)
+    which = which.ravel()  # NumPy 2.0.0 gives a column
     weights = action_weights(levels, distinct)
     weights[weights < _SAME_ACTION] = 0
     numbers = weights.argmax(axis=1)

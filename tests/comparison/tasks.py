@@ -92,3 +92,18 @@ class Sweeper(gym.Env):
         is_new = cell not in self.path
         self.path.append(cell)
         return np.float32(cell), float(is_new), False, len(self.path) > 60, {}
+
+
+class Ladder(gym.Env):
+    """Climb three rungs. The fixture compare-2 records this source, so leave it as it is."""
+
+    observation_space, action_space = spaces.Discrete(4), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.rung = 0
+        return self.rung, {}
+
+    def step(self, action):
+        self.rung = self.rung + 1 if action else 0
+        return self.rung, float(self.rung == 3), self.rung == 3, False, {}

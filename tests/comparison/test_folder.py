@@ -23,7 +23,7 @@ from torch import nn
 from qepi_agents import PI, VI, Dyna, compare, evaluate
 from qepi_agents.comparison import folder as folder_module
 from qepi_envs import GridMDPWrapper
-from tests.comparison.tasks import Scaled
+from tests.comparison.tasks import Ladder, Scaled
 from tests.oracles import CAR
 from tests.toy_envs import changed
 
@@ -216,10 +216,11 @@ def test_a_folder_of_the_second_release_resumes_with_its_models(tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/compare-2", tmp_path, dirs_exist_ok=True)
     saved = json.loads((tmp_path / "compare.json").read_text())["rows"]
     agents = {"VI": partial(VI, gamma=0.9), "Dyna": Dyna}
-    result = compare(LAKE, agents, total_timesteps=400, seeds=2, n_episodes=5, folder=tmp_path)
+    env = gym.wrappers.TimeLimit(Ladder(), 10)
+    result = compare(env, agents, total_timesteps=100, seeds=2, n_episodes=5, folder=tmp_path)
     assert [row.seconds for row in result.rows.values()] == [x["seconds"] for x in saved.values()]
-    assert evaluate(result.rows["VI"].models[0], LAKE, 5).mean == 0.4
-    assert [model.num_timesteps for model in result.rows["Dyna"].models] == [400, 400]
+    assert evaluate(result.rows["VI"].models[0], env, 5).mean == 1
+    assert [model.num_timesteps for model in result.rows["Dyna"].models] == [100, 100]
 
 
 def test_a_second_comparison_is_refused_while_the_first_runs(run):
