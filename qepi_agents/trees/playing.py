@@ -170,7 +170,7 @@ class LearnedPlayer(Player):
     def _first_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The logged starts, and steps from all over the log, or a tree would fit those alone."""
         seen = self.fit.log.observations
-        scaled = seen / (np.ptp(seen, axis=0).clip(min=1e-12))
+        scaled = seen / np.ptp(seen, axis=0).clip(min=1e-12)
         spread = spread_order(scaled, np.random.default_rng(0))[: self.effort.most_episodes // 2]
         return np.flatnonzero(self.fit.log.starts), spread
 
@@ -196,7 +196,7 @@ def _joined(seen: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def choose_player(run: RunEpisodes, plan: Plan, runner: Runner, cap: int, seed: int) -> Player:
     if learned := bare_learned(runner.env):
-        return LearnedPlayer(run, plan, fit_of(learned), learned.max_episode_steps or cap)
+        return LearnedPlayer(run, plan, fit_of(learned), min(learned.max_episode_steps or cap, cap))
     builtin = find_builtin(runner.env)
     if builtin is not None and is_stock(runner.env):
         player = PhysicsPlayer(run, plan, runner, builtin, cap)
