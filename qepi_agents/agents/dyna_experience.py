@@ -8,7 +8,7 @@ from gymnasium import spaces
 from qepi_agents.common.adapter import VectorStep
 from qepi_envs.learned.counts import CountModel
 from qepi_envs.learned.fit import Fit
-from qepi_envs.learned.log import Log, as_batch, mask_columns
+from qepi_envs.learned.log import Log, are_legal, as_batch
 from qepi_envs.learned.model import Stance
 from qepi_envs.mdp.numbers import read_numbers
 from qepi_envs.mdp.observations import flat_bounds, is_float_box
@@ -104,7 +104,7 @@ class Explorer:
             return self._untried_first(np.array(planned), observations, masks, fit.model, rng)
         if len(self._steps_left) != len(masks):
             self._held, self._steps_left = self.draw(masks, rng), np.zeros(len(masks), int)
-        self._steps_left[~self._are_legal(self._held, masks)] = 0
+        self._steps_left[~are_legal(self._space, self._held, masks)] = 0
         strays = (self._steps_left == 0) & (rng.random(len(masks)) < (_STRAYING if fit else 1))
         if strays.any():
             self._held[strays] = self.draw(masks[strays], rng)
@@ -146,19 +146,13 @@ class Explorer:
         for row, observation in enumerate(observations):
             key = observation.tobytes()
             if key not in self._untried:
-                legal = self._are_legal(model.actions, masks[[row] * len(model.actions)])
+                legal = are_legal(self._space, model.actions, masks[[row] * len(model.actions)])
                 numbers = np.flatnonzero(model.untried(observation) & legal)
                 self._untried[key] = rng.permutation(numbers).tolist() or None
             if (untried := self._untried[key]) is None:  # the plan knows all there is to do here
                 continue
             if has_more := bool(untried):
                 actions[row] = model.actions[untried.pop()]
-            if not (has_more and self._are_legal(actions, masks)[row]):
+            if not (has_more and are_legal(self._space, actions, masks)[row]):
                 actions[row] = self.draw(masks[row, None], rng)[0]
         return actions
-
-    def _are_legal(self, actions: np.ndarray, masks: np.ndarray) -> np.ndarray:
-        if masks.all():
-            return np.ones(len(masks), bool)
-        columns = mask_columns(self._space, actions.reshape(len(actions), -1))
-        return np.logical_and.reduce(np.take_along_axis(masks, columns, axis=1), axis=1)

@@ -146,8 +146,7 @@ def read_mapping(given: Mapping, observation_space: spaces.Space, action_space: 
     terminations, truncations, masks = (
         _as_flags(names[key], rows[key]) for key in ("terminations", "truncations", "action_masks")
     )
-    allowed = np.take_along_axis(masks, mask_columns(action_space, rows["actions"]), axis=1)
-    if allowed.all(axis=1).mean() < 0.1:
+    if are_legal(action_space, rows["actions"], masks).mean() < 0.1:
         raise ValueError(
             "transitions['action_masks'] forbids nearly every action that was taken. A mask is "
             "True for the actions that are allowed at that row's observation."
@@ -188,6 +187,14 @@ def mask_columns(space: spaces.Space, actions: np.ndarray) -> np.ndarray:
     if not choices.width:
         return np.zeros((*actions.shape[:-1], 0), int)
     return (actions - np.ravel(getattr(space, "start", 0)) + choices.starts).astype(int)
+
+
+def are_legal(space: spaces.Space, actions: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """For each row, whether its mask allows its action."""
+    if masks.all():
+        return np.ones(len(masks), bool)
+    columns = mask_columns(space, actions.reshape(len(actions), -1))
+    return np.logical_and.reduce(np.take_along_axis(masks, columns, axis=1), axis=1)
 
 
 def as_batch(space: spaces.Space, rows: np.ndarray) -> Any:

@@ -57,7 +57,7 @@ class SmoothModel:
         self._overall_range = log.rewards.min(), log.rewards.max()
 
         # A long log is thinned where it is dense, but keeps the ends of its episodes.
-        order = spread_order(coordinates.features(coordinates.state_map(log.observations)), rng)
+        order = spread_order(self._features_of(log.observations), rng)
         is_kept = np.arange(len(order)) < _MOST_CLASSIFIED
         is_kept[np.flatnonzero(log.terminations[order])[:_MOST_ENDINGS]] = True
         times = order[is_kept]
@@ -85,6 +85,7 @@ class SmoothModel:
         kept = slice(_MOST_REMEMBERED)
         self._residuals = Residuals(states[kept], actions[kept], residuals[kept], times[kept])
         self._masks = log.action_masks[kept]
+        self._has_masks = not self._masks.all()
         self._spread = np.abs(targets - targets.mean(axis=0)).mean(axis=0)
         noise = self._residuals.noise
         is_steady = self._spread <= _ROUNDING * np.append(np.abs(after).max(0), self._typical)
@@ -175,7 +176,7 @@ class SmoothModel:
             rewards -= doubt * (above_average + _PENALTY * self._typical)
 
         # A guess at a foreign action could be worth any penalty. Like a forbidden one, it is void.
-        if not self._masks.all():
+        if self._has_masks:
             columns = mask_columns(self._action_space, actions)
             allowed = self._masks[nearby.around.T[..., None, None], columns].all(axis=-1)
             is_void |= ~allowed.any(axis=0)
@@ -222,8 +223,7 @@ class SmoothModel:
 
     def masks(self, observations: np.ndarray) -> np.ndarray:
         """Those of the nearest logged state."""
-        features = self.coordinates.features(self.coordinates.state_map(observations))
-        return self._masks[self._residuals.closest(features)]
+        return self._masks[self._residuals.closest(self._features_of(observations))]
 
     def accuracy(self, log: Log, rows: np.ndarray) -> Accuracy:
         """Mean absolute errors, as shares of what guessing the mean change would have."""
@@ -253,8 +253,10 @@ class SmoothModel:
         return Accuracy(summary, is_poor, memory)
 
     def _inputs(self, log: Log) -> np.ndarray:
-        states = self.coordinates.state_map(log.observations)
-        return np.hstack([self.coordinates.features(states), self._code(log.actions)])
+        return np.hstack([self._features_of(log.observations), self._code(log.actions)])
+
+    def _features_of(self, observations: np.ndarray) -> np.ndarray:
+        return self.coordinates.features(self.coordinates.state_map(observations))
 
 
 def _pairs(
